@@ -27,7 +27,7 @@ dependencies:
   - mpich
   - mpi4py>=4.0
   - petsc=*=real*
-  - petsc4py>=3.21
+  - petsc4py>=3.21.3
   - pip
   - pip:
       - ssgetpy>=1.0rc2

@@ -10,10 +10,18 @@ if TYPE_CHECKING:
     from pbicgsafe.api import pbicgsafe, solve
     from pbicgsafe.frontends.ksp import KSP as KSP
     from pbicgsafe.result import Reason, Result
+    from pbicgsafe.solver import Solver
 
 # KSP is left out, so that `import *` does not load PETSc.
-__all__ = ["METHODS", "Reason", "Result", "__version__", "pbicgsafe", "solve"]
-_HOMES = {"solve": "api", "pbicgsafe": "api", "Reason": "result", "Result": "result", "KSP": "frontends.ksp"}
+__all__ = ["METHODS", "Reason", "Result", "Solver", "__version__", "pbicgsafe", "solve"]
+_HOMES = {
+    "solve": "api",
+    "pbicgsafe": "api",
+    "Solver": "solver",
+    "Reason": "result",
+    "Result": "result",
+    "KSP": "frontends.ksp",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 """Checks of the input that all front ends share."""
 
+import contextlib
 import math
 import numbers
 import sys
@@ -7,13 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pbicgsafe.errors import NotFinite
 from pbicgsafe.kernels.compiler import Array
-from pbicgsafe.methods.base import Options
-from pbicgsafe.names import PRODUCTS
-
-
-class NotFinite(ValueError):
-    """The input holds NaN or infinity."""
 
 
 def largest_entry(values: Array) -> float:
@@ -35,31 +31,33 @@ def require_finite_norm(norm: float, name: str) -> None:
         raise NotFinite(f"{name} contains NaN or infinity, or is too large for double precision")
 
 
-def _is_real(value: Any, least: int) -> bool:
-    """Whether it is a finite number of at least this size. An int may be too large to become a float."""
-    return issubclass(type(value), numbers.Real) and least <= value < math.inf
+def _real(value: Any) -> Any:
+    """The number that it is, or that an array with no dimensions holds. NaN for anything else."""
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value.item()
+    return value if isinstance(value, float | int | numbers.Real) else math.nan
 
 
 def require_count(value: Any, name: str, least: int) -> int:
-    if not _is_real(value, least) or value % 1:
+    number = _real(value)
+    if not least <= number < math.inf or number % 1:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}")
-    return math.floor(value)
+    return math.floor(number)
 
 
-def require_tolerance(value: Any, name: str) -> float:
-    if not _is_real(value, 0) or math.floor(value) > sys.float_info.max:
-        raise ValueError(f"{name} must be a finite number, 0 or more, not {value!r}")
-    return float(value)
+def require_tolerance(value: Any, name: str, most: float = sys.float_info.max) -> float:
+    with contextlib.suppress(OverflowError):  # an int may be too large to become a float
+        if 0 <= (number := float(_real(value))) <= most:
+            return number
+    raise ValueError(f"{name} must be a {'finite ' * (most < math.inf)}number, 0 or more, not {value!r}")
 
 
-def require_product(product: Any) -> None:
-    if product not in PRODUCTS:
-        raise ValueError(f"product must be one of {', '.join(PRODUCTS)}, not {product!r}")
-
-
-def checked_options(safeguards: bool, replace_every: Any, replace_until: Any) -> Options:
-    until = None if replace_until is None else require_count(replace_until, "replace_until", 0)
-    return Options(bool(safeguards), require_count(replace_every, "replace_every", 1), until)
+def require_switch(value: Any, name: str) -> bool | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    if isinstance(value, bool | np.bool_ | int) and value in (0, 1):
+        return bool(value)
+    raise ValueError(f"{name} must be 'auto', True or False, not {value!r}")
 
 
 def numeric(values: Any, name: str) -> Array:

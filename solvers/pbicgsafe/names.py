@@ -14,6 +14,12 @@ LABELS = {
 METHODS = tuple(LABELS)
 DEFAULT_METHOD = "p-bicgsafe-auto"
 PRODUCTS = ("auto", "diagonals", "ell", "csr", "petsc")
+SWITCH = {
+    "auto": "auto",
+    **dict.fromkeys(("true", "yes", "on", "1"), True),
+    **dict.fromkeys(("false", "no", "off", "0"), False),
+}
+"""How a command line or PETSc's options may spell a setting such as `pipeline`."""
 
 
 def method_name(spelling: str, known: dict[str, str] = LABELS) -> str:

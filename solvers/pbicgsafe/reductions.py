@@ -14,7 +14,7 @@ Wait = Callable[[], list[Scalar]]
 class Reduction:
     """The reduction of a single process, whose own share is the sum."""
 
-    rank = 0
+    rank, ranks = 0, 1
 
     def bind(self, shares: Array) -> tuple[Start, Wait]:
         """`start` begins to sum what `shares` then holds, and `wait` returns the sums."""
@@ -25,7 +25,7 @@ class MPIReduction(Reduction):
     """A non-blocking all-reduce on an mpi4py communicator."""
 
     def __init__(self, comm: Any) -> None:
-        self.comm, self.rank = comm, comm.rank
+        self.comm, self.rank, self.ranks = comm, comm.rank, comm.size
 
     def bind(self, shares: Array) -> tuple[Start, Wait]:
         sums, iallreduce = np.empty_like(shares), self.comm.Iallreduce

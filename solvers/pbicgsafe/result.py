@@ -11,7 +11,7 @@ class Reason(StrEnum):
     """Why a solve stopped."""
 
     CONVERGED = "converged"
-    """The true residual meets the tolerance."""
+    """The true residual meets the tolerance, or the recurrence's if that is trusted."""
     RESIDUAL_GAP = "residual_gap"
     """The recurrence residual met the tolerance and the true residual does not. Only without safeguards."""
     MAX_ITERATIONS = "max_iterations"
@@ -41,6 +41,14 @@ class Restart(Breakdown):
     """A method asks to start again with a new r*. It is granted even without safeguards."""
 
 
+class Inexact(Restart):
+    """The pipelined form has found that A M is not linear, and asks for the flexible form."""
+
+
+class Unscaled(ArithmeticError):
+    """The flexible form has found from its first product that A M has to be scaled."""
+
+
 @dataclass(frozen=True)
 class Result:
     x: Any = field(repr=False)
@@ -61,8 +69,10 @@ class Result:
     method: str
     product: str
     """How A was applied: diagonals, ell, csr, petsc or function."""
+    pipelined_iterations: int = 0
+    """How many of the iterations overlapped their reductions with a product."""
 
     @property
     def converged(self) -> bool:
-        """Whether the true residual meets the tolerance."""
+        """Whether the true residual meets the tolerance, or the recurrence's if that is trusted."""
         return self.reason is Reason.CONVERGED

@@ -1,63 +1,111 @@
 """All that a method sees: work vectors, products with the operator, and reductions."""
 
+from dataclasses import dataclass, field
+from typing import Any
+
 from pbicgsafe.kernels.compiler import Kernel, Scalar
 from pbicgsafe.kernels.norms import norm, squares
-from pbicgsafe.operators import Operator, Product
+from pbicgsafe.operators import Operator, Product, RightPreconditioned
 from pbicgsafe.reductions import Reduction, Start, Wait
-from pbicgsafe.vectors import Step, Vectors
+from pbicgsafe.result import Unscaled
+from pbicgsafe.vectors import RowNumbers, Step, Vectors, nothing
 
 X, R, SHADOW, TRIAL, FIRST_OWN = range(5)
 """Every method's first rows: x, r, r*, and one for the driver. A method's own rows follow."""
+SAFE_EXPONENT = 40
+"""An operator whose size is within 2 to the ± this needs no scaling: its fourth power is still in range."""
+
+
+@dataclass(slots=True)
+class Counts:
+    """Of the solve under way."""
+
+    products: int = 0
+    reductions: int = 0
+    restarts: int = 0
+    refreshes: list[int] = field(default_factory=list)
+
+    def reset(self) -> None:
+        self.products = self.reductions = self.restarts = 0
+        self.refreshes = []
 
 
 class Space:
-    """A method binds its steps once, before its loop, and then only calls them.
+    """A method asks for its steps before its loop, and then only calls them. Each is bound once and kept.
 
     It solves `operator` x = r from x = 0, with ‖r‖ near 1 and its own rows zero. The driver sets that up.
     """
 
-    def __init__(self, vectors: Vectors, operator: Operator, reduction: Reduction, size: int) -> None:
-        self.vectors, self.operator, self._reduction = vectors, operator, reduction
+    A: Operator
+    M: Operator | None
+    operator: Operator
+    """A M."""
+
+    def __init__(self, vectors: Vectors, reduction: Reduction, size: int) -> None:
+        self.vectors, self._reduction, self.alone = vectors, reduction, reduction.ranks == 1
         self.size = size
         """The number of rows on all ranks together."""
-        self.matvecs = self.reductions = 0
-        self.refreshes: list[int] = []
+        self.counts = Counts()
         self.first_iteration = 0
         """How many iterations came before this start of the method."""
         self.target = 0.0
         """About how small ‖r‖ has to get, and at most 1."""
+        self.scaled = False
+        """Whether the driver has looked at the size of A M."""
+        self._steps: dict[tuple[Any, ...], Any] = {}
+        self._products: dict[tuple[Any, ...], list[Step]] = {}
 
-    def sweep(self, kernel: Kernel) -> Step:
-        return self.vectors.bind(kernel)
+    def use(self, A: Operator, M: Operator | None) -> None:
+        """The products that a method holds already follow, so this may be called between iterations."""
+        self.A, self.M, self.operator = A, M, RightPreconditioned(A, M, TRIAL) if M else A
+        for key, holder in self._products.items():
+            holder[0] = self._bind(*key)
 
-    def product(self, source: int, target: int, operator: Operator | None = None) -> Product:
-        multiply = (operator or self.operator).bind(self.vectors, source, target)
+    def _bind(self, name: str, how: str, *arguments: Any) -> Step:
+        operator = getattr(self, name)
+        return getattr(operator, how)(self.vectors, *arguments) if operator else nothing
 
-        def counted() -> None:
-            self.matvecs += 1
-            multiply()
+    def _product(self, *key: Any) -> Step:
+        """The step that `_bind` makes from these arguments, now and after each `use`."""
+        if key not in self._steps:
+            holder, counts, cost = [self._bind(*key)], self.counts, key[0] != "M"
 
-        return counted
+            def counted(*scalars: Scalar) -> None:
+                counts.products += cost
+                holder[0](*scalars)
 
-    def product_with(self, source: int, target: int, kernel: Kernel) -> Step:
-        """The product, and a kernel that takes it up through `storage.diagonals.product`."""
-        step = self.operator.bind_with(self.vectors, source, target, kernel)
+            self._steps[key], self._products[key] = counted, holder
+        return self._steps[key]
 
-        def counted(*scalars: Scalar) -> None:
-            self.matvecs += 1
-            step(*scalars)
+    def sweep(self, kernel: Kernel, rows: RowNumbers = ()) -> Step:
+        if (kernel, rows) not in self._steps:
+            self._steps[kernel, rows] = self.vectors.bind(kernel, None, rows)
+        return self._steps[kernel, rows]
 
-        return counted
+    def product(self, source: int, target: int) -> Product:
+        return self._product("operator", "bind", source, target)
+
+    def product_with(
+        self, source: int, target: int, kernel: Kernel, rows: RowNumbers = (), plain: bool = False
+    ) -> Step:
+        """The product, and a kernel that takes it up through `storage.diagonals.product`. `plain` omits M."""
+        return self._product("A" if plain else "operator", "bind_with", source, target, kernel, rows)
+
+    def preconditioner(self, source: int, target: int) -> Product:
+        """M alone. If there is none, the step does nothing."""
+        return self._product("M", "bind", source, target) if self.M else nothing
 
     def reduction(self, count: int) -> tuple[Start, Wait]:
         """Start and wait for the global sums of the last kernel's first `count` inner products."""
-        start, wait = self._reduction.bind(self.vectors.sums[:count])
+        if ("reduction", count) not in self._steps:
+            (start, wait), counts = self._reduction.bind(self.vectors.sums[:count]), self.counts
 
-        def counted() -> list[Scalar]:
-            self.reductions += 1
-            return wait()
+            def counted() -> list[Scalar]:
+                counts.reductions += 1
+                return wait()
 
-        return start, counted
+            self._steps["reduction", count] = start, counted
+        return self._steps["reduction", count]
 
     def blocking_reduction(self, count: int) -> Wait:
         start, wait = self.reduction(count)
@@ -66,8 +114,15 @@ class Space:
             start()
             return wait()
 
-        return reduce
+        return wait if start is tuple else reduce
 
     def norm(self, row: int) -> float:
-        self.vectors.bind(squares, row)()
-        return norm(*(square.real for square in self.blocking_reduction(squares.sums)()))
+        self.sweep(squares, (row,))()
+        enlarged, plain, shrunk = self.blocking_reduction(squares.sums)()
+        return norm(enlarged.real, plain.real, shrunk.real)
+
+    def require_scale(self, square: float) -> None:
+        """For a method that spends no product on finding the size of A M, and knows ‖A M r‖ squared."""
+        if not (self.scaled or 4.0**-SAFE_EXPONENT < square < 4.0**SAFE_EXPONENT):
+            raise Unscaled
+        self.scaled = True

@@ -28,3 +28,11 @@ class Tolerance:
     def test(self, iteration: int, norm: float) -> Reason | None:
         """CONVERGED, another reason to stop, or None to go on. The same on every rank."""
         return Reason.CONVERGED if norm <= self.threshold else None
+
+    def hopeless(self) -> bool:
+        """After a NaN: whether its cause is known to last, so that a restart is of no use. Collective."""
+        return False
+
+    def settles_for(self, norm: float) -> bool:
+        """Whether a residual that cannot be lowered would pass, were the iterations to go on to the limit."""
+        return False

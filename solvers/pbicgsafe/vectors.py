@@ -1,4 +1,4 @@
-"""The work vectors of one solve, and running kernels over them."""
+"""The work vectors of a solver, and running kernels over them."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -15,6 +15,7 @@ from pbicgsafe.storage.ell import WINDOW
 
 Step = Callable[..., None]
 """A kernel or a product, bound to its vectors. It takes the kernel's scalars."""
+RowNumbers = tuple[int, ...]
 MOST_SUMS = 16
 ROWS_PER_PART = 65_536
 """A thread's least share: a pass over it takes several times as long as waking the thread."""
@@ -62,6 +63,7 @@ class Vectors:
         stride = self.end + LANES
         stride += (5 * LANES - stride) % 512
         self.array = aligned_zeros(LANES + count * stride, dtype)[LANES:].reshape(count, stride)
+        self._rows = list(self.array[:, :n])
         self.sums = np.zeros(MOST_SUMS, dtype)
         """This rank's share of the inner products that the last kernel computed."""
         parts = 1 if threads is None else min(MOST_PARTS, 1 << max(0, (n // ROWS_PER_PART).bit_length() - 1))
@@ -71,30 +73,29 @@ class Vectors:
         self._pool = ThreadPoolExecutor(self.threads - 1) if self.threads > 1 else None
 
     def __getitem__(self, row: int) -> Array:
-        return self.array[row, : self.n]
+        return self._rows[row]
 
     def close(self) -> None:
         if self._pool:
             self._pool.shutdown()
 
-    def bind_span(self, kernel: Kernel, matrix: Any, lo: int, hi: int) -> Step:
-        return partial(self._entry_point(kernel, matrix), matrix, self.array, lo, hi, self.sums)
-
-    def _entry_point(self, kernel: Kernel, matrix: Any) -> Step:
-        return kernel.entry_point(matrix, self.array, 0, 0, self.sums, *[self.dtype.type(0)] * kernel.scalars)
+    def bind_span(
+        self, kernel: Kernel, matrix: Any, lo: int, hi: int, rows: RowNumbers = (), sums: Array | None = None
+    ) -> Step:
+        fixed = (matrix, self.array, lo, hi, self.sums if sums is None else sums, *rows)
+        return partial(
+            kernel.entry_point(*fixed, *[self.dtype.type(0)] * (kernel.scalars - len(rows))), *fixed
+        )
 
     def bind_spans(
-        self, kernel: Kernel, spans: Sequence[tuple[Any, int, int]]
+        self, kernel: Kernel, spans: Sequence[tuple[Any, int, int]], rows: RowNumbers = ()
     ) -> tuple[list[Step], Callable[[], object]]:
         """A step for each (matrix, lo, hi), and a function that adds up their sums in order."""
         if len(spans) == 1:
-            return [self.bind_span(kernel, *spans[0])], nothing
-        matrices = {id(matrix): matrix for matrix, _, _ in spans}
-        entry_points = {key: self._entry_point(kernel, matrix) for key, matrix in matrices.items()}
+            return [self.bind_span(kernel, *spans[0], rows)], nothing
         shares = np.zeros((len(spans), MOST_SUMS), self.dtype)
-        steps: list[Step] = [
-            partial(entry_points[id(matrix)], matrix, self.array, lo, hi, share)
-            for (matrix, lo, hi), share in zip(spans, shares, strict=True)
+        steps = [
+            self.bind_span(kernel, *span, rows, share) for span, share in zip(spans, shares, strict=True)
         ]
         totals = self.sums[: kernel.sums]
         return steps, partial(_add.entry_point(shares, totals), shares, totals) if kernel.sums else nothing
@@ -115,9 +116,9 @@ class Vectors:
 
         return together
 
-    def bind(self, kernel: Kernel, matrix: Any = None) -> Step:
+    def bind(self, kernel: Kernel, matrix: Any = None, rows: RowNumbers = ()) -> Step:
         """The kernel as one pass over the whole vectors."""
-        steps, add_sums = self.bind_spans(kernel, [(matrix, *span) for span in self.spans])
+        steps, add_sums = self.bind_spans(kernel, [(matrix, *span) for span in self.spans], rows)
         run = self.in_parallel(steps)
 
         def whole(*scalars: Scalar) -> None:

@@ -56,6 +56,9 @@ def record(command):
         ),
         ("--rtol 0 --atol 0.1", {"rtol": 0, "atol": 0.1}),
         ("--maxiter 1e1", {"maxiter": 10}),
+        ("--pipeline", {"pipeline": True}),
+        ("--pipeline True", {"pipeline": True}),
+        ("--pipeline=false", {"pipeline": False}),
         (
             "--rtol 1e-20 --method gpbicg --no-safeguards",
             {"rtol": 1e-20, "method": "gpbicg", "safeguards": False},

@@ -28,7 +28,7 @@ MORE_PRODUCTS = {"p-bicgsafe-rr": 4, "p-bicgsafe-auto": 2}
 class Spy:
     """The world communicator, of which a reduction may use nothing but Iallreduce."""
 
-    rank, calls = MPI.COMM_WORLD.rank, 0
+    rank, size, calls = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size, 0
 
     def Iallreduce(self, *buffers):
         self.calls += 1

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 
 def tridiagonal(n=50, below=-1.0, on=4.0, above=-2.0):
@@ -34,3 +35,21 @@ def norm(vector):
 
 def residual(A, b, x):
     return norm(b - A @ x) / norm(b)
+
+
+def neumann(side, wind=0.0):
+    """The same with rows that add up to zero. It is singular."""
+    A = convection(side, wind)
+    return scipy.sparse.csr_array(A - scipy.sparse.diags_array(A.sum(axis=1)))
+
+
+class Counted(LinearOperator):
+    """A function as an operator, which counts its calls."""
+
+    def __init__(self, n, function, dtype=float):
+        super().__init__(dtype, (n, n))
+        self.function, self.calls = function, 0
+
+    def _matvec(self, x):
+        self.calls += 1
+        return self.function(x)

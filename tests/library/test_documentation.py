@@ -12,7 +12,7 @@ import scipy.io
 from library.on_ranks import PROGRAMS
 from library.systems import convection
 from mpi_support import TESTS, launcher, run_python
-from pbicgsafe import METHODS, Reason, Result, api
+from pbicgsafe import METHODS, Reason, Result, api, solver
 from pbicgsafe_bench.stack.ranks import search_path
 
 PAGE = (TESTS.parent / "docs" / "library.md").read_text(encoding="utf-8")
@@ -22,8 +22,9 @@ def blocks(language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)
 
 
-def test_docstrings():
-    outcome = doctest.testmod(api)
+@pytest.mark.parametrize("module", [api, solver])
+def test_docstrings(module):
+    outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed
 
 

@@ -223,6 +223,8 @@ REFUSED = [
     *(({"maxiter": bad}, ValueError, "maxiter must be") for bad in (-1, 2.5, np.nan, np.inf, None)),
     ({"replace_every": 0}, ValueError, "replace_every must be"),
     ({"replace_until": -1}, ValueError, "replace_until must be"),
+    *(({"pipeline": bad}, ValueError, "pipeline must be 'auto', True or False") for bad in ("no", None, 2)),
+    ({"trust_recurrence": "yes"}, ValueError, "trust_recurrence must be"),
     ({"threads": 0}, ValueError, "threads must be"),
     ({"product": "coo"}, ValueError, "product must be one of"),
     ({"product": "petsc"}, ValueError, "needs a PETSc matrix"),
@@ -243,7 +245,7 @@ def test_kinds_of_count(maxiter):
 
 
 def test_the_packages_names():
-    assert {"solve", "pbicgsafe", "Result", "Reason", "METHODS"} <= set(dir(pbicgsafe))
+    assert {"solve", "Solver", "pbicgsafe", "Result", "Reason", "METHODS"} <= set(dir(pbicgsafe))
     assert isinstance(solve(SPARSE, B), pbicgsafe.Result)
     with pytest.raises(AttributeError, match="no attribute 'gmres'"):
         pbicgsafe.gmres  # noqa: B018

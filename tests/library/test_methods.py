@@ -10,11 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from library import printed
 from library.systems import general, norm, random_vector, residual, tridiagonal
-from pbicgsafe import methods, solve
-from pbicgsafe.driver import Driver
-from pbicgsafe.frontends.scipy import make_system
-from pbicgsafe.methods.base import Options
-from pbicgsafe.stopping import Tolerance
+from pbicgsafe import Solver, solve
 
 STEPS = 10
 REDUCTIONS = {"bicgstab": 3, "gpbicg": 3, "p-bicgstab": 2}
@@ -97,17 +93,17 @@ def test_the_result_is_complete(method, dtype, safeguards):
     [("bicgstab", 7), ("p-bicgstab", 11), ("ssbicgsafe2", 10), ("p-bicgsafe", 15), ("p-bicgsafe-auto", 15)],
 )
 def test_memory_is_within_the_papers_count_plus_two(name, published):
+    """Safeguards add a checkpoint of x."""
     n = 50_000
-    system = make_system(tridiagonal(n), random_vector(n), None, None, "auto", 1)
-
-    def run():
-        Driver(system, methods.find(name), Tolerance(0, 0, 5), Options()).run()
-
-    run()  # compiles
+    b, solver = (
+        random_vector(n),
+        Solver(tridiagonal(n), method=name, maxiter=5, safeguards=False, product="csr", pipeline=True),
+    )
+    solve(tridiagonal(), b[:50], name, product="csr", pipeline=True)  # compiles
     tracemalloc.start()
     try:
-        run()
-        peak = tracemalloc.get_traced_memory()[1] + system.x.nbytes
+        solver.solve(b)
+        peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert published <= round(peak / system.x.nbytes) <= published + 2
+    assert published <= round(peak / b.nbytes) <= published + 2

@@ -2,11 +2,14 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
+
+import scipy.io
 
 import pbicgsafe
 from library.systems import general
-from mpi_support import run_python
+from mpi_support import TESTS, run, run_python
 
 SOLVE = """
 import pbicgsafe
@@ -57,3 +60,23 @@ def test_ranks_that_meet_an_empty_cache_compile_once(tmp_path):
     lines = output(3, SOLVE, env={"NUMBA_CACHE_DIR": str(tmp_path)}).splitlines()
     assert all(f"cache={tmp_path}" in line for line in lines)
     assert sorted(line.split()[-2] for line in lines) == ["compiled=0", "compiled=0", "compiled=1"]
+
+
+def test_without_the_compiler_one_line_says_so(tmp_path):
+    off = {"NUMBA_DISABLE_JIT": "1"}
+    line = "pbicgsafe's kernels run only when compiled. Unset NUMBA_DISABLE_JIT.\n"
+    assert run_python(None, "-c", SOLVE, env=off).stderr.endswith(f"CompilerOff: {line}")
+    scipy.io.mmwrite(tmp_path / "A.mtx", general()[0])
+    for ranks in (None, 2):
+        command = run(
+            ranks, Path(sys.executable).with_name("pbicgsafe"), "solve", tmp_path / "A.mtx", env=off
+        )
+        assert (
+            command.returncode == 2 and command.stderr.count(line) == 1 and "Traceback" not in command.stderr
+        )
+
+
+def test_a_petsc4py_below_the_floor_is_named():
+    program = "import petsc4py, pbicgsafe; petsc4py.__version__ = '3.21.2'; pbicgsafe.KSP"
+    assert "needs petsc4py 3.21.3 or later, but this is 3.21.2" in run_python(1, "-c", program).stderr
+    assert "petsc4py>=3.21.3" in (TESTS.parent / "pyproject.toml").read_text()

@@ -60,11 +60,14 @@ def systems(draw):
     rtol=st.sampled_from([1e-8, 1e-2, 1e-14, 0]),
     maxiter=st.sampled_from([200, 200, 3, 1, 0]),
     guarded=st.booleans(),
+    pipeline=st.booleans(),
     product=st.sampled_from(["diagonals", "ell", "csr"]),
 )
-def test_every_result_is_honest(name, system, rtol, maxiter, guarded, product):
+def test_every_result_is_honest(name, system, rtol, maxiter, guarded, pipeline, product):
     A, b, x0, M = system
-    result = solve(A, b, name, x0, rtol, maxiter=maxiter, M=M, safeguards=guarded, product=product)
+    result = solve(
+        A, b, name, x0, rtol, maxiter=maxiter, M=M, safeguards=guarded, product=product, pipeline=pipeline
+    )
     assert isinstance(result.reason, Reason)
     assert np.isfinite(result.x).all() and not np.isnan(result.residuals).any()
     assert len(result.residuals) - 1 == result.iterations <= maxiter

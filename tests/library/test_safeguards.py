@@ -6,15 +6,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from library.systems import convection, general, norm, random_vector, residual, tridiagonal
-from pbicgsafe import methods, solve
-from pbicgsafe.driver import Driver
-from pbicgsafe.frontends.scipy import make_system
-from pbicgsafe.methods.base import Options
-from pbicgsafe.space import TRIAL
-from pbicgsafe.stopping import Tolerance
+from library.systems import convection, general, neumann, norm, random_vector, residual, tridiagonal
+from pbicgsafe import Solver, solve
 from pbicgsafe_bench import read_matrix
 
 
@@ -48,19 +43,20 @@ def test_a_near_miss_goes_on_without_a_restart(method):
     assert result.iterations > exact.iterations and not result.restarts
 
 
-def test_nan_in_the_padding_does_not_spoil_the_true_residual(method):
+@pytest.mark.parametrize("M", [None, aslinearoperator(scipy.sparse.eye_array(121))], ids=["plain", "with M"])
+def test_nan_in_the_padding_spoils_neither_the_true_residual_nor_the_next_solve(method, M):
     """A step with a NaN coefficient leaves it there, beyond the last entry of a work vector."""
     A, b = general(side=11)
+
+    def spoil(iteration, _):
+        if iteration == 5:
+            vectors = solver._work.vectors
+            vectors.array[:, len(b) : vectors.end] = np.nan
+
     for product in ("diagonals", "csr"):
-        stop = Tolerance(1e-8, 0, 5)
-        driver = Driver(make_system(A, b, None, None, product, 1), methods.find(method), stop, Options())
-
-        def spoil(iteration, *_, driver=driver):
-            if iteration == 5:
-                driver.vectors.array[[TRIAL, driver.method.free], len(b) :] = np.nan
-
-        stop.observe = spoil
-        assert driver.run().true_residual == solve(A, b, method, maxiter=5).true_residual < 1
+        solver = Solver(A, M, method, maxiter=5, product=product, monitor=spoil)
+        expected = solve(A, b, method, maxiter=5, M=M).true_residual
+        assert solver.solve(b).true_residual == solver.solve(b).true_residual == expected < 1
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -140,3 +136,23 @@ def test_young1c_is_complex(method, real_matrix):
     result = solve(A, b, method)
     assert result.x.dtype == complex
     assert result.converged and residual(A, b, result.x) <= 1e-8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_failed_solve_returns_nearly_the_best_x_that_it_passed(method, seed):
+    """The system is inconsistent, and x runs off along the null space once the residual can fall no further."""
+    A, b, passed = neumann(40), random_vector(1600, seed), []
+    b += 1e-3 - b.mean()
+    result = solve(A, b, method, maxiter=1000, callback=lambda x: passed.append(residual(A, b, x)))
+    assert not result.converged and max(passed[np.argmin(passed) :]) > 30 * min(passed)
+    assert residual(A, b, result.x) <= 10 * min(passed) < 0.02
+
+
+def test_keep_last_gives_up_the_best_but_not_for_a_ruined_x(method):
+    A, b = convection(12, wind=30), random_vector(144)
+    iterates, worst = [], np.argmax(solve(A, b, method, maxiter=30).residuals)
+    result = solve(A, b, method, maxiter=worst, keep_last=True, callback=iterates.append)
+    assert_array_equal(result.x, iterates[-1])
+    assert result.true_residual == pytest.approx(residual(A, b, result.x)) and result.true_residual > 1
+    ruined = spoiled(A, range(6, 10**6), lambda y: y * np.nan)
+    assert np.isfinite(solve(ruined, b, method, maxiter=4, keep_last=True).x).all()

@@ -1,21 +1,20 @@
 """The methods as a PETSc KSP."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
-from pbicgsafe import methods
-from pbicgsafe.checks import NotFinite, checked_options, require_product
-from pbicgsafe.driver import Driver
+from pbicgsafe.errors import NotFinite
 from pbicgsafe.frontends import petsc
+from pbicgsafe.frontends.petsc_checks import anywhere
 from pbicgsafe.kernels.compiler import Array
-from pbicgsafe.methods.base import Options
-from pbicgsafe.names import DEFAULT_METHOD, method_name
-from pbicgsafe.operators import Operator
-from pbicgsafe.operators.petsc import Applied
+from pbicgsafe.names import DEFAULT_METHOD, SWITCH
 from pbicgsafe.result import Reason, Result
+from pbicgsafe.settings import Settings
+from pbicgsafe.solver import Solver
 from pbicgsafe.stopping import Tolerance
 
 _REASONS = PETSc.KSP.ConvergedReason
@@ -23,7 +22,6 @@ _OWN_REASONS = {
     Reason.CONVERGED: _REASONS.CONVERGED_ATOL,  # the residual is exactly zero
     Reason.MAX_ITERATIONS: _REASONS.DIVERGED_MAX_IT,
     Reason.DIVERGED: _REASONS.DIVERGED_DTOL,
-    Reason.NON_FINITE: _REASONS.DIVERGED_NANORINF,
 }
 
 
@@ -37,14 +35,73 @@ class _ConvergenceTest(Tolerance):
 
     def test(self, iteration: int, norm: float) -> Reason | None:
         self.verdict = self.ksp.callConvergenceTest(iteration, norm)
-        if self.verdict == _REASONS.ITERATING:
+        if not self.verdict:
             return None
         return Reason.CONVERGED if self.verdict > 0 else Reason.DIVERGED
 
-    def petsc_reason(self, result: Result) -> int:
-        if self.verdict < 0 or (self.verdict > 0 and result.converged):
+    def hopeless(self) -> bool:
+        """Whether the PC has failed."""
+        return anywhere(self.ksp.getComm().tompi4py(), bool(self.ksp.getPC().getFailedReason()))
+
+    def settles_for(self, norm: float) -> bool:
+        self.verdict = max(self.ksp.callConvergenceTest(self.maxiter, norm), _REASONS.ITERATING)
+        return bool(self.verdict)
+
+    def petsc_reason(self, reason: Reason) -> int:
+        if reason is Reason.NON_FINITE:
+            return _REASONS.DIVERGED_PCSETUP_FAILED if self.hopeless() else _REASONS.DIVERGED_NANORINF
+        if self.verdict < 0 or (self.verdict > 0 and reason is Reason.CONVERGED):
             return self.verdict
-        return _OWN_REASONS.get(result.reason, _REASONS.DIVERGED_BREAKDOWN)
+        return _OWN_REASONS.get(reason, _REASONS.DIVERGED_BREAKDOWN)
+
+
+def _preconditioner(pc: Any, null_space: Any, transposed: bool) -> petsc.Prepared | None:
+    apply = pc.applyTranspose if transposed else pc.apply
+    if not null_space:
+        return None if pc.getType() == PETSc.PC.Type.NONE else petsc.Prepared(apply)
+
+    def apply_and_project(x: Any, y: Any) -> None:
+        apply(x, y)
+        null_space.remove(y)
+
+    return petsc.Prepared(apply_and_project)
+
+
+class _Follower:
+    """Keeps a solver for A, or for its transpose, in step with whatever objects a KSP is given."""
+
+    def __init__(self, transposed: bool) -> None:
+        self.transposed = transposed
+        self.solver: Solver | None = None
+        self.objects: tuple[Any, ...] = ()
+
+    def solver_for(self, ksp: Any, settings: Settings) -> Solver:
+        A, pc = ksp.getOperators()[0], ksp.getPC()
+        null_space = A.getTransposeNullSpace() if self.transposed else A.getNullSpace()
+        objects = A, A.getType(), pc, pc.getType(), null_space
+        if self.solver and objects == self.objects:
+            return self.solver
+        matrix = PETSc.Mat().createTranspose(A) if self.transposed else A
+        M = _preconditioner(pc, null_space, self.transposed)
+        if self.solver and A.getComm() == self.objects[0].getComm():
+            self.solver.update(matrix, M)
+        else:
+            self.close()
+            self.solver = Solver(matrix, M, **vars(settings))
+        self.objects = objects
+        return self.solver
+
+    def close(self) -> None:
+        if self.solver:
+            self.solver.close()
+        self.solver, self.objects = None, ()
+
+
+def _require_right_side(ksp: Any) -> None:
+    if ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED:
+        raise ValueError("pbicgsafe.KSP supports only -ksp_norm_type unpreconditioned")
+    if ksp.getPCSide() != PETSc.PC.Side.RIGHT:
+        raise ValueError("pbicgsafe.KSP supports only -ksp_pc_side right")
 
 
 class KSP:
@@ -57,56 +114,86 @@ class KSP:
         self,
         method: str = DEFAULT_METHOD,
         safeguards: bool = True,
-        replace_every: int = Options.replace_every,
+        replace_every: int = Settings.replace_every,
         replace_until: int | None = None,
         product: str = "auto",
+        *,
+        pipeline: bool | str = "auto",
+        trust_recurrence: bool | str = "auto",
     ) -> None:
-        self._configure(method, safeguards, replace_every, replace_until, product)
+        self.settings = Settings(
+            method,
+            safeguards=safeguards,
+            replace_every=replace_every,
+            replace_until=replace_until,
+            product=product,
+            pipeline=pipeline,
+            trust_recurrence=trust_recurrence,
+            keep_last=True,
+        )
         self.result: Result | None = None
         """The last solve's result, whose x is this rank's entries."""
         self._current: Callable[[], Array] | None = None
-        self._operator: tuple[tuple[Any, ...], Operator] | None = None
+        self._followers = _Follower(transposed=False), _Follower(transposed=True)
 
-    def _configure(self, method: str, safeguards: bool, every: int, until: int | None, product: str) -> None:
-        require_product(product)
-        self.method, self.product = method_name(method), product
-        self.options = checked_options(safeguards, every, until)
+    @property
+    def method(self) -> str:
+        return self.settings.method
+
+    @property
+    def product(self) -> str:
+        return self.settings.product
 
     def create(self, ksp: Any) -> None:
-        self.setUp(ksp)
-
-    def setUp(self, ksp: Any) -> None:
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        # With this norm PETSc chooses the right side, unless the caller has asked for another.
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+
+    def destroy(self, ksp: Any) -> None:
+        """The next type of solver chooses its own norm."""
+        ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+        self.reset(ksp)
+
+    def reset(self, ksp: Any) -> None:
+        for follower in self._followers:
+            follower.close()
 
     def setFromOptions(self, ksp: Any) -> None:
         database = PETSc.Options(ksp.getOptionsPrefix())
         for option, only in (("ksp_pc_side", "right"), ("ksp_norm_type", "unpreconditioned")):
             if database.getString(option, only).lower() != only:
                 raise ValueError(f"pbicgsafe.KSP supports only -{option} {only}")
-        until = "ksp_pbicgsafe_replace_until"
-        self._configure(
-            database.getString("ksp_pbicgsafe_method", self.method),
-            database.getBool("ksp_pbicgsafe_safeguards", self.options.safeguards),
-            database.getInt("ksp_pbicgsafe_replace_every", self.options.replace_every),
-            database.getInt(until) if database.hasName(until) else self.options.replace_until,
-            database.getString("ksp_pbicgsafe_product", self.product),
-        )
+
+        def switch(option: str) -> Any:
+            text = database.getString(option) or "true"
+            return SWITCH.get(text.lower(), text)
+
+        readers = {
+            **dict.fromkeys(("method", "product"), database.getString),
+            **dict.fromkeys(("replace_every", "replace_until"), database.getInt),
+            **dict.fromkeys(("pipeline", "trust_recurrence"), switch),
+            "safeguards": database.getBool,
+        }
+        options = {name: f"ksp_pbicgsafe_{name}" for name in readers}
+        given = {name: readers[name](option) for name, option in options.items() if database.hasName(option)}
+        if (settings := dataclasses.replace(self.settings, **given)) != self.settings:
+            self.settings = settings
+            self.reset(ksp)
 
     def view(self, ksp: Any, viewer: Any) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
             return
-        lines = [f"method: {self.method}", f"safeguards: {'on' if self.options.safeguards else 'off'}"]
-        if self.method == "p-bicgsafe-rr":
-            lines.append(f"m: {self.options.replace_every}, M: {self.options.replace_until}")
+        settings = self.settings
+        lines = [f"method: {settings.method}", f"safeguards: {'on' if settings.safeguards else 'off'}"]
+        if settings.method == "p-bicgsafe-rr":
+            lines.append(f"m: {settings.replace_every}, M: {settings.replace_until}")
+        if settings.method == DEFAULT_METHOD:
+            lines.append(f"pipeline: {str(settings.pipeline).lower()}")
         if last := self.result:
             lines.append(f"last solve: {last.reason}, true residual {last.true_residual:.3e}")
+            lines.append(f"{last.pipelined_iterations} of {last.iterations} iterations pipelined")
             lines.append(f"{last.matvecs} products ({last.product}), {last.reductions} reductions")
         for line in lines:
             viewer.printfASCII(f"  {line}\n")
-
-    def reset(self, ksp: Any) -> None:
-        self._operator = None
 
     def buildSolution(self, ksp: Any, x: Any) -> None:
         if not x:
@@ -122,33 +209,9 @@ class KSP:
     def solveTranspose(self, ksp: Any, b: Any, x: Any) -> None:
         self._solve(ksp, b, x, transposed=True)
 
-    def _matrix(self, A: Any, b: Any) -> Operator:
-        """Our copy of the matrix is kept for as long as the matrix stays as it is."""
-        state = (A.id, A.stateGet(), self.product)
-        with petsc.together(A):
-            petsc.check_layout(A)
-        kept = self._operator if self._operator and self._operator[0] == state else None
-        # An object's state can differ between ranks, and making the operator is collective.
-        if A.getComm().tompi4py().allreduce(kept is None) or kept is None:
-            self._operator = None
-            kept = self._operator = state, petsc.matrix_operator(A, b.duplicate(), self.product)
-        return kept[1]
-
-    def _preconditioner(self, ksp: Any, b: Any, transposed: bool) -> Operator | None:
-        A, pc = ksp.getOperators()[0], ksp.getPC()
-        null_space = A.getTransposeNullSpace() if transposed else A.getNullSpace()
-        apply = pc.applyTranspose if transposed else pc.apply
-        if not null_space:
-            return None if pc.getType() == PETSc.PC.Type.NONE else Applied(apply, b)
-
-        def apply_and_project(x: Any, y: Any) -> None:
-            apply(x, y)
-            null_space.remove(y)
-
-        return Applied(apply_and_project, b)
-
     def _solve(self, ksp: Any, b: Any, x: Any, transposed: bool) -> None:
-        A, stop = ksp.getOperators()[0], _ConvergenceTest(ksp)
+        _require_right_side(ksp)
+        stop = _ConvergenceTest(ksp)
 
         def observe(iteration: int, norm: float, current: Callable[[], Array]) -> None:
             self._current = current
@@ -159,19 +222,16 @@ class KSP:
 
         stop.observe, self.result = observe, None
         try:
-            operator = Applied(A.multTranspose, b) if transposed else self._matrix(A, b)
-            guess = x if ksp.getInitialGuessNonzero() else None
-            system = petsc.make_system(operator, self._preconditioner(ksp, b, transposed), b, guess)
-            self.result = Driver(system, methods.find(self.method), stop, self.options).run()
+            solver = self._followers[transposed].solver_for(ksp, self.settings)
+            self.result = result = solver.solve_under(stop, b, x if ksp.getInitialGuessNonzero() else None)
         except NotFinite:
             # A reason and not an error, as from PETSc's own solvers: SNES and TS recover from it.
-            failed = A.getComm().tompi4py().allreduce(bool(ksp.getPC().getFailedReason()))
             ksp.setResidualNorm(math.inf)
-            ksp.setConvergedReason(_REASONS.DIVERGED_PCSETUP_FAILED if failed else _REASONS.DIVERGED_NANORINF)
+            ksp.setConvergedReason(stop.petsc_reason(Reason.NON_FINITE))
             return
         finally:
             self._current = None
-        petsc.fill(x, self.result.x)
-        if not self.result.converged:
-            ksp.setResidualNorm(self.result.true_residual * stop.b_norm)
-        ksp.setConvergedReason(stop.petsc_reason(self.result))
+        petsc.fill(x, result.x)
+        if not result.converged:
+            ksp.setResidualNorm(result.true_residual * stop.b_norm)
+        ksp.setConvergedReason(stop.petsc_reason(result.reason))

@@ -1,46 +1,30 @@
 """PETSc's matrices, vectors and preconditioners."""
 
-import contextlib
-import re
-from collections.abc import Iterator
-from typing import Any
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pbicgsafe.checks import largest_entry, require_finite
-from pbicgsafe.driver import System
+from pbicgsafe.errors import UnfitPreconditioner
+from pbicgsafe.frontends import petsc_checks as checks
+from pbicgsafe.frontends.petsc_checks import anywhere, together
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator
-from pbicgsafe.operators.petsc import Applied, operator_for
+from pbicgsafe.operators.petsc import Applied, Wrappers, own_product
 from pbicgsafe.reductions import MPIReduction, Reduction
+from pbicgsafe.system import KEPT, System
+
+NOISY_TYPES = ("mffd", "schurcomplement")
+"""A product with one of these is a finite difference, or holds an inner solve."""
 
 
-class UnfitPreconditioner(ValueError):
-    """PETSc cannot build this preconditioner for this matrix."""
+class Prepared(NamedTuple):
+    """As M: a KSP's preconditioner, which PETSc itself checks and sets up."""
 
-
-@contextlib.contextmanager
-def together(A: Any) -> Iterator[dict[str, Any]]:
-    """Raise on every rank if the block raises on any, or if ranks put different things in the dict."""
-    if not A:
-        raise ValueError("A is an empty PETSc.Mat: it was never created, or has been destroyed")
-    settings: dict[str, Any] = {}
-    failure = None
-    try:
-        yield settings
-    except (TypeError, ValueError) as error:
-        failure = error
-    outcomes = A.getComm().tompi4py().allgather((failure, settings))
-    if failure:
-        raise failure
-    for rank, (remote, _) in enumerate(outcomes):
-        if remote:
-            raise type(remote)(f"{remote} (on rank {rank})")
-    for name, value in settings.items():
-        if any(theirs[name] != value for _, theirs in outcomes):
-            raise ValueError(f"{name} must be the same on every rank")
+    apply: Callable[[Any, Any], None]
 
 
 def entries(vector: Any) -> Array:
@@ -49,98 +33,113 @@ def entries(vector: Any) -> Array:
         return array.copy()
 
 
-def cause(error: Exception) -> str:
-    """The last line of a PETSc.Error, which says what went wrong, without the rank."""
-    return re.sub(r"^\[ *\d+\] ", "", str(error).strip().splitlines()[-1])
-
-
-def _check_object(thing: Any, kinds: tuple[Any, ...], A: Any, name: str) -> None:
-    if not isinstance(thing, kinds):
-        wanted = " or ".join(f"PETSc.{kind.__name__}" for kind in kinds)
-        raise TypeError(f"{name} must be a {wanted}, as A is a PETSc.Mat, but is {type(thing).__name__}")
-    if not thing or (isinstance(thing, PETSc.Vec) and not thing.getType()):
-        raise ValueError(f"{name} is an empty PETSc.{type(thing).__name__}")
-    relation = MPI.Comm.Compare(thing.getComm().tompi4py(), A.getComm().tompi4py())
-    if relation not in (MPI.IDENT, MPI.CONGRUENT):
-        raise ValueError(f"{name} and A are on different communicators")
-
-
-def _check_vector(vector: Any, A: Any, name: str) -> None:
-    _check_object(vector, (PETSc.Vec,), A, name)
-    if vector.getSizes() != A.getSizes()[0]:
-        sizes = f"{vector.getSizes()}, but the rows of A have {A.getSizes()[0]}"
-        raise ValueError(f"{name} has the (local, global) size {sizes}")
-    with vector.getBuffer(readonly=True) as array:
-        require_finite(largest_entry(array), name)
-
-
-def check_layout(A: Any) -> None:
-    if np.dtype(PETSc.RealType) != np.float64:
-        raise TypeError("pbicgsafe needs a PETSc that was built in double precision")
-    if not A.isAssembled():
-        raise ValueError("A is not assembled")
-    if A.getSize()[0] != A.getSize()[1]:
-        raise ValueError(f"A must be a square matrix, but has shape {A.getSize()}")
-    if A.getSizes()[0] != A.getSizes()[1]:
-        raise ValueError("The rows and the columns of A must be shared out among the ranks in the same way")
-
-
-def check(A: Any, b: Any, x0: Any, M: Any) -> None:
-    """This rank's checks, with no communication. Call it inside `together`."""
-    check_layout(A)
-    _check_vector(b, A, "b")
-    if x0 is not None:
-        _check_vector(x0, A, "x0")
-    if M is not None:
-        _check_object(M, (PETSc.PC, PETSc.Mat), A, "M")
-    if isinstance(M, PETSc.Mat):
-        if not M.isAssembled():
-            raise ValueError("M is not assembled")
-        if M.getSizes() != A.getSizes():
-            raise ValueError(f"M has the sizes {M.getSizes()}, but A has {A.getSizes()}")
-
-
-def kind_of(M: Any) -> tuple[str, str] | None:
-    """What the ranks must agree on about a checked preconditioner."""
-    return None if M is None else (M.getClassName(), M.getType())
-
-
-def matrix_operator(A: Any, b: Any, product: str) -> Operator:
-    operator = operator_for(A, b, product)
-    if operator.magnitude is not None:
-        require_finite(operator.magnitude, "A")
-    return operator
-
-
-def preconditioner(M: Any, A: Any, b: Any) -> Operator | None:
-    if isinstance(M, PETSc.Mat):
-        return Applied(M.mult, b)
-    if M is None or M.getType() == PETSc.PC.Type.NONE:
-        return None
-    if not M.getOperators()[1].getType():
-        M.setOperators(A)
-    with together(A):
-        if M.getOperators()[1].getSizes() != A.getSizes():
-            raise ValueError(f"M is for the sizes {M.getOperators()[1].getSizes()}, but A has {A.getSizes()}")
-    with together(A):
-        try:
-            M.setUp()
-            # Left to the first application, a block that fails would do so while the other ranks wait.
-            if hasattr(M, "setUpOnBlocks"):  # older petsc4py lacks it
-                M.setUpOnBlocks()
-        except PETSc.Error as error:
-            raise UnfitPreconditioner(f"The preconditioner could not be set up: {cause(error)}") from error
-    return Applied(M.apply, b)
-
-
-def make_system(A: Operator, M: Operator | None, b: Any, x0: Any) -> System:
-    comm, rhs = b.getComm().tompi4py(), entries(b)
-    x = np.zeros_like(rhs) if x0 is None else entries(x0)
-    reduction = MPIReduction(comm) if comm.size > 1 else Reduction()
-    return System(A, M, rhs, x, x0 is not None, b.getSize(), reduction)
-
-
 def fill(vector: Any, values: Array) -> Any:
     with vector.getBuffer() as array:
         array[:] = values
     return vector
+
+
+def _state(A: Any) -> tuple[int, ...]:
+    """It changes with the entries. A change through the diagonal block shows only in the block's own."""
+    if A.getType() != PETSc.Mat.Type.MPIAIJ or not A.isAssembled():
+        return A.stateGet(), A.isAssembled()
+    return A.stateGet(), A.getDiagonalBlock().stateGet()
+
+
+class PetscSystem(System):
+    dtype = np.dtype(PETSc.ScalarType)
+
+    def __init__(self, A: Any, product: str) -> None:
+        self.comm, self.product, self.wrap = checks.communicator(A), product, Wrappers()
+        self.reduction = MPIReduction(self.comm) if self.comm.size > 1 else Reduction()
+        # References of our own, which outlast the caller's `destroy`.
+        self.matrix, self.preconditioner = copy.copy(A), None
+        self.A = self.original = Operator()
+        self.M, self.n, self.layout = None, -1, 0
+        self._leads_pc = False
+        """Whether the PC came with no operators, and so follows A."""
+
+    def on_several_machines(self) -> bool:
+        return checks.differ(self.comm, MPI.Get_processor_name())
+
+    def _collect_garbage(self) -> None:
+        """petsc4py keeps a dropped parallel object, such as an earlier x, until all ranks ask to free it."""
+        if self.comm.size > 1:
+            PETSc.garbage_cleanup(self.comm)
+
+    def update(self, A: Any, M: Any = KEPT) -> None:
+        M = self.preconditioner if M is KEPT else M
+        with together(self.matrix) as agreed:
+            checks.check_object(A, (PETSc.Mat,), self.matrix, "A", "the Solver's first matrix")
+            checks.check_layout(A)
+            if M is not None and not isinstance(M, Prepared):
+                checks.check_preconditioner(M, A)
+            agreed["M"] = (M.getClassName(), M.getType()) if isinstance(M, PETSc.Object) else M is None
+        self._collect_garbage()
+        A, M = copy.copy(A), copy.copy(M) if isinstance(M, PETSc.Object) else M
+        original = Applied(A.mult, self.wrap)
+        operator = own_product(A, self.wrap, self.product) or original
+        self.M = self._preconditioner(M, A)
+        self.A.close()
+        self.A, self.original, self.matrix, self.preconditioner = operator, original, A, M
+        self.layout += anywhere(self.comm, A.getLocalSize()[0] != self.n)
+        (self.n, self.size), self.noisy = A.getSizes()[0], A.getType() in NOISY_TYPES
+        self.may_be_stale, self._state = False, _state(A)
+
+    def _preconditioner(self, M: Any, A: Any) -> Operator | None:
+        if isinstance(M, PETSc.Mat):
+            return Applied(M.mult, self.wrap)
+        if isinstance(M, PETSc.PC):
+            if M.getType() == PETSc.PC.Type.NONE:
+                return None
+            self._set_up(M, A)
+        return None if M is None else Applied(M.apply, self.wrap)
+
+    def _set_up(self, pc: Any, A: Any) -> None:
+        self._leads_pc = (self._leads_pc and pc == self.preconditioner) or not pc.getOperators()[1].getType()
+        if self._leads_pc:
+            if A.getSize() != self.matrix.getSize():
+                pc.reset()
+            pc.setOperators(A, A)
+        with together(A):
+            if (sizes := pc.getOperators()[1].getSizes()) != A.getSizes():
+                raise ValueError(f"M is for the sizes {sizes}, but A has {A.getSizes()}")
+        with together(A):
+            try:
+                pc.setUp()
+                # Left to the first application, a block that fails would do so while the other ranks wait.
+                if hasattr(pc, "setUpOnBlocks"):  # older petsc4py lacks it
+                    pc.setUpOnBlocks()
+            except PETSc.Error as error:
+                message = f"The preconditioner could not be set up: {checks.cause(error)}"
+                raise UnfitPreconditioner(message) from error
+
+    def read_again(self) -> None:
+        self.update(self.matrix)
+
+    def check(self, b: Any, x0: Any) -> None:
+        with together(self.matrix) as agreed:
+            checks.check_vector(b, self.matrix, "b")
+            if x0 is not None:
+                checks.check_vector(x0, self.matrix, "x0")
+            agreed["x0"] = x0 is None
+
+    def entries(self, b: Any, x0: Any) -> tuple[Array, Any]:
+        # The matrix may have changed in place, and its state can differ between ranks.
+        if self.A is not self.original and anywhere(self.comm, _state(self.matrix) != self._state):
+            self.read_again()
+        self.wrap.layout = (self.n, self.size), b.getBlockSize(), self.comm
+        return entries(b), None if x0 is None else entries(x0)
+
+    def holder(self, b: Any) -> Any:
+        self._collect_garbage()
+        return b.duplicate()
+
+    def hand_over(self, x: Array, holder: Any) -> Any:
+        return fill(holder, x)
+
+    def forget_vectors(self) -> None:
+        self.wrap.destroy()
+
+    def close(self) -> None:
+        self.A.close()

@@ -1,7 +1,6 @@
 """Compiling with Numba on first use, into a cache that many processes can share."""
 
 import contextlib
-import inspect
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,10 +10,15 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from pbicgsafe.errors import CompilerOff
+
 try:
     import fcntl
 except ImportError:  # Windows
     fcntl = None  # type: ignore[assignment]
+
+if numba.config.DISABLE_JIT:
+    raise CompilerOff("pbicgsafe's kernels run only when compiled. Unset NUMBA_DISABLE_JIT.")
 
 Array = NDArray[Any]
 Scalar = Any
@@ -93,16 +97,18 @@ class Compiled:
 
 
 class Kernel(Compiled):
-    """One pass over entries lo to hi of the work vectors: `function(A, V, lo, hi, sums, *scalars)`.
+    """One pass over entries lo to hi of the work vectors: `function(A, V, lo, hi, sums, *rows, *scalars)`.
 
     V has a vector in each row. A is the matrix if the pass computes a product on its way, else None.
     The pass leaves its share of `sums` inner products at the start of the array of that name.
+    `rows` are fixed when it is bound, and `scalars` are given with each call.
     """
 
     def __init__(self, function: Callable[..., None], sums: int) -> None:
         super().__init__(function)
         self.sums = sums
-        self.scalars = len(inspect.signature(function).parameters) - KERNEL_ARGUMENTS
+        self.scalars = function.__code__.co_argcount - KERNEL_ARGUMENTS
+        """Rows included."""
 
 
 def kernel(sums: int = 0) -> Callable[[Callable[..., None]], Kernel]:

@@ -9,12 +9,12 @@ _UP, _DOWN = 2.0**600, 2.0**-600
 
 
 @kernel(sums=3)
-def squares(A: int, V: Array, lo: int, hi: int, sums: Array) -> None:
-    """The sum of squares of row A at three scales, one of which neither overflows nor underflows."""
+def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int) -> None:
+    """The sum of squares of a row at three scales, one of which neither overflows nor underflows."""
     v = packed(V)
     enlarged = plain = shrunk = zero(v)
     for k in packs(v, lo, hi):
-        x = v[A, k]
+        x = v[row, k]
         enlarged += dot(_UP * x, _UP * x)
         plain += dot(x, x)
         shrunk += dot(_DOWN * x, _DOWN * x)

@@ -2,24 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from pbicgsafe.kernels.compiler import Scalar
+from pbicgsafe.settings import Settings
 from pbicgsafe.space import Space
 
 
-@dataclass(frozen=True)
-class Options:
-    safeguards: bool = True
-    replace_every: int = 100
-    """The paper's m, for p-BiCGSafe-rr."""
-    replace_until: int | None = None
-    """The paper's M. It gives no value, so the default is no limit."""
+class HalfStep(NamedTuple):
+    """A flexible method's offer to stop within an iteration, at the x in row TRIAL."""
+
+    square: float
+    """The (r, r) there."""
 
 
 @dataclass(frozen=True)
 class Method:
     name: str
-    iterate: Callable[[Space, Options], Iterator[Scalar]]
+    iterate: Callable[[Space, Settings], Iterator[Scalar | HalfStep]]
     """Yields (r, r) before each iteration, when row X holds the matching x. It may raise `Breakdown`."""
     rows: int
     """How many work vectors it needs."""
@@ -27,3 +27,8 @@ class Method:
     """A row that the driver may overwrite at a yield."""
     confirms: bool = False
     """Whether going on until the true residual converges is part of the method, and not just a safeguard."""
+    pipelined: bool = False
+    flexible: bool = False
+    """Whether it applies M itself. Otherwise it solves A M y = b, and row X holds y."""
+    other_form: "Method | None" = None
+    """The flexible form of a pipelined method, which needs no more rows."""

@@ -5,8 +5,9 @@ from typing import Any
 
 from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
-from pbicgsafe.methods.base import Method, Options
+from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega
+from pbicgsafe.settings import Settings
 from pbicgsafe.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.storage.diagonals import product
 
@@ -73,10 +74,10 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scala
     sums[0], sums[1] = total(ρ), total(rr)
 
 
-def iterate(space: Space, options: Options) -> Iterator[Scalar]:
+def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
     update_p, update_t, update_x_r = map(space.sweep, (direction, half_step, step))
     compute_Ap, compute_At = space.product_with(P, AP, sigma), space.product_with(T, AT, omega_dots)
-    reduce_σ, reduce_ω, reduce_ρ = map(space.blocking_reduction, (1, 2 + options.safeguards, 2))
+    reduce_σ, reduce_ω, reduce_ρ = map(space.blocking_reduction, (1, 2 + settings.safeguards, 2))
 
     space.sweep(residual_dots)()
     ρ, rr = reduce_ρ()
@@ -87,7 +88,7 @@ def iterate(space: Space, options: Options) -> Iterator[Scalar]:
         compute_Ap()
         α = alpha(ρ, *reduce_σ())
         update_t(α)
-        compute_At(float(options.safeguards))
+        compute_At(float(settings.safeguards))
         ω = omega(*reduce_ω())
         update_x_r(α, ω)
         ρ_new, rr = reduce_ρ()

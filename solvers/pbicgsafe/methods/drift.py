@@ -19,6 +19,8 @@ class Drift:
     def __init__(self) -> None:
         self.κκ = 0.0
         """κ squared."""
+        self.gain = 0.0
+        """The largest (s, s) / (r, r) so far, which ‖A‖ squared is at least."""
         self.measured = False
         self.reset()
 
@@ -28,10 +30,14 @@ class Drift:
         self.ls: Scalar = 0.0
         self.gs: Scalar = 0.0
 
+    def note_gain(self, ss: float, rr: float) -> None:
+        if rr and ss / rr > self.gain:
+            self.gain = ss / rr
+            if not self.measured:
+                self.κκ = sys.float_info.epsilon**2 * self.gain
+
     def advance(self, ss: float, yy: float, rr: float, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> None:
         """Go through an iteration that starts from these (s, s), (y, y) and (r, r)."""
-        if not self.measured and rr:
-            self.κκ = max(self.κκ, sys.float_info.epsilon**2 * ss / rr)  # ‖A‖ is at least ‖s‖ / ‖r‖
         a, b, e, z = abs(α), abs(β), abs(η), abs(ζ)
         self.ll = ll = b * b * self.ll + ss
         self.gg = gg = e * e * (self.gg + yy) + z * z * ss

@@ -6,9 +6,10 @@ from typing import Any
 from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
 from pbicgsafe.methods import bicgstab
-from pbicgsafe.methods.base import Method, Options
+from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.bicgstab import AP, AT, P, residual_dots, sigma
 from pbicgsafe.methods.coefficients import alpha, beta, omega, zeta_eta
+from pbicgsafe.settings import Settings
 from pbicgsafe.space import SHADOW, R, Space, X
 from pbicgsafe.storage.diagonals import product
 
@@ -65,10 +66,10 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ζ: Scala
     sums[0], sums[1] = total(ρ), total(rr)
 
 
-def iterate(space: Space, options: Options) -> Iterator[Scalar]:
+def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
     update_w_p, update_y_t, update_x_r = map(space.sweep, (direction, half_step, step))
     compute_Ap, compute_At = space.product_with(P, AP, sigma), space.product_with(T, AT, zeta_dots)
-    reduce_σ, reduce_ζ, reduce_ρ = map(space.blocking_reduction, (1, 5 + options.safeguards, 2))
+    reduce_σ, reduce_ζ, reduce_ρ = map(space.blocking_reduction, (1, 5 + settings.safeguards, 2))
 
     space.sweep(residual_dots)()
     ρ, rr = reduce_ρ()
@@ -79,7 +80,7 @@ def iterate(space: Space, options: Options) -> Iterator[Scalar]:
         compute_Ap()
         α = alpha(ρ, *reduce_σ())
         update_y_t(α, β)
-        compute_At(float(options.safeguards))
+        compute_At(float(settings.safeguards))
         a, b, c, d, e, *guard = reduce_ζ()
         tt = guard[0] if guard else None
         ζ, η = (omega(e, b, tt), 0.0) if first else zeta_eta(e, a, d, b, c, tt)

@@ -9,23 +9,23 @@ from typing import Any
 from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import packed, packs
 from pbicgsafe.methods import ssbicgsafe2
-from pbicgsafe.methods.base import Method, Options
+from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.ssbicgsafe2 import (
     DOTS,
     RR,
     Coefficients,
-    P,
     S,
     T,
     U,
     W,
     Y,
-    Z,
     add_dots,
     no_dots,
     store_dots,
+    update_x,
 )
-from pbicgsafe.space import R, Space, X
+from pbicgsafe.settings import Settings
+from pbicgsafe.space import R, Space
 from pbicgsafe.storage.diagonals import product
 
 L, G, AS, AW, ROWS = range(ssbicgsafe2.ROWS, ssbicgsafe2.ROWS + 5)
@@ -39,15 +39,13 @@ def step(
     v = packed(V)
     for k in packs(v, lo, hi):
         r, s, u, y = v[R, k], v[S, k], v[U, k], v[Y, k]
-        v[P, k] = p = r + β * (v[P, k] - u)
         o = s + β * v[T, k]
         v[U, k] = u = ζ * o + η * (y + β * u)
         v[Q, k] = q = v[AS, k] + β * v[L, k]
         v[W, k] = w = ζ * q + η * (v[G, k] + β * v[W, k])
         v[T, k] = o - w
-        v[Z, k] = z = ζ * r + η * v[Z, k] - α * u
         v[Y, k] = y = ζ * s + η * y - α * w
-        v[X, k] = v[X, k] + α * p + z
+        update_x(v, k, r, u, α, β, ζ, η)
         v[R, k] = r - α * o - y
 
 
@@ -70,6 +68,9 @@ class Repair:
     sums = DOTS
     """How many inner products each reduction carries."""
 
+    def review(self, dots: list[Scalar]) -> None:
+        """Look at a reduction's sums, before any coefficient is made from them."""
+
     def took_step(self, i: int, dots: list[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
         """Take iteration i in place of the recurrences, up to the next inner products, or return False."""
         return False
@@ -87,6 +88,7 @@ def pipeline(space: Space, coefficients: Coefficients, repair: Repair) -> Iterat
         compute_As()
         dots = wait()
         yield dots[RR]
+        repair.review(dots)
         α, β, ζ, η = coefficients.advance(dots)
         if not repair.took_step(i, dots, α, β, ζ, η):
             update(α, β, ζ, η)
@@ -94,8 +96,8 @@ def pipeline(space: Space, coefficients: Coefficients, repair: Repair) -> Iterat
         i += 1
 
 
-def iterate(space: Space, options: Options) -> Iterator[Scalar]:
-    return pipeline(space, Coefficients(options), Repair())
+def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
+    return pipeline(space, Coefficients(settings), Repair())
 
 
-METHOD = Method("p-bicgsafe", iterate, ROWS, free=AW)
+METHOD = Method("p-bicgsafe", iterate, ROWS, free=AW, pipelined=True)

@@ -2,18 +2,20 @@
 
 It is p-BiCGSafe, which recomputes s = A r, l = A t and g = A y when their drift calls for it, and leaves
 r alone. Every decision rests on the sums of the one reduction, so all ranks take it alike.
+
+Its other form, which is flexible and not pipelined, is in `flexible_bicgsafe`.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
 from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
-from pbicgsafe.methods import p_bicgsafe
-from pbicgsafe.methods.base import Method, Options
+from pbicgsafe.methods import flexible_bicgsafe, p_bicgsafe
+from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.drift import Drift
 from pbicgsafe.methods.p_bicgsafe import AW, ROWS, G, L, Q, Repair, pipeline
+from pbicgsafe.methods.shadow import ShadowWatch
 from pbicgsafe.methods.ssbicgsafe2 import (
     DOTS,
     RHO,
@@ -28,7 +30,8 @@ from pbicgsafe.methods.ssbicgsafe2 import (
     no_dots,
     store_dots,
 )
-from pbicgsafe.result import Reason, Restart
+from pbicgsafe.result import Inexact, Reason
+from pbicgsafe.settings import Settings
 from pbicgsafe.space import R, Space
 from pbicgsafe.storage.diagonals import product
 
@@ -42,10 +45,8 @@ LEAST_GAIN_FOR_GAP = 5.0
 """That error stays in x, and no refresh takes it back, so a smaller gain pays."""
 MOST_PRODUCTS = 2.2
 """Per iteration, over the solve so far: a refresh waits until it adds under a tenth to the cost."""
-BLIND_COSINE = 1e-12
-"""A cosine of r* and r below this leaves ρ with under four digits."""
-BLIND_PATIENCE = 4.0
-"""Times √N. Strong convection blinds any r* until the front has crossed the mesh, about 2 √N iterations."""
+INEXACT = 1e-10
+"""A product with an error this large, as a share of ‖A M‖, leaves a hundred times the tolerated drift."""
 
 
 @kernel(sums=DOTS + 1)
@@ -73,32 +74,35 @@ class Refresh(Repair):
         self.expected = 0.0
         """What the last iteration's refresh, if any, was expected to find."""
         self.tolerated_gap = (TOLERATED_GAP * space.target) ** 2
-        self.blind_iterations = 0
-        self.patience = math.inf if space.first_iteration else BLIND_PATIENCE * space.size**0.5
-        """Only the first r*, which is the first residual, is ever given up."""
+        self.shadow = ShadowWatch(space)
+        self.opaque = space.operator.opaque
 
-    def _watch_shadow(self, ρ: Scalar, rr: float) -> None:
-        blind = abs(ρ) < BLIND_COSINE * rr**0.5  # the driver has scaled r* to a norm near 1
-        self.blind_iterations = max(0, self.blind_iterations + (1 if blind else -1))
-        if self.blind_iterations > self.patience:
-            raise Restart(Reason.BREAKDOWN_RHO)
+    def _learn_from_refresh(self, found: float) -> None:
+        if self.opaque and not found <= INEXACT**2 * self.drift.gain * self.expected:
+            raise Inexact(Reason.RESIDUAL_GAP)
+        self.drift.calibrate(self.expected, found)
+        self.expected = 0.0
 
     def _due(self, i: int, ss: float, rr: float, α: Scalar) -> bool:
+        if self.opaque and not i:  # an inexact operator spoils every step, so look at the first
+            return True
         growth, drift = self.drift.ss, self.drift.κκ * self.drift.ss  # all squared
-        return (
-            (drift > TOLERATED_DRIFT**2 * ss and growth > LEAST_GAIN**2 * rr)
-            or (drift * abs(α) * abs(α) > self.tolerated_gap and growth > LEAST_GAIN_FOR_GAP**2 * rr)
-        ) and self.space.matvecs + 5 <= MOST_PRODUCTS * (
+        spoils_coefficients = drift > TOLERATED_DRIFT**2 * ss and growth > LEAST_GAIN**2 * rr
+        opens_gap = drift * abs(α) * abs(α) > self.tolerated_gap and growth > LEAST_GAIN_FOR_GAP**2 * rr
+        # Three products now, and two to end the solve.
+        return (spoils_coefficients or opens_gap) and self.space.counts.products + 5 <= MOST_PRODUCTS * (
             i + 1
-        )  # three products now, and two to end the solve
+        )
+
+    def review(self, dots: list[Scalar]) -> None:
+        self.drift.note_gain(dots[SS].real, dots[RR].real)
+        if self.expected:
+            self._learn_from_refresh(dots[DOTS].real)
 
     def took_step(self, i: int, dots: list[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
         ss, rr, drift = dots[SS].real, dots[RR].real, self.drift
-        if self.expected:
-            drift.calibrate(self.expected, dots[DOTS].real)
-            self.expected = 0.0
         drift.advance(ss, dots[YY].real, rr, α, β, ζ, η)
-        self._watch_shadow(dots[RHO], rr)
+        self.shadow.watch(dots[RHO], rr)
         if not self._due(i, ss, rr, α):
             return False
         self.update(α, β, ζ, η)
@@ -107,12 +111,20 @@ class Refresh(Repair):
         self.compute_l()
         self.expected = drift.ss
         drift.reset()
-        self.space.refreshes.append(i)
+        self.space.counts.refreshes.append(i)
         return True
 
 
-def iterate(space: Space, options: Options) -> Iterator[Scalar]:
-    return pipeline(space, Coefficients(options), Refresh(space))
+def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
+    return pipeline(space, Coefficients(settings), Refresh(space))
 
 
-METHOD = Method("p-bicgsafe-auto", iterate, ROWS, free=AW, confirms=True)
+METHOD = Method(
+    "p-bicgsafe-auto",
+    iterate,
+    ROWS,
+    free=AW,
+    confirms=True,
+    pipelined=True,
+    other_form=flexible_bicgsafe.FORM,
+)

@@ -6,9 +6,10 @@ from typing import Any
 from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import packed, packs
 from pbicgsafe.methods import p_bicgsafe, ssbicgsafe2
-from pbicgsafe.methods.base import Method, Options
+from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.p_bicgsafe import AW, G, L, Repair, pipeline
 from pbicgsafe.methods.ssbicgsafe2 import Coefficients, S, T, U, W, Y
+from pbicgsafe.settings import Settings
 from pbicgsafe.space import R, Space, X
 from pbicgsafe.storage.diagonals import product
 
@@ -28,10 +29,17 @@ class Replacement(Repair):
     The paper computes q = A o there as well. Nothing then reads q, so that product is left out.
     """
 
-    def __init__(self, space: Space, options: Options) -> None:
-        self.m, self.M, self.refreshes = options.replace_every, options.replace_until, space.refreshes
+    def __init__(self, space: Space, settings: Settings) -> None:
+        self.m, self.M, self.refreshes = (
+            settings.replace_every,
+            settings.replace_until,
+            space.counts.refreshes,
+        )
         space.vectors[B][:] = space.vectors[R]
-        self.update_p_u, self.update_x = space.sweep(ssbicgsafe2.directions), space.sweep(ssbicgsafe2.step)
+        self.update_u, self.update_x = (
+            space.sweep(ssbicgsafe2.direction),
+            space.sweep(ssbicgsafe2.step, (R, U)),
+        )
         self.compute_w = space.product(U, W)
         self.replacements = (
             space.product_with(X, AW, true_residual),
@@ -43,7 +51,7 @@ class Replacement(Repair):
     def took_step(self, i: int, dots: list[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
         if i % self.m or i == 0 or (self.M is not None and i >= self.M):
             return False
-        self.update_p_u(β, ζ, η)
+        self.update_u(β, ζ, η)
         self.compute_w()
         self.update_x(α, β, ζ, η)
         for replace in self.replacements:
@@ -52,8 +60,8 @@ class Replacement(Repair):
         return True
 
 
-def iterate(space: Space, options: Options) -> Iterator[Scalar]:
-    return pipeline(space, Coefficients(options), Replacement(space, options))
+def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
+    return pipeline(space, Coefficients(settings), Replacement(space, settings))
 
 
-METHOD = Method("p-bicgsafe-rr", iterate, ROWS, free=AW)
+METHOD = Method("p-bicgsafe-rr", iterate, ROWS, free=AW, pipelined=True)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
-from pbicgsafe.methods.base import Method, Options
+from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega
+from pbicgsafe.settings import Settings
 from pbicgsafe.space import FIRST_OWN, SHADOW, R, Space, X
 
 P, S, Z, AZ, W, T, SPARE, ROWS = range(FIRST_OWN, FIRST_OWN + 8)  # AZ is the authors' v
@@ -49,10 +50,10 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scala
     sums[0], sums[1], sums[2], sums[3], sums[4] = total(ρ), total(σ_w), total(σ_s), total(σ_z), total(rr)
 
 
-def iterate(space: Space, options: Options) -> Iterator[Scalar]:
+def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
     update_q_y, update_x_r_w = space.sweep(half_step), space.sweep(step)
     compute_v, compute_t = space.product(Z, AZ), space.product(W, T)
-    (start_ω, wait_ω), (start_ρ, wait_ρ) = space.reduction(2 + options.safeguards), space.reduction(5)
+    (start_ω, wait_ω), (start_ρ, wait_ρ) = space.reduction(2 + settings.safeguards), space.reduction(5)
 
     space.product(R, W)()
     update_x_r_w(0.0, 0.0)  # changes nothing, and gives the first inner products
@@ -65,11 +66,11 @@ def iterate(space: Space, options: Options) -> Iterator[Scalar]:
         if ρ_old:
             β = beta(α, ω, ρ, ρ_old)
         α, ρ_old = alpha(ρ, σ_w + β * σ_s - β * ω * σ_z), ρ
-        update_q_y(α, β, ω, float(options.safeguards))
+        update_q_y(α, β, ω, float(settings.safeguards))
         start_ω()
         compute_v()
         ω = omega(*wait_ω())
         update_x_r_w(α, ω)
 
 
-METHOD = Method("p-bicgstab", iterate, ROWS, free=SPARE)
+METHOD = Method("p-bicgstab", iterate, ROWS, free=SPARE, pipelined=True)

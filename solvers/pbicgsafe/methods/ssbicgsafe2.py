@@ -7,15 +7,17 @@ from numba.extending import register_jitable
 
 from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import Pack, Rows, dot, packed, packs, total, zero
-from pbicgsafe.methods.base import Method, Options
+from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega, zeta_eta
+from pbicgsafe.settings import Settings
 from pbicgsafe.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.storage.diagonals import product
 
-P, U, T, Z, Y, S, W, ROWS = range(FIRST_OWN, FIRST_OWN + 8)
+P_LESS_U, U, T, Z, Y, S, W, ROWS = range(FIRST_OWN, FIRST_OWN + 8)
+"""The next p needs only p − u. Keeping that in its place spares a pass over p."""
 DOTS = 9
 """The paper's a, b, c, d, e, f, g, h and (r, r), in that order."""
-SS, YY, RHO, RR = 0, 1, 5, 8
+SS, YY, SR, RHO, RR = 0, 1, 3, 5, 8
 
 
 @register_jitable(forceinline=True)
@@ -57,33 +59,55 @@ def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
 
 
 @kernel()
-def directions(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ζ: Scalar, η: Scalar) -> None:
+def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ζ: Scalar, η: Scalar) -> None:
     v = packed(V)
     for k in packs(v, lo, hi):
-        u = v[U, k]
-        v[P, k] = v[R, k] + β * (v[P, k] - u)
         o = v[S, k] + β * v[T, k]
-        v[U, k] = ζ * o + η * (v[Y, k] + β * u)
+        v[U, k] = ζ * o + η * (v[Y, k] + β * v[U, k])
 
 
-@kernel()
-def step(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> None:
+@register_jitable(forceinline=True)
+def update_x(v: Rows, k: int, r: Pack, u: Pack, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> None:
+    """p, z and x, from the r that the iteration began with. No inner product needs them."""
+    p = r + β * v[P_LESS_U, k]
+    v[P_LESS_U, k] = p - u
+    v[Z, k] = z = ζ * r + η * v[Z, k] - α * u
+    v[X, k] = v[X, k] + α * p + z
+
+
+@kernel(sums=1)
+def step(
+    A: Any,
+    V: Array,
+    lo: int,
+    hi: int,
+    sums: Array,
+    Mr: int,
+    Mu: int,
+    α: Scalar,
+    β: Scalar,
+    ζ: Scalar,
+    η: Scalar,
+) -> None:
+    """Mr and Mu are the rows of r and u, or in the flexible form of M r and M u. It sums the new (r, r)."""
     v = packed(V)
+    rr = zero(v)
     for k in packs(v, lo, hi):
-        w, r, s = product(A, v, W, k, False), v[R, k], v[S, k]
+        w, s = product(A, v, W, k, False), v[S, k]
         o = s + β * v[T, k]
+        update_x(v, k, v[Mr, k], v[Mu, k], α, β, ζ, η)
         v[T, k] = o - w
-        v[Z, k] = z = ζ * r + η * v[Z, k] - α * v[U, k]
         v[Y, k] = y = ζ * s + η * v[Y, k] - α * w
-        v[X, k] = v[X, k] + α * v[P, k] + z
-        v[R, k] = r - α * o - y
+        v[R, k] = r = v[R, k] - α * o - y
+        rr += dot(r, r)
+    sums[0] = total(rr)
 
 
 class Coefficients:
     """α, β, ζ and η from the nine inner products, for every BiCGSafe method."""
 
-    def __init__(self, options: Options) -> None:
-        self.safeguards = options.safeguards
+    def __init__(self, settings: Settings) -> None:
+        self.safeguards = settings.safeguards
         self.α = self.ζ = self.f = 0.0
 
     def advance(self, dots: Sequence[Scalar]) -> tuple[Scalar, Scalar, Scalar, Scalar]:
@@ -100,16 +124,16 @@ class Coefficients:
         return α, β, ζ, η
 
 
-def iterate(space: Space, options: Options) -> Iterator[Scalar]:
-    compute_s, update_p_u = space.product_with(R, S, inner_products), space.sweep(directions)
-    compute_w_and_update = space.product_with(U, W, step)
-    reduce, coefficients = space.blocking_reduction(DOTS), Coefficients(options)
+def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
+    compute_s, update_u = space.product_with(R, S, inner_products), space.sweep(direction)
+    compute_w_and_update = space.product_with(U, W, step, (R, U))
+    reduce, coefficients = space.blocking_reduction(DOTS), Coefficients(settings)
     while True:
         compute_s()
         dots = reduce()
         yield dots[RR]
         α, β, ζ, η = coefficients.advance(dots)
-        update_p_u(β, ζ, η)
+        update_u(β, ζ, η)
         compute_w_and_update(α, β, ζ, η)
 
 

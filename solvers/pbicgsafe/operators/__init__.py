@@ -6,7 +6,7 @@ import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
 from pbicgsafe.storage import Stored
-from pbicgsafe.vectors import Step, Vectors
+from pbicgsafe.vectors import RowNumbers, Step, Vectors
 
 Product = Callable[[], None]
 
@@ -17,13 +17,21 @@ class Operator:
     magnitude: float | None = None
     """The size of the largest entry, the same on every rank, if the entries can be seen."""
 
+    @property
+    def opaque(self) -> bool:
+        """Whether it is someone else's code, which may not be linear."""
+        return self.magnitude is None
+
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         """A function that sets row `target` to the operator times row `source`."""
         raise NotImplementedError
 
-    def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
+    def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
         """The product and then a kernel, in one sweep if possible. The kernel must not write to `source`."""
-        return in_turn(self.bind(vectors, source, target), vectors.bind(kernel))
+        return in_turn(self.bind(vectors, source, target), vectors.bind(kernel, None, rows))
+
+    def close(self) -> None:
+        """Free its PETSc objects. Collective."""
 
 
 def in_turn(product: Product, step: Step) -> Step:
@@ -60,10 +68,10 @@ class Sparse(Operator):
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         return vectors.bind(self.stored.multiply, (*self.stored.arrays, source, target))
 
-    def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
+    def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
         if self.stored.fusable:
-            return vectors.bind(kernel, (*self.stored.arrays, source, target))
-        return super().bind_with(vectors, source, target, kernel)
+            return vectors.bind(kernel, (*self.stored.arrays, source, target), rows)
+        return super().bind_with(vectors, source, target, kernel, rows)
 
 
 class RightPreconditioned(Operator):
@@ -72,19 +80,23 @@ class RightPreconditioned(Operator):
     def __init__(self, A: Operator, M: Operator, between: int) -> None:
         self.A, self.M, self.between = A, M, between
 
+    @property
+    def opaque(self) -> bool:
+        return self.A.opaque or self.M.opaque
+
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         return in_turn(self.M.bind(vectors, source, self.between), self.A.bind(vectors, self.between, target))
 
-    def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
+    def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
         precondition = self.M.bind(vectors, source, self.between)
-        return in_turn(precondition, self.A.bind_with(vectors, self.between, target, kernel))
+        return in_turn(precondition, self.A.bind_with(vectors, self.between, target, kernel, rows))
 
 
 class Scaled(Operator):
     """An operator times a power of two, which rounds nothing."""
 
     def __init__(self, A: Operator, factor: float) -> None:
-        self.A, self.factor = A, factor
+        self.A, self.factor, self.magnitude = A, factor, A.magnitude
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         multiply, y, factor = self.A.bind(vectors, source, target), vectors[target], self.factor

@@ -7,17 +7,31 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pbicgsafe.checks import largest_entry
+from pbicgsafe.checks import largest_entry, require_finite
 from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, Scalar
 from pbicgsafe.kernels.packs import LANES
 from pbicgsafe.operators import Operator, Product, Sparse
 from pbicgsafe.storage import ell, store
-from pbicgsafe.vectors import Step, Vectors, in_sequence
+from pbicgsafe.vectors import RowNumbers, Step, Vectors, in_sequence
 
 
-def _wrap(entries: Array, layout: Any) -> Any:
-    """A Vec like `layout`, whose entries are the array's."""
-    return PETSc.Vec().createWithArray(entries, layout.getSizes(), layout.getBlockSize(), layout.getComm())
+class Wrappers:
+    """The work vectors as PETSc's. Each holds on to all of them, so it has to be destroyed."""
+
+    def __init__(self) -> None:
+        self.layout: tuple[Any, ...] = ()
+        """The sizes, the block size and the communicator."""
+        self._made: dict[int, Any] = {}
+
+    def __call__(self, vectors: Vectors, row: int) -> Any:
+        """Collective the first time."""
+        if row not in self._made:
+            self._made[row] = PETSc.Vec().createWithArray(vectors[row], *self.layout)
+        return self._made[row]
+
+    def destroy(self) -> None:
+        while self._made:
+            self._made.popitem()[1].destroy()
 
 
 class Applied(Operator):
@@ -25,11 +39,11 @@ class Applied(Operator):
 
     name = "petsc"
 
-    def __init__(self, apply: Callable[[Any, Any], None], layout: Any) -> None:
-        self.apply, self.layout = apply, layout
+    def __init__(self, apply: Callable[[Any, Any], None], wrap: Wrappers) -> None:
+        self.apply, self.wrap = apply, wrap
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
-        x, y, apply = _wrap(vectors[source], self.layout), _wrap(vectors[target], self.layout), self.apply
+        x, y, apply = self.wrap(vectors, source), self.wrap(vectors, target), self.apply
 
         def multiply() -> None:
             # Kernels write behind PETSc's back, and it keeps a Vec's norms until its state changes.
@@ -72,24 +86,31 @@ def _longest_without(rows: Array, n: int) -> tuple[int, int]:
 class Distributed(Sparse):
     """An AIJ matrix on several ranks: our product for a rank's own columns, while PETSc fetches the rest."""
 
-    def __init__(self, csr: tuple[Array, Array, Array], layout: Any, storage: str, magnitude: float) -> None:
+    def __init__(
+        self, csr: tuple[Array, Array, Array], A: Any, wrap: Wrappers, storage: str, magnitude: float
+    ) -> None:
         """`csr` is a copy of this rank's rows, which is used up."""
-        (indptr, indices, values), n = csr, layout.getLocalSize()
+        (indptr, indices, values), n = csr, A.getLocalSize()[0]
         remote_indptr = np.zeros(n + 1, np.int64)
-        remote_indices, remote_values = _split(*csr, layout.getOwnershipRange()[0], remote_indptr)
+        remote_indices, remote_values = _split(*csr, A.getOwnershipRange()[0], remote_indptr)
         own = store(indptr, indices[: indptr[-1]], values[: indptr[-1]], values.dtype, storage)
         super().__init__(own, magnitude)
         wanted, columns = np.unique(remote_indices, return_inverse=True)
         self.remote = ell.store_addend(remote_indptr, columns, remote_values, len(wanted))
         self.halo = PETSc.Vec().createWithArray(np.zeros(len(wanted)), comm=PETSc.COMM_SELF)
         places = PETSc.IS().createGeneral(wanted, comm=PETSc.COMM_SELF)
-        self.scatter, self.layout = PETSc.Scatter().create(layout, places, self.halo, None), layout
+        layout = PETSc.Vec().createMPI(A.getSizes()[1], comm=A.getComm())
+        self.scatter, self.wrap = PETSc.Scatter().create(layout, places, self.halo, None), wrap
+        layout.destroy()
         self.interior = _longest_without(np.flatnonzero(np.diff(remote_indptr)), n)
         """Rows that need nothing from other ranks."""
 
+    def close(self) -> None:
+        self.scatter.destroy()
+
     def _exchange(self, vectors: Vectors, source: int, target: int) -> tuple[Product, Product]:
         """Functions to send for the halo, and to receive it and add its terms."""
-        x, scatter, halo = _wrap(vectors[source], self.layout), self.scatter, self.halo
+        x, scatter, halo = self.wrap(vectors, source), self.scatter, self.halo
         arguments = (*self.remote, halo.array.reshape(1, -1), vectors.array, target)
         add_remote = ell.add_product.entry_point(*arguments)
 
@@ -103,9 +124,9 @@ class Distributed(Sparse):
         send, receive = self._exchange(vectors, source, target)
         return in_sequence([send, super().bind(vectors, source, target), receive])
 
-    def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
+    def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
         if not self.stored.fusable:
-            return super().bind_with(vectors, source, target, kernel)
+            return super().bind_with(vectors, source, target, kernel, rows)
         send, receive = self._exchange(vectors, source, target)
         matrix, (lo, hi) = (*self.stored.arrays, source, target), self.interior
         edges = [edge for edge in ((0, lo), (hi, vectors.end)) if edge[0] < edge[1]]
@@ -113,7 +134,7 @@ class Distributed(Sparse):
             [vectors.bind_span(self.stored.multiply, matrix, *edge) for edge in edges]
         )
         spans = [(matrix, lo, hi), *((None, *edge) for edge in edges)]
-        (sweep_interior, *others), add_sums = vectors.bind_spans(kernel, spans)
+        (sweep_interior, *others), add_sums = vectors.bind_spans(kernel, spans, rows)
         sweep_edges = in_sequence(others)
 
         def sweep(*scalars: Scalar) -> None:
@@ -127,14 +148,15 @@ class Distributed(Sparse):
         return sweep
 
 
-def operator_for(A: Any, layout: Any, product: str) -> Operator:
-    """Our own product for a real AIJ matrix, unless `product` is "petsc". Otherwise MatMult. Collective."""
+def own_product(A: Any, wrap: Wrappers, product: str) -> Sparse | None:
+    """For a real AIJ matrix, unless `product` is "petsc". Collective."""
     aij = A.getType() in (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ)
     if product == "petsc" or not aij or np.dtype(PETSc.ScalarType).kind == "c":
-        return Applied(A.mult, layout)
+        return None
     comm = A.getComm().tompi4py()
     indptr, indices, values = csr = A.getValuesCSR()
     magnitude = comm.allreduce(largest_entry(values), MPI.MAX)
+    require_finite(magnitude, "A")
     if comm.size == 1:
         return Sparse(store(indptr, indices, values, values.dtype, product), magnitude)
-    return Distributed(csr, layout, product, magnitude)
+    return Distributed(csr, A, wrap, product, magnitude)

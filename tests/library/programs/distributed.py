@@ -8,6 +8,8 @@ from petsc4py import PETSc
 
 WORLD = MPI.COMM_WORLD
 IS_LAST = WORLD.rank == WORLD.size - 1
+OURS = "-ksp_type python -ksp_python_type pbicgsafe.KSP"
+BCGS = "-ksp_type bcgs -ksp_pc_side right"
 
 
 def to_mat(A, comm=WORLD, own=PETSc.DECIDE, block=1):
@@ -52,3 +54,22 @@ def options(text):
     finally:
         for name in database.getAll().keys() - before:
             database.delValue(name)
+
+
+def prefixed(text, prefix):
+    return text.replace("-ksp", f"-{prefix}ksp")
+
+
+def make_ksp(mat, text="-pc_type none"):
+    ksp = PETSc.KSP().create(mat.getComm())
+    ksp.setOperators(mat)
+    with options(f"{OURS} -ksp_rtol 1e-9 {text}"):
+        ksp.setFromOptions()
+    return ksp
+
+
+def solved(ksp, b, guess=None):
+    mat = ksp.getOperators()[0]
+    x = to_vec(0 * b if guess is None else guess, mat)
+    ksp.solve(to_vec(b, mat), x)
+    return gathered(x)

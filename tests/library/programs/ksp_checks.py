@@ -7,29 +7,28 @@ from numpy.testing import assert_allclose, assert_array_equal
 from petsc4py import PETSc
 
 from library.on_ranks import main
-from library.programs.distributed import WORLD, gathered, options, to_mat, to_shell, to_vec
+from library.programs import distributed
+from library.programs.distributed import (
+    OURS,
+    WORLD,
+    gathered,
+    make_ksp,
+    options,
+    prefixed,
+    to_mat,
+    to_shell,
+    to_vec,
+)
 from library.systems import convection, general, norm, random_vector, residual, tridiagonal
 from pbicgsafe import METHODS
 
 REASON = PETSc.KSP.ConvergedReason
-OURS = "-ksp_type python -ksp_python_type pbicgsafe.KSP"
 A, B = general()
 N = len(B)
 
 
-def make_ksp(mat, text="-pc_type none"):
-    ksp = PETSc.KSP().create(mat.getComm())
-    ksp.setOperators(mat)
-    with options(f"{OURS} -ksp_rtol 1e-9 {text}"):
-        ksp.setFromOptions()
-    return ksp
-
-
 def solved(ksp, b=B, guess=None):
-    mat = ksp.getOperators()[0]
-    x = to_vec(0 * b if guess is None else guess, mat)
-    ksp.solve(to_vec(b, mat), x)
-    return gathered(x)
+    return distributed.solved(ksp, b, guess)
 
 
 def check_history_and_monitors_as_for_bcgs():
@@ -111,6 +110,10 @@ def check_changed_operators():
             mat.setValue(0, column, 9)
         mat.assemble()
         assert_solves(expected)
+    mat.getDiagonalBlock().shift(1)
+    assert_solves(expected + scipy.sparse.eye_array(N))
+    assert not ksp.getPythonContext().result.restarts
+    mat.getDiagonalBlock().shift(-1)
     mat.scale(2)
     assert_solves(2 * expected)
     mat.shift(1)
@@ -186,12 +189,39 @@ def check_bad_options():
         ("-ksp_pbicgsafe_method gmres", "Unknown method"),
         ("-ksp_pbicgsafe_product coo", "product must be"),
         ("-ksp_pbicgsafe_replace_every 0", "replace_every must be"),
+        ("-ksp_pbicgsafe_pipeline sometimes", "pipeline must be"),
         ("-ksp_pc_side left", "only -ksp_pc_side right"),
         ("-ksp_norm_type preconditioned", "only -ksp_norm_type unpreconditioned"),
     ):
         with pytest.raises((PETSc.Error, ValueError)) as caught:
             make_ksp(to_mat(A), text)
         assert message in f"{caught.value} {caught.value.__cause__}", text
+
+
+def check_the_form():
+    """All ranks are on one machine."""
+    for word, pipelined in (
+        ("auto", False),
+        ("", True),
+        ("TRUE", True),
+        ("1", True),
+        ("false", False),
+        ("0", False),
+    ):
+        ksp = make_ksp(to_mat(A), f"-pc_type jacobi -ksp_pbicgsafe_pipeline {word}")
+        solved(ksp)
+        assert ksp.getPythonContext().result.pipelined_iterations == pipelined * ksp.getIterationNumber()
+
+
+def check_a_new_preconditioner_or_new_options_between_solves():
+    ksp = make_ksp(to_mat(A))
+    solved(ksp)
+    ksp.getPC().setType("bjacobi")
+    assert_array_equal(solved(ksp), solved(make_ksp(to_mat(A), "-pc_type bjacobi")))
+    with options("-ksp_pbicgsafe_method gpbicg"):
+        ksp.setFromOptions()
+    solved(ksp)
+    assert ksp.getPythonContext().result.method == "gpbicg"
 
 
 def check_a_context_made_in_code():
@@ -233,15 +263,12 @@ def check_inside_snes():
 
 
 def check_inside_another_solver():
-    def prefixed(prefix):
-        return OURS.replace("-ksp", f"-{prefix}ksp")
-
     matrix = convection(20, wind=0.05)
     b = random_vector(400)
     for text in (
-        f"-pc_type bjacobi {prefixed('sub_')} -sub_ksp_rtol 1e-3",
-        f"-pc_type ksp {prefixed('ksp_')} -ksp_ksp_max_it 4",
-        f"-pc_type gamg {prefixed('mg_levels_')} -mg_levels_ksp_max_it 2",
+        f"-pc_type bjacobi {prefixed(OURS, 'sub_')} -sub_ksp_rtol 1e-3",
+        f"-pc_type ksp {prefixed(OURS, 'ksp_')} -ksp_ksp_max_it 4",
+        f"-pc_type gamg {prefixed(OURS, 'mg_levels_')} -mg_levels_ksp_max_it 2",
     ):
         with options(text):
             ksp = make_ksp(to_mat(matrix), "-ksp_type fgmres")

@@ -1,5 +1,7 @@
 """`solve` on PETSc's matrices."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -9,7 +11,7 @@ from petsc4py import PETSc
 from library.on_ranks import main
 from library.programs.distributed import IS_LAST, WORLD, gathered, options, to_mat, to_shell, to_vec
 from library.systems import convection, general, norm, random_vector, residual, tridiagonal
-from pbicgsafe import METHODS, solve
+from pbicgsafe import METHODS, Solver, solve
 from pbicgsafe.names import PRODUCTS
 
 A, B = general(side=14)
@@ -194,9 +196,64 @@ def check_all_ranks_restart_and_refresh_together():
         assert_allclose(gathered(result.x), [0, 1], atol=1e-8)
         decisions.append((result.iterations, result.restarts))
     mat = to_mat(convection(40, wind=0.05))
-    result = solve(mat, to_vec(random_vector(1600), mat), rtol=1e-12)
+    result = solve(mat, to_vec(random_vector(1600), mat), rtol=1e-12, pipeline=True)
     assert result.converged and result.refreshes
     return decisions, result.refreshes
+
+
+def check_a_kept_solver():
+    mat, pc = to_mat(A), PETSc.PC().create(WORLD)
+    pc.setType("bjacobi")
+    solver, results, expected = Solver(mat, pc), [], []
+
+    def step(matrix, b):
+        fresh = to_mat(matrix)
+        results.append(solver.solve(to_vec(b, fresh)))
+        expected.append(solve(fresh, to_vec(b, fresh), M=make_pc("bjacobi", fresh)))
+
+    step(A, B)
+    step(A, B[::-1])
+    mat.scale(2)  # with no update
+    step(2 * A, B)
+    with pytest.raises(ValueError, match="A contains NaN"):
+        solver.update(to_mat(np.nan * A))
+    with pytest.raises(TypeError, match=r"A must be a PETSc\.Mat"):
+        solver.update(A if IS_LAST else mat)
+    mat.destroy()
+    step(2 * A, B)
+    for matrix in (A.T.tocsr(), tridiagonal()):
+        solver.update(to_mat(matrix))
+        step(matrix, B[: matrix.shape[0]])
+    solver.close()
+    for result, other in zip(results, expected, strict=True):
+        assert result.converged
+        assert_array_equal(gathered(result.x), gathered(other.x))
+
+
+def check_a_change_that_petsc_cannot_see():
+    """The matrix uses the caller's array, so its state does not move."""
+    values = A.data.astype(PETSc.ScalarType)
+    csr = A.indptr.astype(PETSc.IntType), A.indices.astype(PETSc.IntType), values
+    mat = PETSc.Mat().createAIJWithArrays((N, N), csr, comm=PETSc.COMM_SELF)
+    solver, vec = Solver(mat), to_vec(B, mat)
+    old = solver.solve(vec).x
+    values *= 3
+    for x0 in (old, None):
+        result = solver.solve(vec, x0)
+        assert result.converged and residual(3 * A, B, gathered(result.x)) <= 1e-8
+
+
+def check_the_flexible_form_takes_one_reduction_and_stops_halfway():
+    result = solve(MAT, VEC, M=make_pc("redundant"))
+    assert (result.converged, result.iterations, result.matvecs) == (True, 1, 2)
+    result = solve(MAT, VEC, M=make_pc("jacobi"))
+    assert not result.pipelined_iterations and result.reductions <= result.iterations + 3
+
+
+def check_auto_pipelines_across_machines():
+    with mock.patch("mpi4py.MPI.Get_processor_name", lambda: f"machine-{IS_LAST}"):
+        result = solve(MAT, VEC)
+    assert result.converged and result.pipelined_iterations == (result.iterations if WORLD.size > 1 else 0)
 
 
 def check_scales():
@@ -232,6 +289,7 @@ def check_ranks_must_agree():
         return
     settings = {"method": "gpbicg", "rtol": 0.1, "atol": 0.1, "maxiter": 3, "safeguards": False}
     settings |= {"replace_every": 3, "product": "petsc", "x0": VEC, "M": MAT, "callback": print}
+    settings |= {"pipeline": True, "trust_recurrence": True, "keep_last": True}
     for name, value in settings.items():
         with pytest.raises(ValueError, match=f"{name} must be the same on every rank"):
             solve(MAT, VEC, **{name: value} if IS_LAST else {})

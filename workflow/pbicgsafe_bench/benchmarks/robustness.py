@@ -17,6 +17,11 @@ MATRICES = (
     *("HB/bcsstk01", "HB/young1c", "HB/bcsstk18", "DRIVCAV/cavity14"),
 )
 BASELINE = "ssbicgsafe2"
+SAFEGUARDED: dict[str, dict[str, Any]] = {
+    BASELINE: {"method": BASELINE},
+    OWN: {"pipeline": True},
+    "flexible": {"pipeline": False},
+}
 TIGHT, TIGHT_RUNS = 1e-12, 5
 
 
@@ -24,9 +29,10 @@ def _perturbed(b: np.ndarray, seed: int) -> np.ndarray:
     return last_bit(b.view(np.float64), seed).view(b.dtype)
 
 
-def _ensemble(A: Any, method: str, seeds: range, **options: Any) -> dict[str, Any]:
+def _ensemble(A: Any, seeds: range, **options: Any) -> dict[str, Any]:
     b = A @ np.ones(A.shape[0])
-    runs = [pbicgsafe.solve(A, _perturbed(b, seed), method, **options) for seed in seeds]
+    with pbicgsafe.Solver(A, threads=1, **options) as solver:
+        runs = [solver.solve(_perturbed(b, seed)) for seed in seeds]
     good = [run for run in runs if run.converged]
     return {
         "converged": len(good),
@@ -37,18 +43,13 @@ def _ensemble(A: Any, method: str, seeds: range, **options: Any) -> dict[str, An
 
 
 def _line(name: str, runs: int, found: dict[str, dict[str, Any]]) -> list[str]:
-    ours, theirs = found[OWN], found[BASELINE]
     cells = [
-        f"{each['converged']}/{runs}" + (f": {each['iterations']:.0f}" if each["converged"] else "")
-        for each in (found["p-bicgsafe"], theirs, ours)
+        f"{found[run]['converged']}/{runs}"
+        + (f": {found[run]['iterations']:.0f}" if found[run]["converged"] else "")
+        for run in ("p-bicgsafe", *SAFEGUARDED)
     ]
-    ratio = (
-        f"{ours['iterations'] / theirs['iterations']:.2f}"
-        if ours["converged"] and theirs["converged"]
-        else ""
-    )
-    tight = [f"{found[f'{method} tight']['true_residual']:.1e}" for method in (BASELINE, OWN)]
-    return [name, *cells, ratio, f"{ours['products']:.2f}", *tight]
+    tight = [f"{found[f'{run} tight']['true_residual']:.1e}" for run in (BASELINE, OWN)]
+    return [name, *cells, f"{found[OWN]['products']:.2f}", *tight]
 
 
 def main() -> None:
@@ -60,15 +61,15 @@ def main() -> None:
     for full_name in options.matrices:
         if (A := common.matrix(full_name)) is None:
             continue
-        found = {method: _ensemble(A, method, seeds, threads=1) for method in (BASELINE, OWN)}
-        found["p-bicgsafe"] = _ensemble(A, "p-bicgsafe", seeds, threads=1, safeguards=False)
-        for method in (BASELINE, OWN):
-            found[f"{method} tight"] = _ensemble(A, method, seeds[:TIGHT_RUNS], threads=1, rtol=TIGHT)
+        found = {run: _ensemble(A, seeds, **settings) for run, settings in SAFEGUARDED.items()}
+        found["p-bicgsafe"] = _ensemble(A, seeds, method="p-bicgsafe", safeguards=False)
+        for run in (BASELINE, OWN):
+            found[f"{run} tight"] = _ensemble(A, seeds[:TIGHT_RUNS], rtol=TIGHT, **SAFEGUARDED[run])
         results[full_name] = found
         body.append(_line(full_name.split("/")[1], options.runs, found))
         print(*body[-1], sep="  ", flush=True)
-    header = ["Matrix", "p-BiCGSafe as printed", "ssBiCGSafe2", "auto", "Ratio", "Products per iteration"]
-    header += ["ssBiCGSafe2 at 1e-12", "auto at 1e-12"]
+    header = ["Matrix", "p-BiCGSafe as printed", "ssBiCGSafe2", "auto, pipelined", "auto, flexible"]
+    header += ["Products per pipelined iteration", "ssBiCGSafe2 at 1e-12", "auto, pipelined, at 1e-12"]
     caption = (
         "Measured: runs that reached a true residual of 1e-8, and their median iterations. ssBiCGSafe2 and auto have "
         f"their safeguards on. The last two columns are the median true residual of {TIGHT_RUNS} runs at rtol = 1e-12."

@@ -15,9 +15,9 @@ import numpy as np
 from mpi4py import MPI
 
 import pbicgsafe
-from pbicgsafe.frontends.petsc import matrix_operator
 from pbicgsafe.kernels.compiler import Array, kernel
 from pbicgsafe.kernels.packs import packed, packs
+from pbicgsafe.operators.petsc import Wrappers, own_product
 from pbicgsafe.vectors import Vectors
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
@@ -124,8 +124,8 @@ def _traffic(comm: Any, problem: problems.Problem, products: float) -> dict[str,
 
     On both sides, a vector that is written without being read counts twice: its cache lines are fetched first.
     """
-    n, operator = problem.b.getLocalSize(), matrix_operator(problem.A, problem.b, "auto")
-    matrix = sum(array.nbytes for array in operator.stored.arrays)  # type: ignore[attr-defined]
+    n, operator = problem.b.getLocalSize(), own_product(problem.A, Wrappers(), "auto")
+    matrix = sum(array.nbytes for array in operator.stored.arrays) if operator else 0
     del operator
     # A s reads s and writes As. The next pass reads 12 vectors and writes 9 of them, and the last pass,
     # with its product, 9 and 3. A refresh adds products.

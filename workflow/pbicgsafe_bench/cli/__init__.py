@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from pbicgsafe import __version__
+from pbicgsafe.errors import CompilerOff
 from pbicgsafe_bench.errors import UserError
 
 COMMANDS = {
@@ -34,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options.more = more
     try:
         return options.run(options)
-    except UserError as error:
+    except (UserError, CompilerOff) as error:
         print(f"pbicgsafe: {error}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:

@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
-from pbicgsafe.names import DEFAULT_METHOD, METHODS, PRODUCTS, method_name
+from pbicgsafe.errors import CompilerOff
+from pbicgsafe.names import DEFAULT_METHOD, METHODS, PRODUCTS, SWITCH, method_name
 from pbicgsafe_bench.cli.solve_ranks import all_or_none
 from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.stack.ranks import launched_rank, launched_ranks, world
@@ -32,6 +33,12 @@ def _method(text: str) -> str:
         return method_name(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _switch(text: str) -> object:
+    if text.lower() not in SWITCH:
+        raise argparse.ArgumentTypeError(f"must be auto, true or false, not {text!r}")
+    return SWITCH[text.lower()]
 
 
 def _number(least: int, whole: bool) -> Callable[[str], float]:
@@ -68,6 +75,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="none",
         help="the right preconditioner: none (the default), jacobi, ilu, or with PETSc any of its PC types",
     )
+    add(
+        "--pipeline",
+        type=_switch,
+        nargs="?",
+        const=True,
+        default="auto",
+        metavar="auto|true|false",
+        help="whether p-bicgsafe-auto is pipelined (default: auto, which is only across machines)",
+    )
     add("--no-safeguards", dest="safeguards", action="store_false", help="run the method as printed")
     add(
         *("-m", "--replace-every"),
@@ -96,14 +112,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _settings(options: argparse.Namespace) -> dict[str, Any]:
     """The arguments for `pbicgsafe.solve`."""
     names = ("method", "rtol", "atol", "maxiter", "safeguards", "replace_every", "replace_until", "product")
-    return {name: getattr(options, name) for name in names}
+    return {name: getattr(options, name) for name in (*names, "pipeline")}
 
 
 def run(options: argparse.Namespace) -> int:
     """Only the first rank reports, and sets the status: some launchers kill the rest when one rank fails."""
     try:
         return _run(options)
-    except UserError:
+    except (UserError, CompilerOff):
         if _is_first_rank():
             raise
         return 0

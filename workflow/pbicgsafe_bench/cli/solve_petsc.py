@@ -11,8 +11,9 @@ import scipy.linalg
 from petsc4py import PETSc
 
 import pbicgsafe
-from pbicgsafe.checks import NotFinite
-from pbicgsafe.frontends.petsc import UnfitPreconditioner, cause, entries, fill
+from pbicgsafe.errors import NotFinite, UnfitPreconditioner
+from pbicgsafe.frontends.petsc import entries, fill
+from pbicgsafe.frontends.petsc_checks import cause
 from pbicgsafe_bench.cli.solve_files import read
 from pbicgsafe_bench.cli.solve_progress import progress
 from pbicgsafe_bench.cli.solve_ranks import on_first_rank

@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+from pbicgsafe.errors import CompilerOff
 from pbicgsafe_bench.cli import INTERRUPTED
 from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.stack.ranks import abort, launched_ranks, world
@@ -33,7 +34,7 @@ def all_or_none() -> Iterator[Any]:
         signal.signal(signal.SIGINT, lambda *_: abort(comm, INTERRUPTED))
         try:
             yield comm
-        except UserError:
+        except (UserError, CompilerOff):
             raise
         except BaseException:
             print(traceback.format_exc(), end="", file=sys.stderr, flush=True)

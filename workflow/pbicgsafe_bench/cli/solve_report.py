@@ -34,7 +34,9 @@ def report(solved: Solved, options: argparse.Namespace) -> None:
 
 def _as_json(solved: Solved, pc: str) -> str:
     names = ("method", "converged", "reason", "iterations", "true_residual", "matvecs", "reductions")
-    fields: dict[str, Any] = {name: getattr(solved.result, name) for name in (*names, "restarts", "product")}
+    fields: dict[str, Any] = {
+        name: getattr(solved.result, name) for name in (*names, "restarts", "product", "pipelined_iterations")
+    }
     if not math.isfinite(fields["true_residual"]):
         fields["true_residual"] = None
     sizes = {"n": solved.n, "nnz": solved.nnz, "ranks": solved.ranks}
@@ -58,6 +60,10 @@ def _as_text(solved: Solved, options: argparse.Namespace) -> str:
         f"{_counted(solved.ranks, 'rank')}, preconditioner {options.pc}\n"
         f"{LABELS[result.method]} {_outcome(result)}, true residual {result.true_residual:.2e}\n"
         + ", ".join(_counted(*entry) for entry in work)
+        + (
+            f", {_counted(result.pipelined_iterations, 'iteration')} pipelined"
+            * bool(result.pipelined_iterations)
+        )
     )
 
 

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse
 
 import pbicgsafe
-from pbicgsafe.checks import NotFinite
+from pbicgsafe.errors import NotFinite
 from pbicgsafe_bench.cli.solve_files import read
 from pbicgsafe_bench.cli.solve_progress import progress
 from pbicgsafe_bench.cli.solve_report import Solved

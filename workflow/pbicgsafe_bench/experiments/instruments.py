@@ -6,10 +6,10 @@ from time import perf_counter
 from typing import Any
 
 from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
-from pbicgsafe.operators import Operator, Product
+from pbicgsafe.operators import Product
 from pbicgsafe.reductions import MPIReduction, Start, Wait
 from pbicgsafe.space import Space
-from pbicgsafe.vectors import Step
+from pbicgsafe.vectors import RowNumbers, Step
 
 
 class DelayedReduction(MPIReduction):
@@ -84,14 +84,15 @@ class _TracedSpace(Space):
 
         return traced
 
-    def sweep(self, kernel: Kernel) -> Step:
-        return self._traced("vectors", super().sweep(kernel), kernel.sums)
+    def sweep(self, kernel: Kernel, rows: RowNumbers = ()) -> Step:
+        return self._traced("vectors", super().sweep(kernel, rows), kernel.sums)
 
-    def product(self, source: int, target: int, operator: Operator | None = None) -> Product:
-        return self._traced("product", super().product(source, target, operator))
+    def product(self, source: int, target: int) -> Product:
+        return self._traced("product", super().product(source, target))
 
-    def product_with(self, source: int, target: int, kernel: Kernel) -> Step:
-        return self._traced("product+vectors", super().product_with(source, target, kernel), kernel.sums)
+    def product_with(self, source: int, target: int, kernel: Kernel, *more: Any, **others: Any) -> Step:
+        step = super().product_with(source, target, kernel, *more, **others)
+        return self._traced("product+vectors", step, kernel.sums)
 
     def reduction(self, count: int) -> tuple[Start, Wait]:
         start, wait = super().reduction(count)

@@ -1,23 +1,22 @@
 """Running any method, ours or a peer, on a problem under a protocol."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
-from pbicgsafe import METHODS, Result, methods
-from pbicgsafe.checks import NotFinite, checked_options
-from pbicgsafe.driver import Driver
-from pbicgsafe.frontends import petsc
+from pbicgsafe import METHODS, Result, Solver
+from pbicgsafe.errors import NotFinite
 from pbicgsafe.reductions import Reduction
+from pbicgsafe.solver import Instruments
 from pbicgsafe.space import Space
-from pbicgsafe.stopping import Observer, Tolerance
+from pbicgsafe.stopping import Observer
 from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.experiments.problem import Problem
 from pbicgsafe_bench.methods import SCIPY_PEER
 
 AS_PRINTED = {"rtol": 1e-8, "maxiter": 10_000, "preconditioner": "none", "safeguards": False}
+SETTINGS = ("rtol", "maxiter", "safeguards", "replace_every", "replace_until")
 
 
 def _preconditioner(problem: Problem, kind: str) -> Any:
@@ -56,17 +55,14 @@ def run(
 
         peer = peers.scipy_bicgstab if method == SCIPY_PEER else peers.petsc
         return peer(problem, method, protocol["rtol"], protocol["maxiter"], pc, not timed, tick)
-    system = petsc.make_system(petsc.matrix_operator(A, b, "auto"), petsc.preconditioner(pc, A, b), b, None)
-    system.reduction = reduction or system.reduction
-    options = checked_options(
-        protocol["safeguards"], protocol.get("replace_every", 100), protocol.get("replace_until")
-    )
-    stop = Tolerance(protocol["rtol"], 0.0, protocol["maxiter"], observe)
+    settings = {name: protocol[name] for name in SETTINGS if name in protocol}
+    instruments = Instruments(observe, reduction, make_space)
     try:
-        result = Driver(system, methods.find(method), stop, options, make_space).run()
+        # The workflow is about the pipelined method, also where the library would not pipeline.
+        with Solver(A, pc, method, pipeline=True, instruments=instruments, **settings) as solver:
+            return solver.solve(b)
     except NotFinite as error:
         raise UserError(f"{problem.subject['name']}: {error}") from None
-    return dataclasses.replace(result, x=petsc.fill(b.duplicate(), result.x))
 
 
 def outcome(result: Result) -> dict[str, Any]:

@@ -1,0 +1,183 @@
+"""One run of a method, from a start or a restart until a rule ends it. Each safeguard is a rule."""
+
+import math
+from typing import NamedTuple
+
+from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.methods.base import HalfStep
+from pbicgsafe.record import Record
+from pbicgsafe.result import Breakdown, Inexact, Reason, Restart
+from pbicgsafe.space import TRIAL, X
+
+MOST_GROWTH = 1e12
+"""A residual that has grown by this much has left only four digits in x. Starting again is cheaper."""
+FIRST_AUDIT = 1e-10
+"""Rounding at the residual's peak may show this far below it. From there on, check once a decade."""
+LAST_AUDIT = 10.0
+"""This near the tolerance, the check at convergence comes soon enough."""
+CHECKPOINT_GAIN = 2.0
+"""x is copied whenever the residual has fallen by this factor, which is 27 times on the way to 1e-8."""
+CHECKPOINT_MARGIN = 3.0
+"""A checkpoint is worth a product only if it promises a residual this many times smaller than the best."""
+LONG_STANDING = 40
+"""Iterations. Progress after so long a stall may be the recurrence's alone, so the old checkpoint is tested."""
+
+
+class Ending(NamedTuple):
+    reason: Reason
+    final: bool
+    """Whether it ends the solve."""
+    inexact: bool = False
+    """Whether the flexible form has to take over."""
+
+
+class Cycle:
+    """A rule looks at the recurrence residual's norm, and returns an `Ending` or None."""
+
+    def __init__(self, record: Record) -> None:
+        self.record, self.work, self.stop = record, record.work, record.stop
+        self.unit, self.iteration = self.work.residual_unit, record.iterations
+        self.norm = self.peak = self.checkpoint_norm = record.norm
+        self.ceiling = MOST_GROWTH * record.norm if record.settings.safeguards else math.inf
+        self.gap = 0.0
+        """After a near miss, the distance between the two residuals."""
+        self.checkpoint_iteration: int | None = None
+        self.contradicted = False
+        """Whether a true residual has differed from the recurrence's."""
+
+    def run(self) -> Ending:
+        work, settings = self.work, self.record.settings
+        steps = work.method.iterate(work.space, settings)
+        try:
+            next(steps)  # the residual that it starts from is in the history already
+            for square in steps:
+                if isinstance(square, HalfStep):
+                    ending = self._stop_halfway(math.sqrt(square.square) * self.unit)
+                else:
+                    norm = self._note(math.sqrt(square.real) * self.unit)
+                    ending = (
+                        self._obey_the_test(norm)
+                        or self._stop_at_the_limit()
+                        or self._restart_after_growth(norm)
+                        or self._audit(norm)
+                    )
+                    if not ending:
+                        self._keep_a_checkpoint(norm)
+                if ending:
+                    return ending
+        except Breakdown as breakdown:
+            ending = self._conclude(
+                breakdown.reason, not (settings.safeguards or isinstance(breakdown, Restart))
+            )
+            return ending._replace(inexact=isinstance(breakdown, Inexact))
+        raise AssertionError("a method never ends by itself")
+
+    def _note(self, norm: float) -> float:
+        if not norm < math.inf:
+            raise Breakdown(Reason.NON_FINITE)
+        self.iteration, self.norm = self.iteration + 1, norm
+        self.record.note(norm, self.work.trial)
+        return norm
+
+    def _verdict_on(self, x: Array, iteration: int) -> tuple[Reason | None, float]:
+        """On an x whose recurrence residual has passed the test. Also returns the true residual's norm."""
+        true_norm = self.record.examine(x)
+        if not true_norm < math.inf:
+            return None, true_norm
+        verdict = Reason.CONVERGED if self.record.trusts else self.stop.test(iteration, true_norm)
+        if verdict is Reason.CONVERGED:
+            self.record.prefer_last(true_norm)
+        return verdict, true_norm
+
+    def _stop_halfway(self, norm: float) -> Ending | None:
+        """A half step counts as an iteration if the solve ends there. Otherwise it leaves no trace."""
+        iteration, trial = self.iteration + 1, self.work.vectors[TRIAL]
+        if not norm + self.gap <= self.stop.threshold:
+            return None
+        verdict = self.stop.test(iteration, norm + self.gap)
+        if verdict is Reason.CONVERGED:
+            verdict, _ = self._verdict_on(self.work.trial(TRIAL), iteration)
+        elif verdict:
+            self.record.examine(self.work.trial(TRIAL))
+        if not verdict:
+            return None
+        self.record.note(norm, lambda: trial)
+        return Ending(verdict, True)
+
+    def _obey_the_test(self, norm: float) -> Ending | None:
+        """Convergence has to be confirmed by the true residual."""
+        verdict = self.stop.test(self.iteration, norm + self.gap)
+        if verdict is not Reason.CONVERGED:
+            return self._conclude(verdict, True) if verdict else None
+        verdict, true_norm = self._verdict_on(self.work.trial(), self.iteration)
+        if verdict is Reason.CONVERGED:
+            return Ending(verdict, True)
+        if not verdict and self._is_a_near_miss(norm):
+            return None
+        return self._conclude(
+            verdict or Reason.RESIDUAL_GAP, bool(verdict) or not self.record.carries_on, true_norm
+        )
+
+    def _is_a_near_miss(self, norm: float) -> bool:
+        """It needs only a few more iterations, and a restart would forget the Krylov space."""
+        if self.gap or not self.record.carries_on or self.iteration >= self.stop.maxiter:
+            return False
+        self.gap, self.record.residual_at_hand = self.work.gap(), False
+        return 0 < self.gap < norm
+
+    def _stop_at_the_limit(self) -> Ending | None:
+        return self._conclude(Reason.MAX_ITERATIONS, True) if self.iteration >= self.stop.maxiter else None
+
+    def _restart_after_growth(self, norm: float) -> Ending | None:
+        if norm > self.peak:
+            self.peak = norm
+        return self._conclude(Reason.DIVERGED, False) if norm > self.ceiling else None
+
+    def _audit(self, norm: float) -> Ending | None:
+        """Restart if the two residuals have parted. A KSP's test may ask for steps beyond the tolerance."""
+        if norm >= FIRST_AUDIT * self.peak or not self.record.carries_on or self.record.trusts:
+            return None
+        threshold = self.stop.threshold
+        if norm <= LAST_AUDIT * threshold and (norm > threshold or self.gap):
+            return None
+        self.peak = norm / FIRST_AUDIT / 10
+        true_norm = self.record.examine(self.work.trial())
+        return None if true_norm < 10 * norm else self._conclude(Reason.RESIDUAL_GAP, False, true_norm)
+
+    def _keep_a_checkpoint(self, norm: float) -> None:
+        """So that a solve that fails can return nearly the best x that it has passed."""
+        if CHECKPOINT_GAIN * norm < self.checkpoint_norm and self.record.carries_on:
+            if self.iteration - (self.checkpoint_iteration or self.iteration) >= LONG_STANDING:
+                self._examine_the_checkpoint()
+            self.work.checkpoint[:] = self.work.vectors[X]
+            self.checkpoint_norm, self.checkpoint_iteration = norm, self.iteration
+
+    def _checkpoint_beats(self, norm: float) -> bool:
+        return self.checkpoint_iteration is not None and CHECKPOINT_MARGIN * self.checkpoint_norm < norm
+
+    def _examine_the_checkpoint(self) -> None:
+        if self._checkpoint_beats(self.record.norm):
+            work, self.checkpoint_iteration = self.work, None
+            work.vectors[work.method.free][:] = work.checkpoint
+            self._compare(self.record.examine(work.trial(work.method.free)), self.checkpoint_norm)
+
+    def _compare(self, true_norm: float, norm: float) -> None:
+        self.contradicted |= not abs(true_norm - norm) <= 0.01 * norm
+
+    def _conclude(self, reason: Reason, final: bool, true_norm: float | None = None) -> Ending:
+        """Keep what is of use. `true_norm` is that of the x in row TRIAL, if it has been tested."""
+        record, untested = self.record, true_norm is None and reason is not Reason.DIVERGED
+        wants_last = record.settings.keep_last and self.iteration >= self.stop.maxiter
+        if true_norm is None and not wants_last and self._checkpoint_beats(min(self.norm, record.norm)):
+            self._examine_the_checkpoint()
+            if record.norm < self.norm:  # the last iterate is not worth a product
+                return Ending(reason, final)
+        if true_norm is None:
+            true_norm = record.examine(self.work.trial())
+        self._compare(true_norm, self.norm)
+        if wants_last and true_norm < math.inf:
+            record.prefer_last(true_norm)
+        else:
+            self._examine_the_checkpoint()
+        passes = untested and record.norm == true_norm and self.stop.test(self.iteration, true_norm)
+        return Ending(Reason.CONVERGED, True) if passes is Reason.CONVERGED else Ending(reason, final)

@@ -1,0 +1,13 @@
+"""The errors that a front end may want to tell apart. Importing them loads no numerical library."""
+
+
+class NotFinite(ValueError):
+    """The input holds NaN or infinity."""
+
+
+class UnfitPreconditioner(ValueError):
+    """This preconditioner cannot be built for this matrix."""
+
+
+class CompilerOff(RuntimeError):
+    """Numba has been told not to compile."""

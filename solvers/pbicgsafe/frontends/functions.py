@@ -1,0 +1,71 @@
+"""Calling a caller's LinearOperator, which may take only single precision, or only real numbers."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pbicgsafe.kernels.compiler import Array
+
+Apply = Callable[[Array], Array]
+
+
+def is_complex(thing: Any) -> bool:
+    return thing.dtype is not None and np.dtype(thing.dtype).kind == "c"
+
+
+def is_single(thing: Any) -> bool:
+    return thing.dtype is not None and np.dtype(thing.dtype).char in "fF"
+
+
+def _in_double(matvec: Apply, x: Array) -> Array:
+    return matvec(x.copy())  # it may keep or overwrite its argument
+
+
+def _in_single(matvec: Apply, x: Array) -> Array:
+    with np.errstate(all="ignore"):
+        single = x.astype(np.complex64 if x.dtype.kind == "c" else np.float32)
+    return matvec(single)
+
+
+def _by_parts(apply: Apply, x: Array) -> Array:
+    y = apply(x.real).astype(x.dtype)  # a copy, as it may return the same array each time
+    with np.errstate(all="ignore"):
+        y += 1j * apply(x.imag)
+    return y
+
+
+class Adapted:
+    """The operator as a function on our vectors. Its first call finds the first way that it accepts."""
+
+    def __init__(self, operator: Any, name: str, dtype: np.dtype, single: bool) -> None:
+        """`single` says that A is in single precision, so that SciPy might have passed such vectors."""
+        self.name, self.declared = name, operator.dtype
+        precisions = (_in_double, _in_single) if single or is_single(operator) else (_in_double,)
+        self.ways: list[Apply] = [partial(precision, operator.matvec) for precision in precisions]
+        if dtype.kind == "c" and not is_complex(operator):
+            by_parts: list[Apply] = [partial(_by_parts, way) for way in self.ways]
+            # A real A that mistook complex input would spoil the answer. A real M can only fail to help.
+            self.ways = by_parts if name == "A" and self.declared is not None else [*self.ways, *by_parts]
+
+    def __call__(self, x: Array) -> Array:
+        y = self.ways[0](x) if len(self.ways) == 1 else self._find_a_way(x)
+        if y.dtype.kind == "c" and x.dtype.kind != "c":
+            raise TypeError(f"{self.name} returned complex numbers, but its dtype is {self.declared}")
+        return y
+
+    def _find_a_way(self, x: Array) -> Array:
+        errors = []
+        for way in self.ways:
+            try:
+                with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
+                    y = way(x)
+            except Exception as error:
+                errors.append(error)
+                continue
+            if x.dtype.kind != "c" or y.dtype.kind == "c":
+                self.ways = [way]
+                return y
+        raise errors[0] if errors else TypeError(f"{self.name} returned real numbers for a complex vector")

@@ -1,0 +1,107 @@
+"""Checks of PETSc's objects, and making the ranks agree on their outcome."""
+
+import contextlib
+import re
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import petsc4py
+from mpi4py import MPI
+from petsc4py import PETSc
+
+OLDEST_PETSC4PY = (3, 21, 3)
+
+if tuple(map(int, re.findall(r"\d+", petsc4py.__version__)[:3])) < OLDEST_PETSC4PY:
+    _floor = ".".join(map(str, OLDEST_PETSC4PY))
+    raise ImportError(f"pbicgsafe needs petsc4py {_floor} or later, but this is {petsc4py.__version__}")
+
+
+def differ(comm: Any, text: str, failed: bool = False) -> bool:
+    """Whether the ranks have different texts, or any has failed. It is one reduction of three numbers."""
+    if comm.size == 1:
+        return failed
+    digest = zlib.crc32(text.encode(errors="replace"))
+    numbers = np.array([failed, digest, -digest], np.int64)
+    comm.Allreduce(MPI.IN_PLACE, numbers, MPI.MAX)
+    return bool(numbers[0] or numbers[1] != -numbers[2])
+
+
+def anywhere(comm: Any, flag: bool) -> bool:
+    return differ(comm, "", flag)
+
+
+def communicator(A: Any) -> Any:
+    if not A:
+        raise ValueError("A is an empty PETSc.Mat: it was never created, or has been destroyed")
+    return A.getComm().tompi4py()
+
+
+@contextlib.contextmanager
+def together(A: Any) -> Iterator[dict[str, Any]]:
+    """Raise on every rank if the block raises on any, or if ranks put different things in the dict."""
+    comm, failure = communicator(A), None
+    settings: dict[str, Any] = {}
+    try:
+        yield settings
+    except (TypeError, ValueError) as error:
+        failure = error
+    if not differ(comm, repr(settings) if comm.size > 1 else "", failure is not None):
+        return
+    outcomes = comm.allgather((failure, settings))
+    if failure:
+        raise failure
+    for rank, (remote, _) in enumerate(outcomes):
+        if remote:
+            raise type(remote)(f"{remote} (on rank {rank})")
+    for name, value in settings.items():
+        if any(theirs[name] != value for _, theirs in outcomes):
+            raise ValueError(f"{name} must be the same on every rank")
+
+
+def cause(error: Exception) -> str:
+    """The last line of a PETSc.Error, which says what went wrong, without the rank."""
+    return re.sub(r"^\[ *\d+\] ", "", str(error).strip().splitlines()[-1])
+
+
+def check_object(thing: Any, kinds: tuple[Any, ...], A: Any, name: str, other: str = "A") -> None:
+    if not isinstance(thing, kinds):
+        wanted = " or ".join(f"PETSc.{kind.__name__}" for kind in kinds)
+        raise TypeError(
+            f"{name} must be a {wanted}, as {other} is a PETSc.Mat, but is {type(thing).__name__}"
+        )
+    if not thing or (isinstance(thing, PETSc.Vec) and not thing.getType()):
+        raise ValueError(f"{name} is an empty PETSc.{type(thing).__name__}")
+    if thing.getComm() == A.getComm():
+        return
+    relation = MPI.Comm.Compare(thing.getComm().tompi4py(), A.getComm().tompi4py())
+    if relation not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError(f"{name} and {other} are on different communicators")
+
+
+def check_vector(vector: Any, A: Any, name: str) -> None:
+    check_object(vector, (PETSc.Vec,), A, name)
+    if vector.getSizes() != A.getSizes()[0]:
+        sizes = f"{vector.getSizes()}, but the rows of A have {A.getSizes()[0]}"
+        raise ValueError(f"{name} has the (local, global) size {sizes}")
+
+
+def check_layout(A: Any) -> None:
+    if np.dtype(PETSc.RealType) != np.float64:
+        raise TypeError("pbicgsafe needs a PETSc that was built in double precision")
+    if not A.isAssembled():
+        raise ValueError("A is not assembled")
+    if A.getSize()[0] != A.getSize()[1]:
+        raise ValueError(f"A must be a square matrix, but has shape {A.getSize()}")
+    if A.getSizes()[0] != A.getSizes()[1]:
+        raise ValueError("The rows and the columns of A must be shared out among the ranks in the same way")
+
+
+def check_preconditioner(M: Any, A: Any) -> None:
+    check_object(M, (PETSc.PC, PETSc.Mat), A, "M")
+    if isinstance(M, PETSc.Mat):
+        if not M.isAssembled():
+            raise ValueError("M is not assembled")
+        if M.getSizes() != A.getSizes():
+            raise ValueError(f"M has the sizes {M.getSizes()}, but A has {A.getSizes()}")

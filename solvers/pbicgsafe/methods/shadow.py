@@ -1,0 +1,27 @@
+"""Giving up a shadow vector r* that has gone blind to the residual. Both forms of p-BiCGSafe-auto do."""
+
+import math
+
+from pbicgsafe.kernels.compiler import Scalar
+from pbicgsafe.result import Reason, Restart
+from pbicgsafe.space import Space
+
+BLIND_COSINE = 1e-12
+"""A cosine of r* and r below this leaves ρ with under four digits."""
+BLIND_PATIENCE = 4.0
+"""Times √N. Strong convection blinds any r* until the front has crossed the mesh, about 2 √N iterations."""
+
+
+class ShadowWatch:
+    def __init__(self, space: Space) -> None:
+        self.blind_iterations = 0
+        self.patience = math.inf if space.counts.restarts else BLIND_PATIENCE * space.size**0.5
+        """Only the first r*, which is the first residual, is ever given up."""
+
+    def watch(self, ρ: Scalar, rr: float) -> None:
+        if abs(ρ) < BLIND_COSINE * rr**0.5:  # the driver has scaled r* to a norm near 1
+            self.blind_iterations += 1
+            if self.blind_iterations > self.patience:
+                raise Restart(Reason.BREAKDOWN_RHO)
+        elif self.blind_iterations:
+            self.blind_iterations -= 1

@@ -1,0 +1,178 @@
+"""The one way in: a solver that is set up once, and solves often."""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any, Self
+
+from pbicgsafe import methods
+from pbicgsafe.checks import require_count
+from pbicgsafe.driver import Driver
+from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.names import DEFAULT_METHOD
+from pbicgsafe.pipelining import first_form
+from pbicgsafe.reductions import Reduction
+from pbicgsafe.result import Result
+from pbicgsafe.settings import Settings
+from pbicgsafe.space import Space
+from pbicgsafe.stopping import Observer, Tolerance
+from pbicgsafe.system import KEPT, System
+from pbicgsafe.workspace import MakeSpace, Workspace
+
+
+@dataclasses.dataclass(frozen=True)
+class Instruments:
+    """For watching or delaying a solve without changing its arithmetic."""
+
+    observe: Observer | None = None
+    reduction: Reduction | None = None
+    make_space: MakeSpace = Space
+
+
+def _is_petsc(A: Any) -> bool:
+    """This never loads PETSc."""
+    loaded = sys.modules.get("petsc4py.PETSc")
+    return loaded is not None and isinstance(A, loaded.Mat)
+
+
+class Solver:
+    """Solves A x = b for one b after another. The arguments are those of `pbicgsafe.solve`.
+
+    It keeps its work vectors, and its own copy of a sparse A, until `close`, the end of a `with` block, or
+    until it is dropped. On several ranks every method is collective, but dropping it is not.
+
+    Example:
+        >>> import pbicgsafe
+        >>> solver = pbicgsafe.Solver([[4, 1], [2, 3]])
+        >>> solver.solve([5, 5]).x.round(6).tolist()
+        [1.0, 1.0]
+        >>> solver.update([[8, 2], [4, 6]])
+        >>> solver.solve([5, 5]).x.round(6).tolist()
+        [0.5, 0.5]
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        M: Any = None,
+        method: str = DEFAULT_METHOD,
+        rtol: float = Settings.rtol,
+        atol: float = Settings.atol,
+        maxiter: int = Settings.maxiter,
+        safeguards: bool = True,
+        callback: Callable[[Any], object] | None = None,
+        *,
+        monitor: Callable[[int, float], object] | None = None,
+        replace_every: int = Settings.replace_every,
+        replace_until: int | None = None,
+        product: str = "auto",
+        threads: int | None = None,
+        pipeline: bool | str = "auto",
+        trust_recurrence: bool | str = "auto",
+        keep_last: bool = False,
+        instruments: Instruments = Instruments(),
+    ) -> None:
+        if on_petsc := _is_petsc(A):
+            from pbicgsafe.frontends import petsc
+        else:
+            from pbicgsafe.frontends import scipy
+        checking: Any = petsc.together(A) if on_petsc else contextlib.nullcontext({})
+        with checking as agreed:
+            self._settings = settings = Settings(
+                *(method, rtol, atol, maxiter, safeguards, replace_every, replace_until),
+                *(product, pipeline, trust_recurrence, keep_last),
+            )
+            threads = None if threads is None else require_count(threads, "threads", 1)
+            for name, function in (("callback", callback), ("monitor", monitor)):
+                if function is not None and not callable(function):
+                    raise TypeError(f"{name} must be a function, not {function!r}")
+            agreed.update(vars(settings), callback=callback is None)
+        self._callback, self._monitor, self._instruments = callback, monitor, instruments
+        self._work: Workspace | None = None
+        self._busy = False
+        self._system: System | None = (
+            petsc.PetscSystem(A, product) if on_petsc else scipy.ScipySystem(product, threads)
+        )
+        self.update(A, M)
+
+    def _available(self) -> System:
+        if self._system is None:
+            raise ValueError("This Solver has been closed")
+        if self._busy:
+            raise RuntimeError("This Solver is in the middle of a solve. Another solve needs another Solver.")
+        return self._system
+
+    def update(self, A: Any, M: Any = KEPT) -> None:
+        """Go on with this matrix, which may be the same one with new values, and if given, this M."""
+        system = self._available()
+        system.update(A, M)
+        self._method = first_form(methods.find(self._settings.method), self._settings.pipeline, system)
+
+    def solve(self, b: Any, x0: Any = None) -> Result:
+        """The result is the caller's own: later solves do not change it."""
+        system, settings = self._available(), self._settings
+        system.check(b, x0)
+        holder = system.holder(b)
+        stop = Tolerance(settings.rtol, settings.atol, settings.maxiter, self._instruments.observe)
+        if self._monitor is not None or self._callback is not None:
+            stop.observe = self._observer(system, stop, holder)
+        result = self.solve_under(stop, b, x0)
+        return result if holder is None else dataclasses.replace(result, x=system.hand_over(result.x, holder))
+
+    def _observer(self, system: System, stop: Tolerance, holder: Any) -> Observer:
+        monitor, callback, watch = self._monitor, self._callback, stop.observe
+
+        def observe(iteration: int, norm: float, current: Callable[[], Array]) -> None:
+            if watch is not None:
+                watch(iteration, norm, current)
+            if monitor is not None:
+                monitor(iteration, norm / (stop.b_norm or 1.0))
+            if callback is not None and iteration:
+                callback(system.hand_over(current().copy(), holder))
+
+        return observe
+
+    def solve_under(self, stop: Tolerance, b: Any, x0: Any) -> Result:
+        """For the KSP, which has its own test and has checked b and x0. The x is this rank's entries."""
+        system = self._available()
+        rhs, guess = system.entries(b, x0)
+        work = self._workspace(system)
+        self._busy = True
+        try:
+            return Driver(work, self._method, stop, self._settings, rhs).run(guess)
+        finally:
+            self._busy, system.may_be_stale, stop.observe = False, system.A is not system.original, None
+            work.end()
+
+    def _workspace(self, system: System) -> Workspace:
+        shape = system.layout, system.dtype, self._method.rows
+        if self._work is None or shape != self._shape:
+            self._free_vectors(system)
+            reduction = self._instruments.reduction or system.reduction
+            self._work = Workspace(system, self._method.rows, reduction, self._instruments.make_space)
+            self._shape: tuple[Any, ...] = shape
+        return self._work
+
+    def _free_vectors(self, system: System) -> None:
+        if self._work:
+            self._work.vectors.close()
+            self._work = None
+            system.forget_vectors()
+
+    def close(self) -> None:
+        """Free the work vectors, the copy of A and our PETSc objects now. Results stay valid."""
+        if self._system is not None:
+            system = self._available()
+            self._free_vectors(system)
+            system.close()
+            self._system = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: Any, *unused: Any) -> None:
+        if error is None:
+            self.close()
+        else:  # perhaps on this rank alone, so nothing collective may follow
+            self._work = self._system = None

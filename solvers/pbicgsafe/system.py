@@ -1,0 +1,66 @@
+"""What a front end makes of a caller's A and M."""
+
+from typing import Any
+
+import numpy as np
+
+from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.operators import Operator
+from pbicgsafe.reductions import Reduction
+
+KEPT: Any = type("Kept", (), {"__repr__": lambda _: "KEPT"})()
+"""As M in an update: the preconditioner stays the one that was given before."""
+
+
+class System:
+    """This rank's part of A and M. All methods are collective."""
+
+    A: Operator
+    """For the iterations. It may be a copy."""
+    original: Operator
+    """The caller's own matrix, for every true residual."""
+    M: Operator | None
+    n: int
+    """The number of rows on this rank."""
+    size: int
+    """The number of rows on all ranks together."""
+    layout: Any
+    """It changes, on all ranks together, when any of them needs vectors of another length."""
+    dtype: np.dtype
+    reduction = Reduction()
+    threads: int | None = None
+    noisy = False
+    """Whether A is known to give only some of the digits of a product."""
+    may_be_stale = False
+    """Whether A is a copy that was made before the solve under way."""
+
+    def on_several_machines(self) -> bool:
+        return False
+
+    def update(self, A: Any, M: Any = KEPT) -> None:
+        """Take up the matrices. If they are refused, the ones before stay."""
+        raise NotImplementedError
+
+    def read_again(self) -> None:
+        """Take up the same matrices, which the caller may have changed."""
+        raise NotImplementedError
+
+    def check(self, b: Any, x0: Any) -> None:
+        """The checks that need all ranks."""
+
+    def entries(self, b: Any, x0: Any) -> tuple[Array, Any]:
+        """Get ready for b and x0. Returns this rank's entries, which must not be changed."""
+        raise NotImplementedError
+
+    def holder(self, b: Any) -> Any:
+        """What `hand_over` is to put the x of one solve in."""
+
+    def hand_over(self, x: Array, holder: Any) -> Any:
+        """x as the caller's kind of vector."""
+        return x
+
+    def forget_vectors(self) -> None:
+        """Free what refers to the work vectors, which are about to be replaced."""
+
+    def close(self) -> None:
+        """Free all that was made for the matrices."""

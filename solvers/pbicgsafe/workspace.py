@@ -1,0 +1,163 @@
+"""The work vectors that a solver keeps, and the passes over them that belong to no method.
+
+A method solves for a correction to the best x known. The correction's right-hand side, and the operator if
+need be, are scaled by powers of two. That changes no digit, and keeps the inner products within range
+whatever the scale of A and b.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pbicgsafe.checks import require_finite_norm
+from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.methods.base import Method
+from pbicgsafe.operators import Operator, Product, Scaled
+from pbicgsafe.reductions import Reduction
+from pbicgsafe.space import SAFE_EXPONENT, SHADOW, TRIAL, R, Space, X
+from pbicgsafe.system import System
+from pbicgsafe.vectors import Vectors
+
+MakeSpace = Callable[[Vectors, Reduction, int], Space]
+
+
+def _exponent(size: float) -> int:
+    """Of a power of two near the size, whose reciprocal is finite too."""
+    return max(-1022, min(1022, math.frexp(size)[1]))
+
+
+class Workspace:
+    method: Method
+    b: Array
+    base: Array | None
+    """The x that the method corrects. None is zero."""
+
+    def __init__(self, system: System, rows: int, reduction: Reduction, make_space: MakeSpace) -> None:
+        self.system, self.rank = system, reduction.rank
+        self.vectors = Vectors(rows, system.n, system.dtype, system.threads)
+        self.space = make_space(self.vectors, reduction, system.size)
+        self._in_use: tuple[Operator, Operator | None, int] | None = None
+        self._originals: dict[int, tuple[Operator, Product]] = {}
+        self._residual_exponent = self._operator_exponent = 0
+        self._used = False
+
+    @cached_property
+    def checkpoint(self) -> Array:
+        """Room for an earlier row X."""
+        return np.empty_like(self.vectors[X])
+
+    @property
+    def residual_unit(self) -> float:
+        """What the method's r has to be multiplied by."""
+        return 2.0**self._residual_exponent
+
+    def begin(self, method: Method, b: Array) -> float:
+        """Returns ‖b‖, and leaves b in the free row as the residual of x = 0."""
+        self.method, self.b, self.base = method, b, None
+        self.space.counts.reset()
+        self.space.scaled, self._operator_exponent = False, 0
+        self.use_operators()
+        self.vectors.array[TRIAL, self.vectors.n :] = 0
+        self.vectors[method.free][:] = b
+        return self._norm(method.free)
+
+    def end(self) -> None:
+        """Let go of the caller's arrays."""
+        self.b = self.base = self.vectors[X]
+
+    def use_operators(self) -> None:
+        """Have the method's products follow the system's operators."""
+        A, M, exponent = wanted = self.system.A, self.system.M, self._operator_exponent
+        if wanted != self._in_use:
+            self.space.use(Scaled(A, 2.0**-exponent) if exponent else A, M)
+            self._in_use = wanted
+
+    def scale_operator(self, residual_norm: float) -> None:
+        """Find the size of A M, if need be from its product with the residual in the free row."""
+        system = self.system
+        size = None if system.M else system.A.magnitude
+        if size is None:
+            self._take_residual(residual_norm)
+            self.space.product(R, SHADOW)()
+            size = self._norm(SHADOW)
+            require_finite_norm(size, "A, or the preconditioner," if system.M else "A")
+        self.space.scaled = True
+        if abs(_exponent(size)) > SAFE_EXPONENT:
+            self._operator_exponent += _exponent(size)
+            self.use_operators()
+
+    def _take_residual(self, norm: float) -> None:
+        """Scale the true residual, from the free row into row R."""
+        self._residual_exponent = _exponent(norm)
+        self.vectors.array[R, self.vectors.n :] = 0
+        with np.errstate(under="ignore"):
+            np.multiply(self.vectors[self.method.free], 2.0**-self._residual_exponent, out=self.vectors[R])
+
+    def start(self, method: Method, base: Array | None, residual_norm: float) -> None:
+        """Set up the method's problem from the true residual of `base`, which is in the free row."""
+        vectors, restarts = self.vectors, self.space.counts.restarts
+        self._take_residual(residual_norm)
+        if self._used:
+            vectors.array[:R] = vectors.array[SHADOW + 1 :] = 0
+        else:  # pages that are never touched cost nothing
+            vectors.array[TRIAL] = vectors.array[self.method.free] = 0
+        vectors.array[SHADOW] = vectors.array[R]
+        if restarts:
+            # A purely random r* cures a breakdown too, but often converges more slowly than one near r.
+            generator = np.random.default_rng([restarts, self.rank])
+            generator.standard_normal(out=vectors[SHADOW].view(np.float64))
+            vectors[SHADOW][:] /= math.sqrt(self.system.size)
+            vectors[SHADOW][:] += vectors[R]
+        self.method, self.base, self._used = method, base, True
+
+    def preconditioned_b(self) -> Array:
+        """M b, straight after `begin`."""
+        if not self.space.M:
+            return self.b
+        self.space.preconditioner(self.method.free, TRIAL)()
+        return self.vectors[TRIAL].copy()
+
+    def trial(self, row: int = X) -> Array:
+        """The solution that the method's correction in this row stands for, in row TRIAL."""
+        trial, correction = self.vectors[TRIAL], self.vectors[row]
+        if self.space.M and not self.method.flexible:
+            self.space.preconditioner(row, TRIAL)()
+            correction = trial
+        exponent = self._residual_exponent - self._operator_exponent
+        with np.errstate(all="ignore"):
+            if abs(exponent) > 1022:  # the ratio of the units may be out of range where x is not
+                correction = np.multiply(correction, 2.0 ** (exponent // 2), out=trial)
+                exponent -= exponent // 2
+            np.multiply(correction, 2.0**exponent, out=trial)
+            if self.base is not None:
+                trial += self.base
+        return trial
+
+    def true_residual(self, x: Array) -> float:
+        """‖b − A x‖, with x left in row TRIAL and the residual in the free row. NaN if x is not finite."""
+        free, original = self.method.free, self.system.original
+        trial, residual = self.vectors[TRIAL], self.vectors[free]
+        if x is not trial:
+            trial[:] = x
+        if self._originals.get(free, (None,))[0] is not original:
+            self._originals[free] = original, original.bind(self.vectors, TRIAL, free)
+        self.space.counts.products += 1
+        self._originals[free][1]()
+        with np.errstate(all="ignore"):
+            np.subtract(self.b, residual, out=residual)
+            if not np.isfinite(trial).all():  # an empty column of A would hide it
+                residual[:] = np.nan
+        return self._norm(free)
+
+    def gap(self) -> float:
+        """The distance between the recurrence residual and the true one. It uses up the free row."""
+        residual = self.vectors[self.method.free]
+        with np.errstate(all="ignore"):
+            residual -= self.residual_unit * self.vectors[R]
+        return self._norm(self.method.free)
+
+    def _norm(self, row: int) -> float:
+        self.vectors.array[row, self.vectors.n :] = 0  # a breakdown can leave NaN in the padding
+        return self.space.norm(row)
