@@ -52,6 +52,7 @@ class Driver:
             method=self.method.name,
             product=self.work.system.A.name,
             pipelined_iterations=self.pipelined,
+            progress=self.work.space.progress if self.pipelined else "none",
         )
 
     def _x(self) -> Array:

@@ -1,11 +1,15 @@
-"""Summing inner products over the ranks: start, then wait."""
+"""Summing inner products over the ranks: start, drive it on, and wait."""
 
+import ctypes
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Scalar
+from pbicgsafe.kernels.polling import REQUEST, TEST
+from pbicgsafe.vectors import Vectors
 
 Start = Callable[[], object]
 Wait = Callable[[], list[Scalar]]
@@ -15,27 +19,61 @@ class Reduction:
     """The reduction of a single process, whose own share is the sum."""
 
     rank, ranks = 0, 1
+    test = 0
+    """The address of a C function like `MPI_Test`, for kernels to call. With 0 they do not poll."""
+    allows_thread = False
+    """Whether another thread may call it while this one is inside MPI."""
 
-    def bind(self, shares: Array) -> tuple[Start, Wait]:
-        """`start` begins to sum what `shares` then holds, and `wait` returns the sums."""
+    def bind(self, shares: Array, polling: Vectors | None = None) -> tuple[Start, Wait]:
+        """`start` begins to sum what `shares` then holds, and `wait` returns the sums.
+
+        In between, the passes over the vectors `polling` drive it on.
+        """
         return tuple, shares.tolist  # tuple() is the cheapest call that does nothing
+
+    def progress(self, opaque: bool) -> str:
+        """What drives a reduction during a product, which is `opaque` if it holds code that is not ours."""
+        if not self.test:
+            return "none"
+        return "polled" if not opaque else "thread" if self.allows_thread else "partial"
+
+
+@functools.cache
+def mpi_test() -> int:
+    """The `MPI_Test` that mpi4py calls: a profiler's if one is preloaded, else its library's. Or 0."""
+    from mpi4py import MPI
+
+    for library in (None, MPI.__file__):
+        if function := getattr(ctypes.CDLL(library), "MPI_Test", None):
+            return ctypes.cast(function, ctypes.c_void_p).value or 0
+    return 0
 
 
 class MPIReduction(Reduction):
     """A non-blocking all-reduce on an mpi4py communicator."""
 
     def __init__(self, comm: Any) -> None:
-        self.comm, self.rank, self.ranks = comm, comm.rank, comm.size
+        from mpi4py import MPI
 
-    def bind(self, shares: Array) -> tuple[Start, Wait]:
-        sums, iallreduce = np.empty_like(shares), self.comm.Iallreduce
+        self.comm, self.rank, self.ranks = comm, comm.rank, comm.size
+        self.test, self.allows_thread = mpi_test(), MPI.Query_thread() == MPI.THREAD_MULTIPLE
+        self.address_of: Callable[[Any], int] = MPI._addressof
+        """Gives the first argument of `test` for a request."""
+
+    def bind(self, shares: Array, polling: Vectors | None = None) -> tuple[Start, Wait]:
+        sums, iallreduce, address_of = np.empty_like(shares), self.comm.Iallreduce, self.address_of
+        words = polling.words.data if polling else None
         request: Any = None
 
         def start() -> None:
             nonlocal request
             request = iallreduce(shares, sums)
+            if words:
+                words[REQUEST], words[TEST] = address_of(request), self.test
 
         def wait() -> list[Scalar]:
+            if words:
+                words[TEST] = 0
             request.Wait()
             return sums.tolist()
 

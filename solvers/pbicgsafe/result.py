@@ -71,6 +71,8 @@ class Result:
     """How A was applied: diagonals, ell, csr, petsc or function."""
     pipelined_iterations: int = 0
     """How many of the iterations overlapped their reductions with a product."""
+    progress: str = "none"
+    """What drove those reductions on meanwhile: polled, thread, partial or none."""
 
     @property
     def converged(self) -> bool:

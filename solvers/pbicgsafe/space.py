@@ -43,6 +43,7 @@ class Space:
 
     def __init__(self, vectors: Vectors, reduction: Reduction, size: int) -> None:
         self.vectors, self._reduction, self.alone = vectors, reduction, reduction.ranks == 1
+        vectors.allows_thread = reduction.allows_thread
         self.size = size
         """The number of rows on all ranks together."""
         self.counts = Counts()
@@ -95,26 +96,39 @@ class Space:
         """M alone. If there is none, the step does nothing."""
         return self._product("M", "bind", source, target) if self.M else nothing
 
-    def reduction(self, count: int) -> tuple[Start, Wait]:
-        """Start and wait for the global sums of the last kernel's first `count` inner products."""
-        if ("reduction", count) not in self._steps:
-            (start, wait), counts = self._reduction.bind(self.vectors.sums[:count]), self.counts
+    def product_after(self, source: int, target: int, kernel: Kernel) -> Step:
+        """A kernel that may read the old `target`, and then the product."""
+        return self._product("operator", "bind_after", source, target, kernel)
+
+    def reduction(self, count: int, overlapped: bool = True) -> tuple[Start, Wait]:
+        """Start and wait for the global sums of the last kernel's first `count` inner products.
+
+        Products drive an `overlapped` one on, and so does any kernel that calls `poll`.
+        """
+        key = "reduction", count, overlapped
+        if key not in self._steps:
+            vectors, counts = self.vectors, self.counts
+            start, wait = self._reduction.bind(vectors.sums[:count], vectors if overlapped else None)
 
             def counted() -> list[Scalar]:
                 counts.reductions += 1
                 return wait()
 
-            self._steps["reduction", count] = start, counted
-        return self._steps["reduction", count]
+            self._steps[key] = start, counted
+        return self._steps[key]
 
     def blocking_reduction(self, count: int) -> Wait:
-        start, wait = self.reduction(count)
+        start, wait = self.reduction(count, overlapped=False)
 
         def reduce() -> list[Scalar]:
             start()
             return wait()
 
         return wait if start is tuple else reduce
+
+    @property
+    def progress(self) -> str:
+        return self._reduction.progress(self.operator.opaque)
 
     def norm(self, row: int) -> float:
         self.sweep(squares, (row,))()

@@ -11,6 +11,7 @@ import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, Scalar, aligned_zeros
 from pbicgsafe.kernels.packs import LANES
+from pbicgsafe.kernels.polling import HEADER_BYTES, WORDS
 from pbicgsafe.storage.ell import WINDOW
 
 Step = Callable[..., None]
@@ -62,7 +63,12 @@ class Vectors:
         # Rows start five cache lines apart within a page, so that they do not compete for cache sets.
         stride = self.end + LANES
         stride += (5 * LANES - stride) % 512
-        self.array = aligned_zeros(LANES + count * stride, dtype)[LANES:].reshape(count, stride)
+        header = HEADER_BYTES // dtype.itemsize
+        whole = aligned_zeros(header + count * stride, dtype)
+        self.array, self.words = whole[header:].reshape(count, stride), whole.view(np.int64)[:WORDS]
+        """`words` tell the kernels which reduction to poll."""
+        self.allows_thread = False
+        """Whether a thread may poll it instead, during code that is not ours."""
         self._rows = list(self.array[:, :n])
         self.sums = np.zeros(MOST_SUMS, dtype)
         """This rank's share of the inner products that the last kernel computed."""

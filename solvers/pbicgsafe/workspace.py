@@ -13,6 +13,7 @@ import numpy as np
 
 from pbicgsafe.checks import require_finite_norm
 from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.kernels.polling import TEST
 from pbicgsafe.methods.base import Method
 from pbicgsafe.operators import Operator, Product, Scaled
 from pbicgsafe.reductions import Reduction
@@ -64,8 +65,9 @@ class Workspace:
         return self._norm(method.free)
 
     def end(self) -> None:
-        """Let go of the caller's arrays."""
+        """Let go of the caller's arrays, and of a reduction that an exception has left unfinished."""
         self.b = self.base = self.vectors[X]
+        self.vectors.words[TEST] = 0
 
     def use_operators(self) -> None:
         """Have the method's products follow the system's operators."""

@@ -190,7 +190,9 @@ class KSP:
             lines.append(f"pipeline: {str(settings.pipeline).lower()}")
         if last := self.result:
             lines.append(f"last solve: {last.reason}, true residual {last.true_residual:.3e}")
-            lines.append(f"{last.pipelined_iterations} of {last.iterations} iterations pipelined")
+            lines.append(
+                f"{last.pipelined_iterations} of {last.iterations} iterations pipelined (progress: {last.progress})"
+            )
             lines.append(f"{last.matvecs} products ({last.product}), {last.reductions} reductions")
         for line in lines:
             viewer.printfASCII(f"  {line}\n")

@@ -14,7 +14,7 @@ from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
 from pbicgsafe.methods import flexible_bicgsafe, p_bicgsafe
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.drift import Drift
-from pbicgsafe.methods.p_bicgsafe import AW, ROWS, G, L, Q, Repair, pipeline
+from pbicgsafe.methods.p_bicgsafe import AW, ROWS, G, L, Repair, pipeline, update_r
 from pbicgsafe.methods.shadow import ShadowWatch
 from pbicgsafe.methods.ssbicgsafe2 import (
     DOTS,
@@ -47,6 +47,17 @@ MOST_PRODUCTS = 2.2
 """Per iteration, over the solve so far: a refresh waits until it adds under a tenth to the cost."""
 INEXACT = 1e-10
 """A product with an error this large, as a share of ‖A M‖, leaves a hundred times the tolerated drift."""
+Q = L  # q is made from the old l, and used up before the new one
+
+
+@kernel()
+def step(
+    A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar
+) -> None:
+    """That of p-BiCGSafe, without the three vectors that are about to be refreshed."""
+    v = packed(V)
+    for k in packs(v, lo, hi):
+        v[Q, k] = update_r(v, k, α, β, ζ, η)[1]
 
 
 @kernel(sums=DOTS + 1)
@@ -69,7 +80,8 @@ class Refresh(Repair):
 
     def __init__(self, space: Space) -> None:
         self.space, self.drift = space, Drift()
-        self.update, self.compute_s = space.sweep(p_bicgsafe.step), space.product_with(R, AW, fresh_s)
+        self.update_w, self.update = space.sweep(p_bicgsafe.direction), space.sweep(step)
+        self.compute_s = space.product_with(R, AW, fresh_s)
         self.compute_g, self.compute_l = space.product(Y, G), space.product(T, L)
         self.expected = 0.0
         """What the last iteration's refresh, if any, was expected to find."""
@@ -105,6 +117,7 @@ class Refresh(Repair):
         self.shadow.watch(dots[RHO], rr)
         if not self._due(i, ss, rr, α):
             return False
+        self.update_w(β, ζ, η)
         self.update(α, β, ζ, η)
         self.compute_g()
         self.compute_s(α)

@@ -29,6 +29,8 @@ class Replacement(Repair):
     The paper computes q = A o there as well. Nothing then reads q, so that product is left out.
     """
 
+    updates_x = True
+
     def __init__(self, space: Space, settings: Settings) -> None:
         self.m, self.M, self.refreshes = (
             settings.replace_every,

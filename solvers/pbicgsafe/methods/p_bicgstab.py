@@ -1,16 +1,20 @@
 """Pipelined BiCGStab (Cools and Vanroose). Two reductions per iteration, each behind a product."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
+from pbicgsafe.kernels.polling import poll
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega
 from pbicgsafe.settings import Settings
 from pbicgsafe.space import FIRST_OWN, SHADOW, R, Space, X
+from pbicgsafe.storage.diagonals import product
 
 P, S, Z, AZ, W, T, SPARE, ROWS = range(FIRST_OWN, FIRST_OWN + 8)  # AZ is the authors' v
 Q, Y = R, W  # r and w are not needed again once q and y are known
+OLD_Q = T  # from when t is used up until the next one overwrites it
 
 
 @kernel(sums=3)
@@ -39,9 +43,9 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scala
     ρ = σ_w = σ_s = σ_z = rr = zero(v)
     for k in packs(v, lo, hi):
         q, y, shadow = v[Q, k], v[Y, k], v[SHADOW, k]
-        v[X, k] = v[X, k] + α * v[P, k] + ω * q
         v[R, k] = r = q - ω * y
         v[W, k] = w = y - ω * (v[T, k] - α * v[AZ, k])
+        v[OLD_Q, k] = q
         ρ += dot(shadow, r)
         σ_w += dot(shadow, w)
         σ_s += dot(shadow, v[S, k])
@@ -50,17 +54,27 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scala
     sums[0], sums[1], sums[2], sums[3], sums[4] = total(ρ), total(σ_w), total(σ_s), total(σ_z), total(rr)
 
 
+@kernel()
+def window(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scalar) -> None:
+    """While the second reduction is under way: x, and t = A w."""
+    v = packed(V)
+    for k in packs(v, lo, hi):
+        poll(V, k)
+        v[X, k] = v[X, k] + α * v[P, k] + ω * v[OLD_Q, k]
+        product(A, v, T, k, True)
+
+
 def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
-    update_q_y, update_x_r_w = space.sweep(half_step), space.sweep(step)
-    compute_v, compute_t = space.product(Z, AZ), space.product(W, T)
+    update_q_y, update_r_w = space.sweep(half_step), space.sweep(step)
+    compute_v, update_x_and_compute_t = space.product(Z, AZ), space.product_after(W, T, window)
     (start_ω, wait_ω), (start_ρ, wait_ρ) = space.reduction(2 + settings.safeguards), space.reduction(5)
 
     space.product(R, W)()
-    update_x_r_w(0.0, 0.0)  # changes nothing, and gives the first inner products
+    update_r_w(0.0, 0.0)  # changes nothing, and gives the first inner products
     α = β = ω = ρ_old = 0.0
     while True:
         start_ρ()
-        compute_t()
+        update_x_and_compute_t(α, ω)
         ρ, σ_w, σ_s, σ_z, rr = wait_ρ()
         yield rr
         if ρ_old:
@@ -70,7 +84,7 @@ def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
         start_ω()
         compute_v()
         ω = omega(*wait_ω())
-        update_x_r_w(α, ω)
+        update_r_w(α, ω)
 
 
 METHOD = Method("p-bicgstab", iterate, ROWS, free=SPARE, pipelined=True)

@@ -30,6 +30,19 @@ class Operator:
         """The product and then a kernel, in one sweep if possible. The kernel must not write to `source`."""
         return in_turn(self.bind(vectors, source, target), vectors.bind(kernel, None, rows))
 
+    def bind_after(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
+        """A kernel and then the product, in one sweep if possible.
+
+        The kernel may read the old `target`, and then calls `storage.diagonals.product` to overwrite it.
+        """
+        step, multiply = vectors.bind(kernel), self.bind(vectors, source, target)
+
+        def both(*scalars: Scalar) -> None:
+            step(*scalars)
+            multiply()
+
+        return both
+
     def close(self) -> None:
         """Free its PETSc objects. Collective."""
 
@@ -72,6 +85,11 @@ class Sparse(Operator):
         if self.stored.fusable:
             return vectors.bind(kernel, (*self.stored.arrays, source, target), rows)
         return super().bind_with(vectors, source, target, kernel, rows)
+
+    def bind_after(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
+        if self.stored.fusable:
+            return vectors.bind(kernel, (*self.stored.arrays, source, target))
+        return super().bind_after(vectors, source, target, kernel)
 
 
 class RightPreconditioned(Operator):

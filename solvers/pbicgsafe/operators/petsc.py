@@ -10,9 +10,11 @@ from petsc4py import PETSc
 from pbicgsafe.checks import largest_entry, require_finite
 from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, Scalar
 from pbicgsafe.kernels.packs import LANES
+from pbicgsafe.kernels.polling import TEST
 from pbicgsafe.operators import Operator, Product, Sparse
 from pbicgsafe.storage import ell, store
 from pbicgsafe.vectors import RowNumbers, Step, Vectors, in_sequence
+from pbicgsafe.watcher import Watcher
 
 
 class Wrappers:
@@ -22,6 +24,7 @@ class Wrappers:
         self.layout: tuple[Any, ...] = ()
         """The sizes, the block size and the communicator."""
         self._made: dict[int, Any] = {}
+        self._watcher: Watcher | None = None
 
     def __call__(self, vectors: Vectors, row: int) -> Any:
         """Collective the first time."""
@@ -29,7 +32,13 @@ class Wrappers:
             self._made[row] = PETSc.Vec().createWithArray(vectors[row], *self.layout)
         return self._made[row]
 
+    def watcher(self, vectors: Vectors) -> Watcher:
+        """For driving a reduction while PETSc works on these Vecs. Its thread starts with the first need."""
+        self._watcher = self._watcher or Watcher(vectors)
+        return self._watcher
+
     def destroy(self) -> None:
+        self._watcher = None
         while self._made:
             self._made.popitem()[1].destroy()
 
@@ -44,12 +53,17 @@ class Applied(Operator):
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         x, y, apply = self.wrap(vectors, source), self.wrap(vectors, target), self.apply
+        words, watcher = vectors.words.data, self.wrap.watcher
 
         def multiply() -> None:
             # Kernels write behind PETSc's back, and it keeps a Vec's norms until its state changes.
             x.stateIncrease()
             y.stateIncrease()
-            apply(x, y)
+            if words[TEST] and vectors.allows_thread:
+                with watcher(vectors):
+                    apply(x, y)
+            else:
+                apply(x, y)
 
         return multiply
 
@@ -144,6 +158,19 @@ class Distributed(Sparse):
             receive()
             sweep_edges(*scalars)
             add_sums()
+
+        return sweep
+
+    def bind_after(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
+        step = super().bind_after(vectors, source, target, kernel)
+        if not self.stored.fusable:
+            return step
+        send, receive = self._exchange(vectors, source, target)
+
+        def sweep(*scalars: Scalar) -> None:
+            send()
+            step(*scalars)
+            receive()
 
         return sweep
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Kernel, kernel
+from pbicgsafe.kernels.polling import poll
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     indptr, indices, values, source, target = A
     x, y = V[source], V[target]
     for row in range(lo, min(hi, len(indptr) - 1)):
+        poll(V, row)
         y_row = V.dtype.type(0)
         for j in range(indptr[row], indptr[row + 1]):
             y_row += values[j] * x[indices[j]]

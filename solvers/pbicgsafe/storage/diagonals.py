@@ -15,6 +15,7 @@ from numba.extending import overload, register_jitable
 
 from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
 from pbicgsafe.kernels.packs import LANES, Pack, Rows, packed, packs, zero
+from pbicgsafe.kernels.polling import poll
 from pbicgsafe.storage.csr import Stored
 
 _NONE_LEFT = 2**62
@@ -56,6 +57,7 @@ def _computed(A: Any, v: Rows, row: int, k: int, keep: bool) -> Pack:
 def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
     for k in packs(v, lo, hi):
+        poll(V, k)
         product(A, v, A[-1], k, True)
 
 

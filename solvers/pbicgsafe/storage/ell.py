@@ -6,6 +6,7 @@ import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
 from pbicgsafe.kernels.packs import LANES, gather, packed, scatter, zero
+from pbicgsafe.kernels.polling import poll
 from pbicgsafe.storage.csr import Stored
 
 WINDOW = 256
@@ -17,6 +18,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     starts, rows, columns, values, source, target = A
     v, entries = packed(V), packed(values)
     for piece in range(lo // LANES, hi // LANES):
+        poll(V, piece * LANES)
         y = zero(v)
         for j in range(starts[piece], starts[piece + 1]):
             y += entries[0, j * LANES] * gather(v, source, columns, j)

@@ -35,7 +35,8 @@ def report(solved: Solved, options: argparse.Namespace) -> None:
 def _as_json(solved: Solved, pc: str) -> str:
     names = ("method", "converged", "reason", "iterations", "true_residual", "matvecs", "reductions")
     fields: dict[str, Any] = {
-        name: getattr(solved.result, name) for name in (*names, "restarts", "product", "pipelined_iterations")
+        name: getattr(solved.result, name)
+        for name in (*names, "restarts", "product", "pipelined_iterations", "progress")
     }
     if not math.isfinite(fields["true_residual"]):
         fields["true_residual"] = None

@@ -9,7 +9,7 @@ from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
 from pbicgsafe.operators import Product
 from pbicgsafe.reductions import MPIReduction, Start, Wait
 from pbicgsafe.space import Space
-from pbicgsafe.vectors import RowNumbers, Step
+from pbicgsafe.vectors import RowNumbers, Step, Vectors
 
 
 class DelayedReduction(MPIReduction):
@@ -19,8 +19,8 @@ class DelayedReduction(MPIReduction):
     waited = 0.0
     """Seconds spent in `wait` so far."""
 
-    def bind(self, shares: Array) -> tuple[Start, Wait]:
-        real_start, real_wait = super().bind(shares)
+    def bind(self, shares: Array, polling: Vectors | None = None) -> tuple[Start, Wait]:
+        real_start, real_wait = super().bind(shares, polling)
         due = 0.0
 
         def start() -> None:
@@ -42,7 +42,7 @@ class DelayedReduction(MPIReduction):
 @dataclass
 class Event:
     kind: str
-    """product, vectors, product+vectors, start or wait."""
+    """product, vectors, product+vectors, vectors+product, start or wait."""
     began: float
     ended: float
     sums: int = 0
@@ -94,8 +94,11 @@ class _TracedSpace(Space):
         step = super().product_with(source, target, kernel, *more, **others)
         return self._traced("product+vectors", step, kernel.sums)
 
-    def reduction(self, count: int) -> tuple[Start, Wait]:
-        start, wait = super().reduction(count)
+    def product_after(self, source: int, target: int, kernel: Kernel) -> Step:
+        return self._traced("vectors+product", super().product_after(source, target, kernel))
+
+    def reduction(self, count: int, overlapped: bool = True) -> tuple[Start, Wait]:
+        start, wait = super().reduction(count, overlapped)
         return self._traced("start", start, count), self._traced("wait", wait, count)
 
 
