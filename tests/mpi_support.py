@@ -1,6 +1,7 @@
 """Running programs under the real mpiexec, without loading MPI into the test process."""
 
 import contextlib
+import functools
 import importlib.util
 import os
 import subprocess
@@ -34,6 +35,12 @@ def launcher(ranks):
         return [mpiexec(), "-n", str(ranks)]
     except UserError as error:
         pytest.skip(str(error))
+
+
+@functools.cache
+def is_open_mpi():
+    version = subprocess.check_output([mpiexec(), "--version"], text=True)
+    return "open-mpi.org" in version
 
 
 @contextlib.contextmanager

@@ -13,6 +13,8 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import mpi_support
+
 NODES = ("node1", "node2")
 PARTITION = "timing"
 """Not the default one, so a job is in it only by asking."""
@@ -34,7 +36,7 @@ SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/affinity
-MpiDefault=pmi2
+MpiDefault={protocol}
 SelectType=select/cons_tres
 SelectTypeParameters=CR_Core_Memory
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
@@ -148,8 +150,9 @@ class Cluster:
     def start(self):
         folder, etc = self.folder, self.folder / "etc"
         etc.mkdir()
+        protocol = "pmix" if mpi_support.is_open_mpi() else "pmi2"
         (etc / "slurm.conf").write_text(
-            _SLURM_CONF.format(folder=folder, partition=PARTITION, feature=FEATURE)
+            _SLURM_CONF.format(folder=folder, partition=PARTITION, feature=FEATURE, protocol=protocol)
         )
         (folder / "munge.key").touch(0o600)
         (folder / "munge.key").write_bytes(os.urandom(128))

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
+import mpi_support
 from pbicgsafe_bench.plan.requests import Size
 from slurm.cluster import FEATURE, NODES, PARTITION, ClusterError, running, wait_for
 from slurm.workspace import ACCOUNT, METHODS, PROFILE, TIMING, Workspace, scaling_record
@@ -56,7 +57,12 @@ def runs(cluster, tmp_path_factory):
     one_core = "srun --ntasks={ranks} --cpus-per-task=1 --cpu-bind=map_cpu:0"
     cramped = Workspace(cluster, tmp_path_factory.mktemp("cramped"), async_progress=True, launcher=one_core)
     cramped.start(scaling_record("weak-nodes-2"), *PROFILE)
-    return SimpleNamespace(study=study, spare=spare, cramped=cramped)
+    spread = Workspace(cluster, tmp_path_factory.mktemp("spread"), launcher="mpiexec -n {ranks}")
+    spread.start(scaling_record("weak-nodes-2"), *PROFILE)
+    one_node = "srun --nodes=1 --ntasks={ranks} --cpus-per-task=1"
+    heaped = Workspace(cluster, tmp_path_factory.mktemp("heaped"), launcher=one_node)
+    heaped.start(scaling_record("weak-nodes-2"), *PROFILE)
+    return SimpleNamespace(study=study, spare=spare, cramped=cramped, spread=spread, heaped=heaped)
 
 
 @pytest.fixture(scope="module")
@@ -176,15 +182,28 @@ def test_asynchronous_progress_is_not_inherited(study):
 @pytest.mark.parametrize("nodes", [1, 2])
 def test_asynchronous_progress_comes_with_a_spare_core(runs, nodes):
     space, name = runs.spare.finish(), f"weak-nodes-{nodes}"
-    assert space.job_of(name)["CPUs/Task"] == "2"
-    assert space.record(name)["async_progress"] is True
-    assert [len(cores) for cores in space.record(name)["cores"]] == [2] * nodes
+    job, record = space.job_of(name), space.record(name)
+    assert (job["CPUs/Task"], job["ReqB:S:C:T"]) == ("2", "0:0:*:1")
+    has_thread = not mpi_support.is_open_mpi()
+    assert record["async_progress"] is has_thread
+    assert [len(cores) for cores in record["cores"]] == [1 + has_thread] * nodes
 
 
 def test_asynchronous_progress_stays_off_if_the_launcher_gives_one_core(runs):
     record = runs.cramped.finish().record("weak-nodes-2")
     assert [len(cores) for cores in record["cores"]] == [1, 1]
     assert record["async_progress"] is False
+
+
+def test_mpiexec_spreads_the_ranks_over_the_nodes(runs):
+    record = runs.spread.finish().record("weak-nodes-2")
+    assert (record["ranks"], record["hosts"]) == (2, list(NODES))
+
+
+def test_nothing_is_timed_if_the_launcher_leaves_a_node_empty(runs):
+    space = runs.heaped.finish(expected=1)
+    assert "1 of the 2 ranks on each of 2 nodes, but put 2 on node" in space.logs()
+    assert not space.stamps()
 
 
 def test_a_run_without_the_profile_keeps_the_clusters_timings(study):

@@ -18,7 +18,7 @@ from typing import Any
 
 from pbicgsafe_bench import records
 from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.experiments.launch import drop_cramped_progress, launch
+from pbicgsafe_bench.experiments.launch import arrive, launch
 from pbicgsafe_bench.stack import ranks
 
 log = logging.getLogger("pbicgsafe")
@@ -49,7 +49,7 @@ class Job:
 def _run(options: argparse.Namespace, arguments: list[str]) -> int:
     settings = json.loads(options.settings)
     if options.launched:
-        drop_cramped_progress()
+        arrive(settings["launch"])
     else:
         ranks.forget_launcher()
         os.environ.update(ranks.ONE_THREAD)

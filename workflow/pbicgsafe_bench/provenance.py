@@ -13,6 +13,7 @@ from typing import Any
 import psutil
 
 from pbicgsafe import __version__
+from pbicgsafe_bench.stack import cores
 
 PACKAGES = ("numpy", "scipy", "numba", "petsc4py", "mpi4py", "snakemake")
 
@@ -20,8 +21,8 @@ PACKAGES = ("numpy", "scipy", "numba", "petsc4py", "mpi4py", "snakemake")
 def usable_cores() -> int:
     """Physical cores, less any that an affinity mask or a container's quota takes away."""
     limits = [psutil.cpu_count(logical=False) or os.cpu_count() or 1]
-    if hasattr(os, "sched_getaffinity"):
-        limits.append(len(os.sched_getaffinity(0)))
+    if allowed := cores.allowed():
+        limits.append(len(cores.physical(allowed)))
     quota = Path("/sys/fs/cgroup/cpu.max")
     if quota.exists() and (numbers := re.fullmatch(r"(\d+) (\d+)\s*", quota.read_text())):
         limits.append(int(numbers[1]) // int(numbers[2]))

@@ -1,40 +1,31 @@
 """Starting the ranks of a timing job, and settling them on their cores."""
 
+import logging
 import os
-import socket
 import subprocess
 import sys
 from typing import Any
 
 from pbicgsafe_bench.errors import UserError
+from pbicgsafe_bench.experiments import placement
 from pbicgsafe_bench.provenance import usable_cores, version
-from pbicgsafe_bench.stack import ranks
+from pbicgsafe_bench.stack import cores, progress_thread, ranks, slurm
 
-# The first two are the paper's. The third is today's name for the first.
-ASYNC_PROGRESS = {
-    "MPICH_ASYNC_PROGRESS": "1",
-    "MPICH_MAX_THREAD_SAFETY": "multiple",
-    "MPIR_CVAR_ASYNC_PROGRESS": "1",
-}
 NETMOD = "MPIR_CVAR_CH4_NETMOD"
+log = logging.getLogger("pbicgsafe")
 
 
 def environment(settings: dict[str, Any]) -> dict[str, str]:
     """A progress thread with no core of its own makes a reduction a thousand times slower."""
     spare_cores = usable_cores() >= 2 * settings["ranks"] // settings["nodes"]
-    inherited = {name: value for name, value in os.environ.items() if name not in ASYNC_PROGRESS}
-    progress = ASYNC_PROGRESS if settings["async_progress"] and spare_cores else {}
+    inherited = {name: value for name, value in os.environ.items() if name not in progress_thread.VARIABLES}
+    progress = progress_thread.VARIABLES if settings["async_progress"] and spare_cores else {}
     if settings["nodes"] > 1 and version("mpich"):
         # Between nodes the MPICH wheel hangs on UCX, its default, in receives from any source. PETSc posts them.
         inherited.setdefault(NETMOD, "ofi")
-    return inherited | ranks.ONE_THREAD | progress | {"PATH": ranks.search_path()}
-
-
-def drop_cramped_progress() -> None:
-    """In each rank, before MPI starts: the launcher may have left it no second core after all."""
-    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) < 2:
-        for name in ASYNC_PROGRESS:
-            os.environ.pop(name, None)
+    if settings["launcher"]:
+        inherited |= slurm.allocation(settings["ranks"], settings["nodes"])
+    return placement.for_launcher(inherited) | ranks.ONE_THREAD | progress | {"PATH": ranks.search_path()}
 
 
 def launch(settings: dict[str, Any], arguments: list[str]) -> int:
@@ -51,34 +42,51 @@ def launch(settings: dict[str, Any], arguments: list[str]) -> int:
         ) from None
 
 
-def _pin(comm: Any, async_progress: bool) -> list[int]:
-    """Give each rank its own core, unless the launcher has. Returns the cores that this rank may use."""
-    if not hasattr(os, "sched_getaffinity"):
-        return []
-    mine = (socket.gethostname(), sorted(os.sched_getaffinity(0)))
-    sharing = [rank for rank, theirs in enumerate(comm.allgather(mine)) if theirs == mine]
-    cores, each = mine[1], 1 + async_progress
-    if len(cores) >= each * len(sharing):
-        place = sharing.index(comm.rank)
-        cores = cores[place * each : (place + 1) * each]
-        for thread in os.listdir("/proc/self/task"):  # noqa: PTH208
-            os.sched_setaffinity(int(thread), cores)
-    return cores
+def drop_cramped_progress() -> None:
+    """In each rank, before MPI starts: the launcher may have left it no second core after all."""
+    if len(cores.physical(cores.allowed())) == 1:
+        for name in progress_thread.VARIABLES:
+            os.environ.pop(name, None)
+
+
+def arrive(settings: dict[str, Any]) -> None:
+    """In each rank that `launch` started: start MPI, and check that a cluster's launcher did as it was told."""
+    drop_cramped_progress()
+    places = ranks.world(settings["ranks"]).allgather(placement.here())
+    if settings["launcher"] and "SLURM_JOB_ID" in os.environ:
+        placement.check(places, settings["nodes"])
+    if settings["async_progress"] and not all(place.progress_thread for place in places):
+        log.warning("pbicgsafe: timing.async_progress is not applied. It needs MPICH, and two cores a rank.")
+
+
+def pinned(places: list[placement.Place], rank: int) -> list[int]:
+    """A rank's share of the CPUs that it has in common with others: a physical core for each of its threads."""
+    mine = places[rank]
+    sharing = [
+        other
+        for other, place in enumerate(places)
+        if (place.machine, place.cpus) == (mine.machine, mine.cpus)
+    ]
+    each, turn = 1 + any(places[other].progress_thread for other in sharing), sharing.index(rank)
+    for choice in (list(mine.cores.values()), mine.cpus):
+        if len(choice) >= each * len(sharing):
+            return choice[turn * each : (turn + 1) * each]
+    return mine.cpus
 
 
 def settle(expected_ranks: int) -> tuple[Any, dict[str, Any]]:
     """In each rank: check that all agree on their number, and pin it. Returns the world and its layout."""
     comm = ranks.world(expected_ranks)
-    async_progress = "MPIR_CVAR_ASYNC_PROGRESS" in os.environ
-    machine = socket.gethostname()
-    places = comm.allgather((os.environ.get("SLURMD_NODENAME", machine), machine, _pin(comm, async_progress)))
+    places = comm.allgather(placement.here())
+    if cpus := pinned(places, comm.rank):
+        for thread in os.listdir("/proc/self/task"):  # noqa: PTH208
+            os.sched_setaffinity(int(thread), cpus)
     return comm, {
         "ranks": comm.size,
-        "hosts": sorted({node for node, _, _ in places}),
-        # Several of SLURM's nodes can be one machine, and then no message crosses a network.
-        "machines": len({machine for _, machine, _ in places}),
-        "cores": [cores for _, _, cores in places],
-        "async_progress": any(comm.allgather(async_progress)),
+        "hosts": sorted({place.node for place in places}),
+        "machines": len({place.machine for place in places}),
+        "cores": comm.allgather(cpus),
+        "async_progress": all(place.progress_thread for place in places),
         "netmod": os.environ.get(NETMOD),
         "slurm_job": os.environ.get("SLURM_JOB_ID"),
     }

@@ -61,6 +61,9 @@ class Requests:
     def __init__(self, plan: "Plan") -> None:
         self.plan = plan
         self.timing_flags = ["--exclusive"]
+        if plan.config["timing"]["async_progress"]:
+            # SLURM counts hardware threads as CPUs, so a rank's two could be one core.
+            self.timing_flags.append("--threads-per-core=1")
 
     def keep_flags(self, default_resources: list[str]) -> None:
         """A rule's `slurm_extra` replaces the user's default, so the timing rules' repeats it."""

@@ -69,8 +69,9 @@ def forget_launcher() -> None:
     """Make MPI start this process's children afresh.
 
     SLURM wraps a serial job in srun, whose process-manager settings are useless to a grandchild.
+    Open MPI looks for that manager whenever it finds the number of a job step.
     """
-    for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
+    for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_", "SLURM_STEP"))]:
         del os.environ[name]
 
 
