@@ -1,83 +1,70 @@
-"""`make bench-link`: the methods over a real link that is delayed, beside the emulation of that delay.
+"""`make bench-link`: the methods on 2, 4 and 8 ranks, over real links that are delayed.
 
 This module runs three times over: as the user's command, as the first process of the namespaces, and as
-each of the two ranks.
+each of the ranks.
 """
 
 import argparse
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from pbicgsafe_bench.benchmarks import common, link_network
+from pbicgsafe_bench import records
+from pbicgsafe_bench.benchmarks import common, link_network, link_table, link_theory
 from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.methods import label
+from pbicgsafe_bench.stack import ranks
 
 SETTINGS: dict[str, Any] = {
-    "methods": ["ssbicgsafe2", "p-bicgsafe", "p-bicgsafe-auto", "bicgstab", "p-bicgstab"],
-    "delays_ms": [0, 1, 2, 3],
-    # A product on the first two grids is far shorter than the delays, and on the third about as long.
-    # The second has a halo of 1 kB, whose sending libfabric completes only once it is acknowledged.
-    "grids": [[2**15], [256, 128], [2**21]],
-    "rounds": 5,
-    "block": 8,
+    "methods": list(link_theory.ITERATIONS),
+    "ranks": [2, 4, 8],
+    "rows": 1024,  # for each rank, in one dimension: a product takes no time, and its halo is one number
+    "delay_ms": 8,  # on each link, so a message takes twice that
+    "work_ms": [0, 40],  # the second, with the halo exchange, outlasts three rounds
+    "nap_us": 200,
+    "repeats": 3,
+    "block": 6,
 }
 MOST_SECONDS = 600
-KINDS = {"link": "real link", "emulated": "emulated"}
 _MODULE = [sys.executable, "-m", "pbicgsafe_bench.benchmarks.link"]
-
-
-def _table(latencies: list[float], problem: dict[str, Any]) -> tuple[str, str, list[str], list[list[str]]]:
-    body = []
-    for method, kinds in problem["seconds_per_iteration"].items():
-        for kind, name in KINDS.items():
-            medians = np.median(kinds[kind], axis=1)
-            slope, slopes = (np.polyfit(latencies, each, 1)[0] for each in (medians, kinds[kind]))
-            paid = f"{slope:.2f} [{min(slopes):.2f}, {max(slopes):.2f}]"
-            body.append([label(method), name, *(f"{each * 1e3:.2f}" for each in medians), paid])
-    exchange = np.polyfit(latencies, problem["exchange_seconds"], 1)[0]
-    title = (
-        f"{problem['matrix']['n']:,} rows, a product of {problem['product_seconds'] * 1e3:.2f} ms, "
-        f"a halo of {problem['halo_bytes']} bytes whose exchange alone takes {exchange:.2f} L"
-    )
-    caption = (
-        "Median milliseconds per iteration on 2 ranks. L is the link's measured one-way latency. The real "
-        "link delays every message, and the emulation only reductions. Latencies paid is the slope against "
-        "L, with its [range] over the rounds."
-    )
-    header = ["Method", "Delay", *(f"L = {each * 1e3:.2f} ms" for each in latencies), "Latencies paid"]
-    return title, caption, header, body
+_MEASURED = Path("/run/measured.json")
 
 
 def _as_rank() -> int:
+    comm = ranks.world(ranks.launched_ranks())
     from pbicgsafe_bench.benchmarks.link_ranks import measure
 
-    if measured := measure(SETTINGS):
-        tables = [_table(measured["one_way_seconds"], problem) for problem in measured["problems"]]
-        common.publish("link", SETTINGS | {"environment": link_network.OVER_TCP}, tables, **measured)
+    measured = measure(SETTINGS)
+    if comm.rank == 0:
+        records.write(_MEASURED, "benchmark_link_run", {}, **measured)
     return 0
 
 
 def _in_namespaces() -> int:
-    daemons = link_network.build()
+    daemons, runs = link_network.build(max(SETTINGS["ranks"])), []
     try:
-        return subprocess.run(link_network.on_hosts([*_MODULE, "--stage", "rank"])).returncode
+        for count in SETTINGS["ranks"]:
+            print(f"  {count} ranks", flush=True)
+            if status := subprocess.call(link_network.on_hosts(count, [*_MODULE, "--stage", "rank"])):
+                return status
+            runs.append(records.read(_MEASURED))
     finally:
         for daemon in daemons:
             daemon.kill()
+    settings = SETTINGS | {"environment": link_network.ENVIRONMENT}
+    common.publish("link", settings, [link_table.table(SETTINGS, runs)], runs=runs)
+    return 0
 
 
 def _as_command() -> int:
     link_network.check_machine()
-    print("Timing the methods over a delayed link (about a minute) ...", flush=True)
+    print("Timing the methods over delayed links (about four minutes) ...", flush=True)
     return link_network.run_isolated([*_MODULE, "--stage", "namespaces"], MOST_SECONDS)
 
 
 def main() -> int:
     stages = {"command": _as_command, "namespaces": _in_namespaces, "rank": _as_rank}
-    parser = argparse.ArgumentParser(description="Time the methods over a real delayed link. Needs root.")
+    parser = argparse.ArgumentParser(description="Time the methods over real delayed links. Needs root.")
     parser.add_argument("--stage", choices=stages, default="command", help=argparse.SUPPRESS)
     try:
         return stages[parser.parse_args().stage]()
@@ -86,7 +73,7 @@ def main() -> int:
     except KeyboardInterrupt:
         return 130
     if mpi := sys.modules.get("mpi4py.MPI"):
-        mpi.COMM_WORLD.Abort(1)  # the other rank may be waiting for this one
+        mpi.COMM_WORLD.Abort(1)  # the other ranks may be waiting for this one
     return 1
 
 

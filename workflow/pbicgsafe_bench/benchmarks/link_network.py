@@ -1,9 +1,9 @@
-"""Two hosts in network namespaces, joined by a link that vde's wirefilter delays.
+"""Hosts in network namespaces, each joined to one bridge by a link that vde's wirefilter delays.
 
-    host 0: tap0 -- vde_switch -- wirefilter -- tap1: host 1
+    host i: tap -- vde_switch -- wirefilter -- port i of the bridge
 
-All of it is inside one more set of namespaces, which has no way out of this machine. When their first
-process ends, the kernel removes the hosts and ends whatever ran on them.
+A message crosses two such links. All of it is inside one more set of namespaces, which has no way out of
+this machine. When their first process ends, the kernel removes the hosts and ends whatever ran on them.
 """
 
 import os
@@ -15,16 +15,25 @@ from collections.abc import Callable
 from pathlib import Path
 
 from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.provenance import usable_cores
 from pbicgsafe_bench.stack import ranks
 
-HOSTS = (0, 1)
 PROGRAMS = ("vde_switch", "wirefilter", "ip", "unshare", "setpriv")
 SEARCH_PATH = os.pathsep.join([ranks.search_path(), "/usr/sbin", "/sbin"])
-CONTROL = "/run/wirefilter"
-_SWITCH = "/run/switch"
 # MPICH is to treat the ranks as being on different nodes, and libfabric to use nothing but TCP.
 OVER_TCP = {"MPIR_CVAR_NOLOCAL": "1", "MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp"}
+# Every method gets the same rounds. Left to itself, MPICH takes twice as many for some blocking reductions.
+SAME_ROUNDS = {
+    "MPIR_CVAR_ALLREDUCE_INTRA_ALGORITHM": "recursive_doubling",
+    "MPIR_CVAR_IALLREDUCE_INTRA_ALGORITHM": "sched_recursive_doubling",
+}
+# A rank that waits in MPI sleeps between its polls, so that many ranks fit on few cores.
+# The throttle alone only yields, and spins on when nothing else wants the core.
+POLITE = {
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "1",
+}
+ENVIRONMENT = OVER_TCP | SAME_ROUNDS | POLITE
 
 
 def check_machine() -> None:
@@ -33,14 +42,16 @@ def check_machine() -> None:
         raise UserError(f"Not installed: {', '.join(missing)}. On Debian: apt-get install {packages}")
     if os.geteuid() != 0:
         raise UserError("Making network namespaces needs root. Try: sudo make bench-link")
-    if usable_cores() < len(HOSTS):
-        raise UserError(f"Each of the {len(HOSTS)} ranks needs a core of its own.")
+    if "HYDRA" not in subprocess.run([ranks.mpiexec(), "--version"], capture_output=True, text=True).stdout:
+        raise UserError(
+            f"The benchmark is written for the MPICH wheel, and {ranks.mpiexec()} is not MPICH's."
+        )
 
 
 def run_isolated(command: list[str], seconds: float) -> int:
     """Run the first process of new namespaces. It is killed after `seconds`, or when this process ends."""
     kinds = ["--net", "--mount", "--ipc", "--pid", "--mount-proc", "--kill-child"]
-    environment = os.environ | ranks.ONE_THREAD | OVER_TCP | {"PATH": SEARCH_PATH}
+    environment = os.environ | ranks.ONE_THREAD | ENVIRONMENT | {"PATH": SEARCH_PATH}
     isolated = ["setpriv", "--pdeathsig", "KILL", "unshare", *kinds, *command]
     try:
         return subprocess.run(isolated, env=environment, stdin=subprocess.DEVNULL, timeout=seconds).returncode
@@ -55,7 +66,7 @@ def _run(command: str) -> None:
 
 
 def _serve(command: str, ready: Callable[[], bool]) -> subprocess.Popen:
-    """Both programs end with their input. They go before the ranks, which spin on every core."""
+    """Both programs end with their input. They go before the ranks, so that no packet waits for a core."""
     log = Path("/run", f"{command.split()[0]}.log")
     with log.open("w") as output:
         daemon = subprocess.Popen(command.split(), stdin=subprocess.PIPE, stdout=output, stderr=output)
@@ -73,49 +84,69 @@ def _attached(tap: str) -> bool:
     return "LOWER_UP" in subprocess.check_output(["ip", "link", "show", tap], text=True)
 
 
-def build() -> list[subprocess.Popen]:
-    """Make the hosts and the link, which lasts while the returned processes are held."""
+def _control(host: int) -> str:
+    return f"/run/wirefilter{host}"
+
+
+def _addresses(host: int) -> tuple[str, str]:
+    return f"10.0.0.{host + 1}", f"02:00:00:00:00:{host + 1:02x}"
+
+
+def _add_host(host: int, hosts: int) -> list[subprocess.Popen]:
+    tap, port, switch = f"tap{host}", f"port{host}", f"/run/switch{host}"
+    for device in (tap, port):
+        _run(f"ip tuntap add {device} mode tap")
+        _run(f"ip link set {device} addrgenmode none")
+        _run(f"ip link set {device} up")
+    _run(f"ip link set {port} master bridge0")
+    daemons = [
+        _serve(
+            f"vde_switch --hub --tap {tap} --sock {switch}",
+            lambda: _attached(tap) and Path(switch, "ctl").exists(),
+        ),
+        _serve(
+            f"wirefilter -v {switch}:tap://{port} -M {_control(host)}",
+            lambda: _attached(port) and Path(_control(host)).exists(),
+        ),
+    ]
+    (address, hardware), inside = _addresses(host), f"ip -n host{host}"
+    _run(f"ip netns add host{host}")
+    _run(f"ip link set {tap} netns host{host}")
+    _run(f"{inside} link set {tap} addrgenmode none address {hardware}")
+    _run(f"{inside} address add {address}/24 dev {tap}")
+    _run(f"{inside} link set {tap} up")
+    for address, hardware in (_addresses(other) for other in range(hosts) if other != host):
+        _run(f"{inside} neighbour add {address} lladdr {hardware} dev {tap}")
+    return daemons
+
+
+def build(hosts: int) -> list[subprocess.Popen]:
+    """Make the hosts and their links, which last while the returned processes are held."""
     if os.getpid() != 1:
-        raise UserError("The link is built only in namespaces of its own. Run: make bench-link")
+        raise UserError("The links are built only in namespaces of their own. Run: make bench-link")
     for folder in ("/run", "/dev/shm"):
         _run(f"mount -t tmpfs tmpfs {folder}")
     _run("ip link set lo up")
     _run("ip address add 127.0.0.2/8 dev lo")  # or getaddrinfo takes the machine to have no IPv4
-    for host in HOSTS:
-        _run(f"ip tuntap add tap{host} mode tap")
-        _run(f"ip link set tap{host} up")
-    daemons = [
-        _serve(
-            f"vde_switch --hub --tap tap0 --sock {_SWITCH}",
-            lambda: _attached("tap0") and Path(_SWITCH, "ctl").exists(),
-        ),
-        _serve(
-            f"wirefilter -v {_SWITCH}:tap://tap1 -M {CONTROL}",
-            lambda: _attached("tap1") and Path(CONTROL).exists(),
-        ),
-    ]
-    for host in HOSTS:
-        _run(f"ip netns add host{host}")
-        _run(f"ip link set tap{host} netns host{host}")
-        _run(f"ip -n host{host} link set tap{host} addrgenmode none")
-        _run(f"ip -n host{host} address add 10.0.0.{host + 1}/30 dev tap{host}")
-        _run(f"ip -n host{host} link set tap{host} up")
-    return daemons
+    _run("ip link add bridge0 up type bridge")
+    return [daemon for host in range(hosts) for daemon in _add_host(host, hosts)]
 
 
-def on_hosts(command: list[str]) -> list[str]:
-    """A command line that starts one rank of `command` on each host."""
-    first, second = (["-n", "1", "ip", "netns", "exec", f"host{host}", *command] for host in HOSTS)
-    return [ranks.mpiexec(), "-launcher", "fork", "-localhost", "127.0.0.1", *first, ":", *second]
+def on_hosts(hosts: int, command: list[str]) -> list[str]:
+    """A command line that starts one rank of `command` on each of the first hosts."""
+    words = [ranks.mpiexec(), "-launcher", "fork", "-localhost", "127.0.0.1"]
+    for host in range(hosts):
+        words += ["-n", "1", "ip", "netns", "exec", f"host{host}", *command, ":"]
+    return words[:-1]
 
 
 class Wire:
-    """The link's control, through wirefilter's management socket."""
+    """The control of a host's link, through wirefilter's management socket."""
 
-    def __init__(self) -> None:
+    def __init__(self, host: int) -> None:
         self.socket = socket.socket(socket.AF_UNIX)
         self.socket.settimeout(10)
-        self.socket.connect(CONTROL)
+        self.socket.connect(_control(host))
         self._answer()
 
     def _answer(self) -> bytes:

@@ -1,141 +1,146 @@
-"""What the two ranks of the link benchmark do: time the link, and the methods over it."""
+"""What the ranks of the link benchmark do: time the links, and the methods over them."""
 
 import gc
-import math
-from collections import defaultdict
-from statistics import fmean, median
-from time import perf_counter
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
 
-from pbicgsafe_bench import records
 from pbicgsafe_bench.benchmarks.link_network import Wire
 from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.experiments.instruments import DelayedReduction, Trace, windows
-from pbicgsafe_bench.experiments.launch import settle
 
-ROUND_TRIPS = 40
-Condition = tuple[str, int]
-"""`link` or `emulated`, and a place in the list of delays."""
+CALLS = 20
+LEAD = 2
+"""Untimed iterations before each block, in which the ranks fall into step."""
 
 
-class Link:
-    """Its methods are collective."""
+class Links:
+    """Its methods are collective. Each timing is a pair: with the delay off, and on."""
 
-    def __init__(self, comm: Any, delays_ms: list[int]) -> None:
-        self.comm, self.delays_ms = comm, delays_ms
-        self.wire = Wire() if comm.rank == 0 else None
-        self.latencies = [self._one_way(delay) for delay in delays_ms]
-        self.delay(0)
+    def __init__(self, comm: Any, delay_ms: int) -> None:
+        self.comm, self.wire, self.delay_ms = comm, Wire(comm.rank), delay_ms
 
-    def delay(self, milliseconds: int) -> None:
-        if self.wire:
-            self.wire.delay(milliseconds)
-        self.comm.Barrier()
+    def delay(self, on: bool) -> None:
+        self.comm.Barrier()  # so that no message of the last block meets the new delay
+        self.wire.delay(self.delay_ms if on else 0)
 
-    def _one_way(self, delay_ms: int) -> float:
-        """Half the median round trip of one number."""
-        self.delay(delay_ms)
-        comm, message, trips = self.comm, np.zeros(1), []
-        for _ in range(ROUND_TRIPS):
-            began = perf_counter()
-            for call in (comm.Send, comm.Recv) if comm.rank == 0 else (comm.Recv, comm.Send):
-                call(message, 1 - comm.rank)
-            trips.append(perf_counter() - began)
-        seconds = comm.bcast(median(trips) / 2)
-        if seconds < 0.5e-3 * delay_ms:
+    def mean(self, seconds: list[float]) -> list[float]:
+        """Over the ranks, which may take turns to wait."""
+        return (self.comm.allreduce(np.array(seconds)) / self.comm.size).tolist()
+
+    def _times(self, call: Callable[[], object]) -> list[np.ndarray]:
+        blocks = []
+        for on in (False, True):
+            self.delay(on)
+            times = []
+            for _ in range(LEAD + CALLS + 1):
+                call()
+                times.append(time.perf_counter())
+            blocks.append(np.diff(times[LEAD:]))
+        self.delay(False)
+        return blocks
+
+    def seconds(self, call: Callable[[], object]) -> list[float]:
+        return self.mean([times.mean() for times in self._times(call)])
+
+    def one_way(self) -> list[float]:
+        """Half the median round trip of one number, with all ranks at it in pairs."""
+        comm, message = self.comm, np.zeros(1)
+
+        def round_trip() -> None:
+            for call in (comm.Recv, comm.Send) if comm.rank % 2 else (comm.Send, comm.Recv):
+                call(message, comm.rank ^ 1)
+
+        off, on = self.mean([median(times) / 2 for times in self._times(round_trip)])
+        if on < 1e-3 * self.delay_ms:
             raise UserError(
-                f"A message took {seconds * 1e3:.3f} ms over a link delayed by {delay_ms} ms, so this MPI "
-                "goes round the link. The benchmark is written for the MPICH wheel."
+                f"A message took {on * 1e3:.3f} ms over two links delayed by {self.delay_ms} ms, so this MPI "
+                "goes round them. The benchmark is written for the MPICH wheel."
             )
-        return seconds
-
-    def exchange_seconds(self, delay_ms: int, numbers: int) -> float:
-        """The mean time for both ranks to send and receive this many numbers at once."""
-        self.delay(delay_ms)
-        comm, (sent, received), times = self.comm, np.zeros((2, numbers)), []
-        for _ in range(ROUND_TRIPS):
-            began = perf_counter()
-            for request in (comm.Irecv(received, 1 - comm.rank), comm.Isend(sent, 1 - comm.rank)):
-                request.Wait()
-            times.append(perf_counter() - began)
-        self.delay(0)
-        return comm.allreduce(fmean(times)) / comm.size
+        return [off, on]
 
 
-def _protocol(iterations: int) -> dict[str, Any]:
-    return solvers.AS_PRINTED | {"rtol": 0.0, "maxiter": iterations}
+class _Working:
+    """A shell matrix that sleeps before each product, as if it applied a preconditioner. That takes no core."""
+
+    def __init__(self, A: Any, seconds: float) -> None:
+        self.A, self.seconds = A, seconds
+
+    def mult(self, shell: Any, x: Any, y: Any) -> None:
+        time.sleep(self.seconds)
+        self.A.mult(x, y)
+
+    def multTranspose(self, shell: Any, x: Any, y: Any) -> None:
+        self.A.multTranspose(x, y)
 
 
-def _product_seconds(comm: Any, problem: problems.Problem) -> float:
-    """The product that p-BiCGSafe overlaps with its reduction, with no delay."""
-    trace = Trace()
-    hooks: dict[str, Any] = {"observe": trace.observe, "make_space": trace.make_space}
-    solvers.run(problem, "p-bicgsafe", _protocol(20), **hooks)
-    overlapped = [event for events, _ in trace.iterations for window in windows(events) for event in window]
-    return median(comm.allreduce([event.ended - event.began for event in overlapped]))
+def _with_work(problem: problems.Problem, milliseconds: float) -> problems.Problem:
+    if not milliseconds:
+        return problem
+    A = problem.A
+    shell = PETSc.Mat().createPython(A.getSizes(), _Working(A, milliseconds / 1e3), A.getComm())
+    return replace(problem, A=shell)
 
 
-def _blocks(
-    link: Link, problem: problems.Problem, method: str, order: list[Condition], length: int
-) -> dict[Condition, float]:
-    """Seconds per iteration in one solve, which has a block of iterations under each condition.
+def _iteration_seconds(links: Links, problem: problems.Problem, method: str, block: int) -> list[float]:
+    """One solve, which has a block of iterations with the delay off, and then one with it on."""
+    times, last = {}, 2 * (LEAD + block)
 
-    Blocks are timed whole, because the ranks may take turns to wait. One untimed iteration leads into each.
-    """
-    reduction, times = DelayedReduction(link.comm), []
+    def tick(iteration: int, *unused: Any) -> None:
+        times[iteration] = time.perf_counter()
+        if iteration in (LEAD + block, last):
+            links.delay(iteration < last)
 
-    def observe(iteration: int, *unused: Any) -> None:
-        times.append(perf_counter())
-        block, place = divmod(iteration, length + 1)
-        if place == 0 and block < len(order):
-            kind, at = order[block]
-            reduction.latency = link.latencies[at] if kind == "emulated" else 0.0
-            link.delay(link.delays_ms[at] if kind == "link" else 0)
-
-    iterations = len(order) * (length + 1)
-    result = solvers.run(problem, method, _protocol(iterations), observe=observe, reduction=reduction)
-    link.delay(0)
-    if result.iterations < iterations:
+    # One iteration more, as a solver may take a short cut through its last.
+    protocol = solvers.AS_PRINTED | {"rtol": 0.0, "maxiter": last + 1}
+    result = solvers.run(problem, method, protocol, observe=tick, tick=tick, timed=True)
+    if last not in times:
         raise UserError(f"{method} stopped after {result.iterations} iterations: {result.reason}")
-    spans = np.subtract(times[length + 1 :: length + 1], times[1 :: length + 1])
-    return dict(zip(order, (link.comm.allreduce(spans) / link.comm.size / length).tolist(), strict=True))
+    if any(LEAD <= iteration <= last for iteration in result.refreshes):
+        raise UserError(f"{method} refreshed its recurrences, so its two blocks did not do the same work.")
+    return links.mean([(times[end] - times[end - block]) / block for end in (LEAD + block, last)])
 
 
-def _sweep(link: Link, grid: list[int], settings: dict[str, Any]) -> dict[str, Any]:
-    problem, methods = problems.generated(grid), settings["methods"]
-    conditions = [(kind, at) for kind in ("link", "emulated") for at in range(len(link.latencies))]
-    product, shuffler = _product_seconds(link.comm, problem), np.random.default_rng(0)
-    seconds: dict[str, dict[str, list[list[float]]]] = {
-        method: defaultdict(lambda: [[] for _ in link.latencies]) for method in methods
-    }
-    for _ in range(settings["rounds"]):
-        for method in methods:
-            order = [conditions[at] for at in shuffler.permutation(len(conditions))]
-            for (kind, at), each in _blocks(link, problem, method, order, settings["block"]).items():
-                seconds[method][kind][at].append(each)
-            gc.collect()
-    halo = math.prod(grid[1:])
+def _bare(links: Links, problem: problems.Problem) -> dict[str, list[float]]:
+    """The parts of an iteration, each by itself."""
+    comm, (shares, sums), product = links.comm, np.zeros((2, 9)), problem.b.duplicate()
     return {
-        "matrix": problem.subject,
-        "product_seconds": product,
-        "halo_bytes": 8 * halo,
-        "exchange_seconds": [link.exchange_seconds(delay, halo) for delay in link.delays_ms],
-        "seconds_per_iteration": seconds,
+        "halo": links.seconds(lambda: problem.A.mult(problem.b, product)),
+        "allreduce": links.seconds(lambda: comm.Allreduce(shares, sums)),
+        "iallreduce": links.seconds(lambda: comm.Iallreduce(shares, sums).Wait()),
     }
 
 
-def measure(settings: dict[str, Any]) -> records.Record | None:
-    """The record, on the first rank."""
-    comm, layout = settle(2)
-    warm_up = problems.generated([32, 32])
-    for method in settings["methods"]:
-        solvers.run(warm_up, method, _protocol(10))
+def measure(settings: dict[str, Any]) -> dict[str, Any]:
+    # MPICH sleeps for a nanosecond between polls. The kernel's timer slack makes that a nap.
+    Path("/proc/self/timerslack_ns").write_text(str(settings["nap_us"] * 1000))
+    comm, methods = MPI.COMM_WORLD, settings["methods"]
+    links, problem = Links(comm, settings["delay_ms"]), problems.generated([settings["rows"] * comm.size])
+    cases = [_with_work(problem, milliseconds) for milliseconds in settings["work_ms"]]
+    for case in cases:
+        for method in methods:
+            solvers.run(case, method, solvers.AS_PRINTED | {"maxiter": 2})
     gc.freeze()
-    link = Link(comm, settings["delays_ms"])
-    sweeps = [_sweep(link, grid, settings) for grid in settings["grids"]]
-    contents = {"cores": layout["cores"], "one_way_seconds": link.latencies, "problems": sweeps}
-    return contents if comm.rank == 0 else None
+    began, used = time.perf_counter(), time.process_time()
+    one_way, bare = links.one_way(), _bare(links, problem)
+    seconds: list[dict[str, list[list[float]]]] = [{method: [] for method in methods} for _ in cases]
+    for _ in range(settings["repeats"]):
+        for case, timed in zip(cases, seconds, strict=True):
+            for method in methods:
+                timed[method].append(_iteration_seconds(links, case, method, settings["block"]))
+    return {
+        "ranks": comm.size,
+        "matrix": problem.subject,
+        "one_way_seconds": one_way,
+        "bare_seconds": bare,
+        "seconds_per_iteration": seconds,
+        "busy_cores": comm.allreduce((time.process_time() - used) / (time.perf_counter() - began)),
+    }
