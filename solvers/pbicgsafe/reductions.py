@@ -57,11 +57,10 @@ class MPIReduction(Reduction):
 
         self.comm, self.rank, self.ranks = comm, comm.rank, comm.size
         self.test, self.allows_thread = mpi_test(), MPI.Query_thread() == MPI.THREAD_MULTIPLE
-        self.address_of: Callable[[Any], int] = MPI._addressof
-        """Gives the first argument of `test` for a request."""
+        self._address_of: Callable[[Any], int] = MPI._addressof
 
     def bind(self, shares: Array, polling: Vectors | None = None) -> tuple[Start, Wait]:
-        sums, iallreduce, address_of = np.empty_like(shares), self.comm.Iallreduce, self.address_of
+        sums, iallreduce, address_of = np.empty_like(shares), self.comm.Iallreduce, self._address_of
         words = polling.words.data if polling else None
         request: Any = None
 

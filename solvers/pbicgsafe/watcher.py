@@ -35,23 +35,25 @@ _sleep = types.ExternalFunction("nanosleep", types.intc(_word, _word))
 @Compiled
 def _watch(V: Array, words: Array, bell: int, nap: Array, rings: Array) -> int:
     """Returns 0 once the bell is closed, and -1 if a signal got in the way."""
-    mutex = words.ctypes.data + np.uintp(8 * MUTEX)
-    while (rung := _read(np.intc(bell), rings.ctypes.data, np.uintp(len(rings)))) > 0:
+    mutex = np.uintp(words.ctypes.data + 8 * MUTEX)
+    while True:
+        rung = _read(np.intc(bell), np.uintp(rings.ctypes.data), np.uintp(len(rings)))
+        if rung <= 0:
+            return rung
         wanted = True
         while wanted:
-            _sleep(nap.ctypes.data, np.uintp(0))
+            _sleep(np.uintp(nap.ctypes.data), np.uintp(0))
             _lock(mutex)
             if words[WATCHED]:
                 poll(V, 0)
             wanted = words[WATCHED] != 0 and words[TEST] != 0
             _unlock(mutex)
-    return rung
 
 
 @Compiled
 def _mark(words: Array, watched: int) -> None:
     """MPI forbids two threads to test one request at once."""
-    mutex = words.ctypes.data + np.uintp(8 * MUTEX)
+    mutex = np.uintp(words.ctypes.data + 8 * MUTEX)
     _lock(mutex)
     words[WATCHED] = watched
     _unlock(mutex)

@@ -116,12 +116,16 @@ def test_only_separate_machines_speak_for_the_scaling_claim(changes, verdict):
             "machines": nodes,
             "method": method,
             "seconds": seconds,
+            "progress": "none" if nodes == 3 or method == "ssbicgsafe2" else "polled",
         }
         | changes
         for nodes in range(1, 6)
         for method, seconds in (("p-bicgsafe", 1.0), ("ssbicgsafe2", 1.2))
     ]
-    assert claims.faster_on_nodes(results(scaling=pd.DataFrame(rows)))[0] == verdict
+    found, evidence = claims.faster_on_nodes(results(scaling=pd.DataFrame(rows)))
+    assert found == verdict
+    if not changes:
+        assert "2 nodes (polled from inside the product), 0.83 on 3 nodes (with nothing to drive" in evidence
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,19 @@
 """Run under mpiexec by test_instruments.py."""
 
-from time import perf_counter
+from time import sleep
 
+import numba
 import numpy as np
 from mpi4py import MPI
 
+from pbicgsafe.kernels.polling import poll
 from pbicgsafe.reductions import MPIReduction
+from pbicgsafe.vectors import Vectors
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.costs import count
-from pbicgsafe_bench.experiments.instruments import DelayedReduction, Trace
+from pbicgsafe_bench.experiments.emulation import DelayedReduction
+from pbicgsafe_bench.experiments.instruments import Trace
 from pbicgsafe_bench.methods import PETSC_PEERS
 
 # Products, inner products, reductions, and those of them with a product inside.
@@ -23,6 +27,7 @@ EXPECTED = {
     "p-bicgsafe-auto": (2, 10, 1, 1),
 }
 MORE_PRODUCTS = {"p-bicgsafe-rr": 4, "p-bicgsafe-auto": 2}
+poll_once = numba.njit(lambda V: poll(V, 0))
 
 
 class Spy:
@@ -49,15 +54,27 @@ for preconditioner in ("none", "jacobi"):
             extra = MORE_PRODUCTS[method] if i in result.refreshes else 0
             assert tuple(count(events).values()) == (products + extra, *others), (method, i, count(events))
 
-delayed, trace = DelayedReduction(MPI.COMM_WORLD), Trace()
-delayed.latency, began = 1e-3, perf_counter()
-result = solvers.run(
-    problem, "p-bicgsafe", solvers.AS_PRINTED, reduction=delayed, make_space=trace.make_space
-)
-starts, waits = ([event for event in trace.events if event.kind == kind] for kind in ("start", "wait"))
-assert all(wait.ended - start.began >= delayed.latency for start, wait in zip(starts, waits, strict=True))
-assert 0 < delayed.waited < perf_counter() - began
-assert np.array_equal(result.residuals, solvers.run(problem, "p-bicgsafe", solvers.AS_PRINTED).residuals)
+expected = solvers.run(problem, "p-bicgsafe", solvers.AS_PRINTED).residuals
+for polled in (True, False):
+    delayed, trace = DelayedReduction(MPI.COMM_WORLD, rounds=4), Trace()
+    delayed.latency, delayed.polled = 4e-4, polled
+    result = solvers.run(
+        problem, "p-bicgsafe", solvers.AS_PRINTED, reduction=delayed, make_space=trace.make_space
+    )
+    starts, waits = ([event for event in trace.events if event.kind == kind] for kind in ("start", "wait"))
+    assert all(wait.ended - start.began >= delayed.latency for start, wait in zip(starts, waits, strict=True))
+    assert delayed.polls >= result.iterations if polled else not delayed.polls
+    assert np.array_equal(result.residuals, expected)
+
+# However long the window, a round follows only on a poll. A round takes a nanosecond here.
+vectors, delayed = Vectors(1, 8, np.dtype(float)), DelayedReduction(MPI.COMM_WORLD, rounds=5)
+delayed.latency, (start, wait) = 5e-9, delayed.bind(np.ones(1), vectors)
+start()
+sleep(0.01)
+for left in (5, 4, 3):
+    assert delayed.rounds_left == left
+    poll_once(vectors.array)
+assert wait() == [MPI.COMM_WORLD.size] and not delayed.rounds_left
 
 for peer in (*PETSC_PEERS, *(["scipy-bicgstab"] if MPI.COMM_WORLD.size == 1 else [])):
     result = solvers.run(problem, peer, solvers.AS_PRINTED)

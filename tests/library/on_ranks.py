@@ -29,19 +29,19 @@ def checks_of(program):
 
 
 @functools.cache
-def _launch(program, ranks):
+def _launch(program, ranks, env):
     with tempfile.TemporaryDirectory() as folder:
         try:
-            finished = run_python(ranks, PROGRAMS / program, folder)
+            finished = run_python(ranks, PROGRAMS / program, folder, env=dict(env))
         except pytest.fail.Exception as hang:  # kept as a result, so that only one test waits for it
             finished = subprocess.CompletedProcess(program, 1, "", str(hang))
         reports = [json.loads(path.read_text()) for path in sorted(Path(folder).iterdir())]
     return finished, reports
 
 
-def outcome(program, ranks, check):
-    """What the check returned, which must be the same on every rank."""
-    finished, reports = _launch(program, ranks)
+def outcome(program, ranks, check, env=()):
+    """What the check returned, which must be the same on every rank. `env` is pairs of names and values."""
+    finished, reports = _launch(program, ranks, env)
     errors = [report[check]["error"] for report in reports if "error" in report.get(check, {})]
     assert not errors, errors[0]
     assert sum(check in report for report in reports) == ranks, f"not reached\n{finished.stderr}"

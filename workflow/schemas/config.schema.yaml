@@ -94,6 +94,7 @@ properties:
         items: *positive
         default: [0.25, 0.5, 1, 1.5, 2, 4]
       samples: {<<: *count, default: 120}
+      rounds: {<<: *count, default: 8}
   model:
     type: object
     additionalProperties: false

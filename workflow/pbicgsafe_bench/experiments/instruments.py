@@ -1,4 +1,4 @@
-"""Reductions and a space that watch a method, or delay it, without changing its arithmetic."""
+"""A reduction and a space that watch a method without changing its arithmetic."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,31 +12,20 @@ from pbicgsafe.space import Space
 from pbicgsafe.vectors import RowNumbers, Step, Vectors
 
 
-class DelayedReduction(MPIReduction):
-    """The real Iallreduce, which cannot complete earlier than `latency` seconds after it started."""
-
-    latency = 0.0
+class TimedReduction(MPIReduction):
     waited = 0.0
     """Seconds spent in `wait` so far."""
 
     def bind(self, shares: Array, polling: Vectors | None = None) -> tuple[Start, Wait]:
-        real_start, real_wait = super().bind(shares, polling)
-        due = 0.0
+        start, wait = super().bind(shares, polling)
 
-        def start() -> None:
-            nonlocal due
-            due = perf_counter() + self.latency
-            real_start()
-
-        def wait() -> list[Scalar]:
+        def timed_wait() -> list[Scalar]:
             entered = perf_counter()
-            sums = real_wait()
-            while (now := perf_counter()) < due:  # sleeping is far too coarse
-                pass
-            self.waited += now - entered
+            sums = wait()
+            self.waited += perf_counter() - entered
             return sums
 
-        return start, wait
+        return start, timed_wait
 
 
 @dataclass

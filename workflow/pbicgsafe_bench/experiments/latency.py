@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from pbicgsafe.methods import find
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.experiments.instruments import DelayedReduction, Trace, windows
+from pbicgsafe_bench.experiments.emulation import DelayedReduction
+from pbicgsafe_bench.experiments.instruments import Trace, windows
 from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.jobs import Job
 
@@ -23,100 +25,135 @@ TINY_GRID = (6, 6, 6)
 Samples = dict[str, list[float]]
 
 
+def _trace(
+    problem: problems.Problem, method: str, protocol: dict, reduction: Any, observe: Any = None
+) -> Trace:
+    trace = Trace()
+
+    def both(iteration: int, *unused: Any) -> None:
+        if observe:
+            observe(iteration)
+        trace.observe()
+
+    solvers.run(problem, method, protocol, observe=both, make_space=trace.make_space, reduction=reduction)
+    return trace
+
+
 def _add_costs(samples: Samples, comm: Any, problem: problems.Problem, method: str, protocol: dict) -> None:
-    """Trace a run with no delay."""
-    trace, reduction = Trace(), DelayedReduction(comm)
-    solvers.run(
-        problem,
-        method,
-        protocol,
-        observe=trace.observe,
-        make_space=trace.make_space,
-        reduction=reduction,
-    )
-    for events, seconds in trace.iterations:
-        reducing = sum(event.ended - event.began for event in events if event.kind in ("start", "wait"))
-        hiding = windows(events)
-        samples["iteration"].append(seconds)
-        samples["reduction"].append(reducing / len(hiding))
-        samples["reductions"].append(len(hiding))
-        samples["overlapped"].append(sum(map(bool, hiding)))
-        samples["product"].extend(event.ended - event.began for window in hiding for event in window)
+    """Trace a run with no delay. Every other iteration is polled without end, which shows what a poll costs."""
+    reduction, polls = DelayedReduction(comm), []
+
+    def alternate(iteration: int) -> None:
+        polls.append(reduction.polls)
+        reduction.endless = iteration % 2 == 0
+
+    plain: list[float] = []
+    for i, (events, seconds) in enumerate(
+        _trace(problem, method, protocol, reduction, alternate).iterations, 1
+    ):
+        reductions = windows(events)
+        hiding = [sum(event.ended - event.began for event in window) for window in reductions if window]
+        if i % 2:
+            reducing = sum(event.ended - event.began for event in events if event.kind in ("start", "wait"))
+            samples["iteration"].append(seconds)
+            samples["reduction"].append(reducing / len(reductions))
+            samples["reductions"].append(len(reductions))
+            samples["overlapped"].append(len(hiding))
+            for place, window in enumerate(plain := hiding):
+                samples[f"window {place}"].append(window)
+        elif plain and (count := polls[i + 1] - polls[i]):
+            samples["poll"].append((sum(hiding) - sum(plain)) / count)
+            samples["poll_interval"].append(sum(hiding) / count)
 
 
 class Sweep:
-    """One method's iterations under each latency.
+    """One method's iterations under each latency, and if it is pipelined, with and without polling.
 
-    A shared machine's speed wanders by more than the effect sought. So the latency changes with each
+    A shared machine's speed wanders by more than the effect sought. So the condition changes with each
     iteration, and an iteration counts by how much longer it took than those of its solve with no latency.
     """
 
-    def __init__(self, multiples: list[float]) -> None:
-        self.multiples, self.order = multiples, np.random.default_rng(0)
+    def __init__(self, multiples: list[float], rounds: int, pipelined: bool) -> None:
+        self.rounds, self.order = rounds, np.random.default_rng(0)
+        self.conditions = [(multiple, True) for multiple in multiples]
+        self.conditions += [(multiple, False) for multiple in multiples if pipelined]
         self.undelayed: list[float] = []
         """The median of each solve, in seconds."""
-        self.excess: list[list[float]] = [[] for _ in multiples]
-        """For each latency, in products."""
+        self.excess: list[list[float]] = [[] for _ in self.conditions]
+        """For each condition, in products."""
 
     def add(self, comm: Any, problem: problems.Problem, method: str, protocol: dict, product: float) -> None:
-        reduction, times = DelayedReduction(comm), []
-        turns = self.order.permutation(ITERATIONS + 1) % len(self.multiples)
+        reduction, times = DelayedReduction(comm, self.rounds), []
+        turns = self.order.permutation(ITERATIONS + 1) % len(self.conditions)
 
         def observe(iteration: int, *unused: Any) -> None:
             times.append(perf_counter())
-            reduction.latency = self.multiples[turns[iteration]] * product
+            multiple, reduction.polled = self.conditions[turns[iteration]]
+            reduction.latency = multiple * product
 
         solvers.run(problem, method, protocol, observe=observe, reduction=reduction)
         # The first iteration holds the method's set-up.
         timed = list(zip(turns, np.diff(times).tolist(), strict=False))[1:]
-        if product and (undelayed := [seconds for turn, seconds in timed if turn == 0]):
+        if product and (undelayed := [seconds for turn, seconds in timed if not self.conditions[turn][0]]):
             self.undelayed.append(median(undelayed))
             for turn, seconds in timed:
                 self.excess[turn].append((seconds - self.undelayed[-1]) / product)
 
-    def quartiles(self, comm: Any, product: float) -> list[list[float]]:
+    def quartiles(self, comm: Any, product: float, polled: bool) -> list[list[float]]:
         """Of the seconds per iteration, over all ranks, for each latency."""
         undelayed = median(comm.allreduce(self.undelayed))
-        excess = (np.percentile(comm.allreduce(each), [25, 50, 75]) for each in self.excess)
-        return [(undelayed + product * each).tolist() for each in excess]
+        wanted = (
+            each for each, (_, mode) in zip(self.excess, self.conditions, strict=True) if mode == polled
+        )
+        return [
+            (undelayed + product * np.percentile(comm.allreduce(each), [25, 50, 75])).tolist()
+            for each in wanted
+        ]
 
 
-def _medians(comm: Any, samples: Samples) -> dict[str, float]:
+def _medians(comm: Any, samples: Samples) -> dict[str, Any]:
     """Over the iterations of all ranks."""
-    return {key: median(comm.allreduce(values) or [0.0]) for key, values in samples.items()}
+    keys = sorted({*comm.allreduce(list(samples))})
+    medians = {key: median(comm.allreduce(samples[key])) for key in keys}
+    hiding = [medians.pop(key) for key in keys if key.startswith("window")]
+    return medians | {"windows": hiding}
 
 
 def _product_seconds(comm: Any, problem: problems.Problem, protocol: dict[str, Any]) -> float:
-    """The product that p-BiCGSafe overlaps, timed within its iterations. 0 if it takes none."""
-    probe: Samples = defaultdict(list)
-    _add_costs(probe, comm, problem, "p-bicgsafe", protocol | {"maxiter": PROBE_ITERATIONS})
-    return _medians(comm, probe).get("product", 0.0)
+    """Timed within p-BiCGStab's iterations, which have one that is not fused. 0 if it takes none."""
+    trace = _trace(problem, "p-bicgstab", protocol | {"maxiter": PROBE_ITERATIONS}, None)
+    products = [e.ended - e.began for events, _ in trace.iterations for e in events if e.kind == "product"]
+    return median(comm.allreduce(products) or [0.0])
 
 
 def run(job: Job) -> None:
     comm, layout = settle(job.settings["launch"]["ranks"])
     methods, protocol = job.settings["methods"], job.settings["protocol"] | ENDLESS
     problem, tiny = problems.load(job), problems.generated([TINY_GRID[0] * comm.size, *TINY_GRID[1:]])
-    for method in (*methods, "p-bicgsafe"):  # warming up
-        solvers.run(problem, method, protocol | {"maxiter": PROBE_ITERATIONS})
+    for method in (*methods, "p-bicgstab"):  # warming up
+        _trace(problem, method, protocol | {"maxiter": PROBE_ITERATIONS}, DelayedReduction(comm))
     gc.freeze()
-    multiples, products = sorted({0.0, 1.0, *job.settings["products"]}), []
+    multiples, rounds = sorted({0.0, 1.0, *job.settings["products"]}), job.settings["rounds"]
+    products, tiny_products = [], []
     costs: dict[str, Samples] = {method: defaultdict(list) for method in methods}
     overheads: dict[str, Samples] = {method: defaultdict(list) for method in methods}
-    sweeps = {method: Sweep(multiples) for method in methods}
+    sweeps = {method: Sweep(multiples, rounds, find(method).pipelined) for method in methods}
     for _ in range(-(-job.settings["samples"] * len(multiples) // ITERATIONS)):
+        tiny_products.append(_product_seconds(comm, tiny, solvers.AS_PRINTED | ENDLESS))
         for method in methods:
             # Timed afresh for each solve, as a shared machine's speed wanders from second to second.
             products.append(_product_seconds(comm, problem, protocol))
-            sweeps[method].add(comm, problem, method, protocol, products[-1])
+            for _ in range(len(sweeps[method].conditions) // len(multiples)):
+                sweeps[method].add(comm, problem, method, protocol, products[-1])
             _add_costs(costs[method], comm, problem, method, protocol)
             _add_costs(overheads[method], comm, tiny, method, solvers.AS_PRINTED | ENDLESS)
     product = median(products)
     results = {
         method: {
-            "quartiles": sweeps[method].quartiles(comm, product),
-            "costs": _medians(comm, costs[method]),
-            "overheads": _medians(comm, overheads[method]),
+            "quartiles": sweeps[method].quartiles(comm, product, polled=True),
+            "unpolled_quartiles": sweeps[method].quartiles(comm, product, polled=False),
+            "costs": _medians(comm, costs[method]) | {"product": product},
+            "overheads": _medians(comm, overheads[method]) | {"product": median(tiny_products)},
         }
         for method in methods
         # A method that converges or breaks down at once has no iterations to time.
@@ -124,5 +161,5 @@ def run(job: Job) -> None:
     }
     if comm.rank == 0:
         latencies = [multiple * product for multiple in multiples]
-        sweep = {"product_seconds": product, "multiples": multiples, "latencies": latencies}
+        sweep = {"product_seconds": product, "multiples": multiples, "latencies": latencies, "rounds": rounds}
         job.write("latency", matrix=problem.subject, **layout, **sweep, methods=results)

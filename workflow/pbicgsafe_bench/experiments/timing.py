@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from pbicgsafe import METHODS
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.experiments.instruments import DelayedReduction
+from pbicgsafe_bench.experiments.instruments import TimedReduction
 from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.jobs import Job
 from pbicgsafe_bench.methods import SCIPY_PEER
@@ -45,11 +45,11 @@ def _time(job: Job, kind: str, make_problem: Callable[[int], problems.Problem], 
 
     def solver(method: str, maxiter: int) -> Callable[[], dict[str, Any]]:
         def solve() -> dict[str, Any]:
-            reduction = DelayedReduction(comm)
+            reduction = TimedReduction(comm)
             result = solvers.run(
                 problem, method, protocol | {"maxiter": maxiter}, timed=True, reduction=reduction
             )
-            return solvers.outcome(result) | {"waited": reduction.waited}
+            return solvers.outcome(result) | {"waited": reduction.waited, "progress": result.progress}
 
         return solve
 
@@ -63,6 +63,7 @@ def _time(job: Job, kind: str, make_problem: Callable[[int], problems.Problem], 
         waits = [comm.allreduce(outcome.pop("waited")) / comm.size for _, outcome in rounds]
         results[method] = {key: rounds[0][1][key] for key in ("status", "iterations", "true_residual")} | {
             "seconds": [seconds for seconds, _ in rounds],
+            "progress": "mpi-thread" if layout["async_progress"] else rounds[0][1]["progress"],
             "wait_seconds": waits if method in METHODS else None,
         }
     if comm.rank == 0:

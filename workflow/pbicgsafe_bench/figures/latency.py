@@ -1,5 +1,9 @@
 """Emulated latency and the model. A marker is always a measurement, and a bare line a prediction."""
 
+from typing import Any
+
+import pandas as pd
+
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import line, log_scale, new_figure, shared_legend
 from pbicgsafe_bench.jobs import Job
@@ -8,38 +12,49 @@ from pbicgsafe_bench.tables.table import read_tables
 _PAIR = "p-BiCGSafe and ssBiCGSafe2"
 
 
+def _draw_sweep(axes: Any, sweep: pd.DataFrame, polled: bool) -> None:
+    """A method that is not pipelined is the same with and without polling."""
+    for method, rows in sweep.groupby("method", sort=False):
+        look, suffix = line(str(method)), "" if polled or rows.emulated_unpolled.isna().all() else "_unpolled"
+        modelled, emulated = (rows[f"{name}{suffix}"] * 1e6 for name in ("modelled", "emulated"))
+        axes.plot(rows.latency * 1e6, modelled, **look | {"marker": None, "label": None}, alpha=0.7)
+        axes.plot(rows.latency * 1e6, emulated, **look | {"linestyle": "none", "label": None})
+        axes.plot([], [], **look)
+
+
+def _mark_crossing(axes: Any, hiding: pd.DataFrame) -> None:
+    words = "p-BiCGSafe does not overtake ssBiCGSafe2 here"
+    for at in hiding[hiding.method == "p-bicgsafe"].overtakes_at.dropna() * 1e6:
+        axes.axvline(at, ymax=0.92, color="#555555", linewidth=0.8)
+        words = f"p-BiCGSafe overtakes ssBiCGSafe2 at {at:.0f} µs"
+    axes.text(0.02, 0.98, words, transform=axes.transAxes, va="top", size=8)
+
+
 def latency(job: Job) -> Plate:
     tables, title = read_tables(job), "Emulated latency"
     (data, _), (hiding, _) = tables["latency"], tables["hiding"]
     if data.empty:
         return Plate.empty(title, "no sweep was run.")
-    figure = new_figure(max(7.5, 4.6 * data.ranks.nunique()), 4.8)
-    panels = figure.subplots(1, data.ranks.nunique(), squeeze=False)[0]
-    for axes, (ranks, sweep) in zip(panels, data.groupby("ranks"), strict=True):
-        for method, rows in sweep.groupby("method", sort=False):
-            look = line(str(method))
-            axes.plot(
-                rows.latency * 1e6, rows.modelled * 1e6, **look | {"marker": None, "label": None}, alpha=0.7
-            )
-            axes.plot(rows.latency * 1e6, rows.emulated * 1e6, **look | {"linestyle": "none", "label": None})
-            axes.plot([], [], **look)
-        crossings = (
-            hiding[(hiding.ranks == ranks) & (hiding.method == "p-bicgsafe")].overtakes_at.dropna() * 1e6
-        )
-        words = "p-BiCGSafe does not overtake ssBiCGSafe2 here"
-        for at in crossings:
-            axes.axvline(at, ymax=0.92, color="#555555", linewidth=0.8)
-            words = f"p-BiCGSafe overtakes ssBiCGSafe2 at {at:.0f} µs"
-        if {"p-bicgsafe", "ssbicgsafe2"} <= set(sweep.method):
-            axes.text(0.02, 0.98, words, transform=axes.transAxes, va="top", size=8)
+    data = data.reindex(columns=data.columns.union(["emulated_unpolled"]))
+    modes = (True, False) if data.emulated_unpolled.notna().any() else (True,)
+    figure = new_figure(max(7.5, 4.6 * len(modes)), 1.2 + 3.4 * data.ranks.nunique())
+    panels = figure.subplots(data.ranks.nunique(), len(modes), squeeze=False, sharey="row")
+    for row, (ranks, sweep) in zip(panels, data.groupby("ranks"), strict=True):
         product = sweep[sweep.latency_in_products == 1].latency.iloc[0] * 1e6
-        axes.set(title=f"{sweep.matrix.iloc[0]}, {ranks} rank{'s' * (ranks != 1)}", ylabel="µs per iteration")
-        axes.set(xlabel=f"Emulated latency L, µs (one product takes {product:.0f})")
+        for axes, polled in zip(row, modes, strict=True):
+            _draw_sweep(axes, sweep, polled)
+            mode = f", {'with' if polled else 'without'} polling" * (len(modes) > 1)
+            axes.set_title(f"{sweep.matrix.iloc[0]}, {ranks} rank{'s' * (ranks != 1)}{mode}")
+            axes.set_xlabel(f"Emulated latency L, µs (one product takes {product:.0f})")
+        row[0].set_ylabel("µs per iteration")
+        if {"p-bicgsafe", "ssbicgsafe2"} <= set(sweep.method):
+            _mark_crossing(row[0], hiding[hiding.ranks == ranks])
     figure.suptitle("Markers: timed under emulated latency. Lines: the model's prediction.", size=10)
     shared_legend(figure)
     caption = (
-        "Each reduction is the real Iallreduce, held back until L after its start; the halo exchange is not delayed. "
-        "Markers are median iterations, so they leave out the few that recompute vectors."
+        "Each reduction is the real Iallreduce, held back as rounds of messages that take L in all. A round follows "
+        "only on a poll or in the wait. The halo exchange is not delayed. Markers are median iterations, so they "
+        "leave out the few that recompute vectors."
     )
     return Plate(title, caption, figure)
 

@@ -118,7 +118,7 @@ class Timings:
 
     def latency_size(self, wildcards: Any) -> Size:
         facts, sweep = self.plan.facts(str(self.slug())), self.plan.config["latency"]
-        iterations = 4 * len(self.plan.methods) * sweep["samples"] * (len(sweep["products"]) + 2)
+        iterations = 6 * len(self.plan.methods) * sweep["samples"] * (len(sweep["products"]) + 2)
         return Size(facts["n"], facts["nnz"], iterations, int(wildcards.number))
 
     def latency_settings(self, wildcards: Any) -> str:
@@ -128,5 +128,6 @@ class Timings:
             protocol=self.plan.protocol(str(self.slug()), methods),
             products=sweep["products"],
             samples=sweep["samples"],
+            rounds=sweep["rounds"],
             launch=self._launch(self.latency_size(wildcards)),
         )

@@ -50,7 +50,7 @@ def phases(job: Job) -> Table:
     (trace,) = job.records("trace")
     rows, shown = [], []
     for method, traced in trace["methods"].items():
-        # A trace cuts iterations at the convergence test. Begin where a reader would: after an update of x.
+        # A trace cuts iterations at the convergence test. Begin where a reader would: after an update of r.
         events = traced["phases"]
         last_start = max(at for at, event in enumerate(events) if event["kind"] == "start")
         if method.startswith("p-bicgsafe"):

@@ -12,7 +12,7 @@ from pbicgsafe_bench.tables.table import Row, Table, column
 _FIELDS = (
     "matrix method ranks nodes seconds iterations status seconds_min seconds_max seconds_per_iteration "
     "wait_seconds speedup efficiency repeats site hosts machines async_progress n "
-    "paper_name paper_protocol true_residual matrix_sha256"
+    "paper_name paper_protocol true_residual matrix_sha256 progress"
 )
 
 
@@ -38,6 +38,8 @@ def _rows(record: Record) -> list[Row]:
             **layout,
             **{key: timed[key] for key in ("status", "iterations", "true_residual")},
             "method": method,
+            # Records that do not say were made before the methods polled.
+            "progress": timed.get("progress", "mpi-thread" if record["async_progress"] else "none"),
             "repeats": len(timed["seconds"]),
             "seconds": median(timed["seconds"]),
             "seconds_min": min(timed["seconds"]),
@@ -73,13 +75,15 @@ def _table(job: Job, weak: bool, title: str, caption: str) -> Table:
         "Seconds": lambda row: f"{row['seconds']:.3g} [{row['seconds_min']:.3g}–{row['seconds_max']:.3g}]",
         "µs per iteration": column("seconds_per_iteration", ".0f", 1e-6),
         "ms waiting": column("wait_seconds", ".2f", 1e-3),
+        "Progress": column("progress"),
         "Speed-up": column("speedup", ".2f"),
         "Efficiency": column("efficiency", ".2f"),
     }
     caption += (
         " Median and [range] of interleaved repeats, set-up included. Waiting is for reductions, averaged "
     )
-    caption += f"over the ranks. Speed-up and efficiency are per iteration, from the fewest ranks. {note}"
+    caption += "over the ranks. Progress is what drove a reduction on during a product. "
+    caption += f"Speed-up and efficiency are per iteration, from the fewest ranks. {note}"
     return Table(title, caption.strip(), _FIELDS, rows, columns, folded=True, notes={"skipped": note})
 
 

@@ -181,6 +181,15 @@ def replacement_rescues(results: Results) -> Finding:
     return combine(outcomes), f"{'; '.join(details)}."
 
 
+PROGRESS = {
+    "polled": "polled from inside the product",
+    "partial": "polled, but not during the preconditioner",
+    "thread": "polled, with a sleeping thread during the preconditioner",
+    "mpi-thread": "driven by MPI's own progress thread",
+    "none": "with nothing to drive the reduction on",
+}
+
+
 def faster_on_nodes(results: Results) -> Finding:
     table = results.tables["scaling"]
     as_published = (table.paper_name == "poisson3Db") & table.get("paper_protocol", True)
@@ -188,11 +197,11 @@ def faster_on_nodes(results: Results) -> Finding:
     outcomes: list[bool | None] = []
     details = []
     for nodes in CLAIMED_NODES:
-        seconds = real[real.nodes == nodes].groupby("method").seconds.min()
-        if {"p-bicgsafe", "ssbicgsafe2"} <= set(seconds.index):
-            ratio = seconds["p-bicgsafe"] / seconds["ssbicgsafe2"]
+        best = real[real.nodes == nodes].sort_values("seconds").drop_duplicates("method").set_index("method")
+        if {"p-bicgsafe", "ssbicgsafe2"} <= set(best.index):
+            ratio = best.seconds["p-bicgsafe"] / best.seconds["ssbicgsafe2"]
             outcomes.append(bool(ratio < 1))
-            details.append(f"{ratio:.2f} on {nodes} nodes")
+            details.append(f"{ratio:.2f} on {nodes} nodes ({PROGRESS[best.progress['p-bicgsafe']]})")
         else:
             outcomes.append(None)
     if not details:

@@ -1,0 +1,191 @@
+"""Whether a reduction finishes during the product, on real ranks. It is counted, and nothing is timed.
+
+From three ranks on a reduction is several rounds, and a rank sends the next only from inside an MPI call. No
+rank needs another's entries here, so that no halo exchange makes such a call. With more ranks than cores
+they take turns, so each window is stretched: it repeats the product a bounded number of times.
+"""
+
+import os
+import tempfile
+import threading
+import time
+from pathlib import Path
+from unittest import mock
+
+if os.environ.get("PETSC_STARTS_MPI"):
+    from petsc4py import PETSc  # it asks for MPI_THREAD_FUNNELED
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from numpy.testing import assert_array_equal
+from petsc4py import PETSc
+
+from library.on_ranks import main
+from library.programs.distributed import WORLD, gathered, to_mat, to_shell, to_vec
+from library.systems import convection, random_vector
+from pbicgsafe import Solver, solve
+from pbicgsafe.kernels.polling import TEST
+from pbicgsafe.reductions import MPIReduction
+from pbicgsafe.solver import Instruments
+from pbicgsafe.space import Space
+from pbicgsafe.storage import STORAGES
+
+A = scipy.sparse.block_diag([convection(40)] * WORLD.size, format="csr")
+MAT = to_mat(A)
+VEC = to_vec(random_vector(A.shape[0]), MAT)
+PIPELINED = ("p-bicgsafe-auto", "p-bicgsafe", "p-bicgsafe-rr", "p-bicgstab")
+ITERATIONS = 4
+THREADS = MPI.Query_thread() == MPI.THREAD_MULTIPLE
+
+
+class Watched:
+    """The world, which keeps its last request. A finished one is null, and looking at that is no MPI call."""
+
+    rank, size = WORLD.rank, WORLD.size
+
+    def Iallreduce(self, *buffers):
+        self.request = WORLD.Iallreduce(*buffers)
+        return self.request
+
+
+def finished_in_the_window(method, patience, mat=MAT, polls=True, **settings):
+    """For each overlapped reduction, whether it had finished before the wait. Also returns the result."""
+    comm, finished = Watched(), []
+    reduction = MPIReduction(comm)
+    reduction.test *= polls
+
+    class Stretched(Space):
+        def in_the_window(self, step):
+            def stretched(*scalars):
+                saved = self.vectors.array.copy()
+                step(*scalars)
+                for _ in range(patience if self.window_open else 0):
+                    if not comm.request:
+                        break
+                    time.sleep(0.002)
+                    self.vectors.array[:] = saved
+                    step(*scalars)
+
+            return stretched
+
+        window_open = False
+
+        def product(self, *arguments):
+            return self.in_the_window(super().product(*arguments))
+
+        def product_after(self, *arguments):
+            return self.in_the_window(super().product_after(*arguments))
+
+        def reduction(self, count, overlapped=True):
+            start, wait = super().reduction(count, overlapped)
+
+            def noting_start():
+                self.window_open = True
+                start()
+
+            def noting_wait():
+                self.window_open = False
+                finished.append(not comm.request)
+                return wait()
+
+            return (noting_start, noting_wait) if overlapped else (start, wait)
+
+    instruments = Instruments(reduction=reduction, make_space=Stretched)
+    # PETSc's scatter enters MPI even when it has nothing to send.
+    with mock.patch("pbicgsafe.operators.petsc.Distributed._exchange", lambda *_: (tuple, tuple)):
+        solver = Solver(
+            mat, method=method, maxiter=ITERATIONS, pipeline=True, instruments=instruments, **settings
+        )
+        result = solver.solve(VEC)
+    assert len(finished) > ITERATIONS
+    return finished, result
+
+
+def check_every_method_and_storage_finishes_it_during_the_product():
+    for method in PIPELINED:
+        for storage in STORAGES:
+            finished, result = finished_in_the_window(method, 2000, product=storage)
+            assert all(finished) and result.progress == "polled", (method, storage, finished)
+
+
+def check_without_polling_it_stands_still_and_no_bit_differs():
+    """Returns whether a rank that does test can finish it while the others do not."""
+    for method in PIPELINED:
+        finished, unpolled = finished_in_the_window(method, 3, polls=False)
+        assert not any(finished) and unpolled.progress == "none"
+        assert_array_equal(gathered(unpolled.x), gathered(finished_in_the_window(method, 2000)[1].x))
+
+    with tempfile.TemporaryDirectory() as own:
+        folder = Path(WORLD.bcast(own))  # its files let the ranks take turns with no MPI call
+
+        def wait_for(turn):
+            while turn and not (folder / str(turn - 1)).exists():
+                time.sleep(0.001)
+
+        wait_for(WORLD.rank)
+        request = WORLD.Iallreduce(np.ones(10), sums := np.empty(10))
+        (folder / str(WORLD.rank)).touch()
+        wait_for(WORLD.size + bool(WORLD.rank))
+        tests = [request.Test() or time.sleep(0.001) for _ in range(0 if WORLD.rank else 100)]
+        (folder / str(WORLD.size)).touch()
+        request.Wait()
+        assert sums[0] == WORLD.size
+        WORLD.Barrier()
+    return WORLD.bcast(any(tests))
+
+
+class Dozing:
+    """A preconditioner or a matrix that makes no MPI call, and takes until the reduction has finished."""
+
+    def __init__(self):
+        self.words, self.patience, self.seen = None, 2000 if THREADS else 5, []
+
+    def apply(self, _, x, y):
+        y.array = x.array_r / 4
+        if self.words[TEST]:
+            for _ in range(self.patience):
+                if self.words[TEST]:
+                    time.sleep(0.002)
+            self.seen.append(not self.words[TEST])
+
+
+def check_a_thread_drives_it_during_a_preconditioner_if_mpi_allows():
+    dozing = Dozing()
+
+    def make_space(vectors, *others):
+        dozing.words = vectors.words
+        return Space(vectors, *others)
+
+    pc = PETSc.PC().createPython(dozing, WORLD)
+    with Solver(
+        MAT, pc, maxiter=ITERATIONS, pipeline=True, instruments=Instruments(make_space=make_space)
+    ) as solver:
+        result = solver.solve(VEC)
+    assert dozing.seen and set(dozing.seen) == {THREADS}
+    jacobi = to_mat(scipy.sparse.eye_array(A.shape[0], format="csr") / 4)
+    assert_array_equal(
+        gathered(result.x), gathered(solve(MAT, VEC, M=jacobi, maxiter=ITERATIONS, pipeline=True).x)
+    )
+    for thread in threading.enumerate():
+        if "watcher" in thread.name:
+            thread.join(10)
+            assert not thread.is_alive()
+    return result.progress
+
+
+def check_the_thread_beside_petscs_own_messages():
+    """MatMult and the additive Schwarz method are inside MPI while it tests."""
+    coupled, pc = to_mat(convection(80, 0.05)), PETSc.PC().create(WORLD)
+    b = to_vec(random_vector(6400), coupled)
+    pc.setType("asm")
+    pc.setOperators(coupled)
+    result = solve(to_shell(coupled), b, M=pc, pipeline=True)
+    with mock.patch("pbicgsafe.reductions.mpi_test", lambda: 0):
+        unpolled = solve(to_shell(coupled), b, M=pc, pipeline=True)
+    assert result.converged and result.pipelined_iterations == result.iterations
+    assert_array_equal(gathered(result.x), gathered(unpolled.x))
+    return result.progress, unpolled.progress
+
+
+main(globals())
