@@ -1,5 +1,6 @@
 """PETSc's matrices and preconditioners as operators."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -53,15 +54,15 @@ class Applied(Operator):
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         x, y, apply = self.wrap(vectors, source), self.wrap(vectors, target), self.apply
-        words, watcher = vectors.words.data, self.wrap.watcher
+        words, watcher, duration = vectors.words.data, self.wrap.watcher, math.inf
 
         def multiply() -> None:
+            nonlocal duration
             # Kernels write behind PETSc's back, and it keeps a Vec's norms until its state changes.
             x.stateIncrease()
             y.stateIncrease()
             if words[TEST] and vectors.allows_thread:
-                with watcher(vectors):
-                    apply(x, y)
+                duration = watcher(vectors).cover(apply, x, y, duration)
             else:
                 apply(x, y)
 
