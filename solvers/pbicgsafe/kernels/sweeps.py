@@ -1,0 +1,76 @@
+"""What triangular solves need beyond the arithmetic of packs. Only compiled code can call these."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from pbicgsafe.kernels.packs import _LANE, _VECTOR, LANES, _pack
+
+_AHEAD = 4096
+"""Bytes: a page, since a processor's own prefetching stops at the end of one."""
+
+
+def _shuffled(builder: Any, pack: Any, lanes: list[int], otherwise: float = 0.0) -> Any:
+    """The listed lanes of a pack, with `otherwise` for those that it does not have."""
+    mask = ir.VectorType(_LANE, LANES)([lane if 0 <= lane < LANES else LANES for lane in lanes])
+    return builder.shuffle_vector(pack, _VECTOR([otherwise] * LANES), mask)
+
+
+def _recurrence(direction: int) -> Any:
+    """Recursive doubling. The pack before enters last, so a sweep waits for one product and sum per pack."""
+
+    @intrinsic
+    def solve(typing: Any, y: Any, a: Any, before: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            y, a, before = arguments
+            a = builder.fneg(a)
+            for reach in (1, 2, 4):
+                earlier = [lane - direction * reach for lane in range(LANES)]
+                y = builder.fadd(y, builder.fmul(a, _shuffled(builder, y, earlier)))
+                a = builder.fmul(a, _shuffled(builder, a, earlier, 1.0))
+            nearest = _shuffled(builder, before, [LANES - 1 if direction > 0 else 0] * LANES)
+            return builder.fadd(y, builder.fmul(a, nearest))
+
+        return _pack(_pack, _pack, _pack), lower
+
+    return solve
+
+
+forwards = _recurrence(1)
+"""forwards(y, a, before): the pack of x[i] = y[i] - a[i] x[i - 1], given the pack of x that precedes it."""
+backwards = _recurrence(-1)
+"""backwards(y, a, before): the pack of x[i] = y[i] - a[i] x[i + 1], given the pack of x that follows it."""
+
+
+@intrinsic
+def read_ahead(typing: Any, array: Any, place: Any) -> Any:
+    """Start fetching what lies some way past this place in a flat array. Beyond its end, that is harmless."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        here = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, into_every_cache, as_data = _LANE(0), _LANE(3), _LANE(1)
+        builder.call(prefetch, [builder.gep(here, [_LANE(_AHEAD)]), for_reading, into_every_cache, as_data])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), lower
+
+
+@intrinsic
+def clear_padding(typing: Any, V: Any, row: Any, n: Any) -> Any:
+    """Zero the eight entries that follow the n of a work vector."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(V)(context, builder, arguments[0])
+        first = builder.add(builder.mul(arguments[1], builder.extract_value(array.shape, 1)), arguments[2])
+        cgutils.memset(
+            builder, builder.gep(array.data, [first]), first.type(LANES * V.dtype.bitwidth // 8), 0
+        )
+        return context.get_dummy_value()
+
+    return types.none(V, types.intp, types.intp), lower

@@ -1,0 +1,1 @@
+"""The preconditioners that the library applies itself."""

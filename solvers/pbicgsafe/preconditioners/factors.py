@@ -1,0 +1,94 @@
+"""The ILU(0) factorisation A ≈ L D U in the natural order, where L and U have unit diagonals.
+
+With the pivots taken out of U, both triangular solves have the same form, and neither has to multiply
+by a pivot while the next row waits.
+"""
+
+import numpy as np
+
+from pbicgsafe.kernels.compiler import Array, Compiled
+
+_ONE = np.uint64(1)
+_ROUNDING = 4 * float(np.finfo(np.float64).eps)
+"""A pivot that has cancelled to this share of its earlier size is rounding error."""
+
+
+class ZeroPivot(ValueError):
+    """ILU(0) met a pivot that it cannot divide by."""
+
+
+@Compiled
+def _find_diagonal(indptr: Array, indices: Array, diagonal: Array) -> int:
+    """Returns the first row with no diagonal entry, or n."""
+    for number in range(len(diagonal)):
+        row = np.uint64(number)
+        j, end = np.uint64(indptr[row]), indptr[row + _ONE]
+        while j < end and indices[j] < row:
+            j += _ONE
+        if j == end or indices[j] != row:
+            return number
+        diagonal[row] = j
+    return len(diagonal)
+
+
+@Compiled
+def _eliminate(
+    indptr: Array, indices: Array, diagonal: Array, values: Array, entries: Array, w: Array
+) -> int:
+    """Returns the first row with a bad pivot, or n.
+
+    Each row is spread out in w. Fill lands there too and is never read, which is cheaper than testing for it.
+    """
+    for number in range(len(diagonal)):
+        row = np.uint64(number)
+        first, middle, end = np.uint64(indptr[row]), np.uint64(diagonal[row]), np.uint64(indptr[row + _ONE])
+        for j in range(first, end):
+            w[indices[j]] = values[j]
+        largest = 0.0
+        for j in range(first, middle):
+            earlier, size = indices[j], abs(w[row].real) + abs(w[row].imag)
+            largest = size if size > largest else largest
+            multiplier = w[earlier]
+            entries[j] = multiplier * entries[diagonal[earlier]]
+            for k in range(diagonal[earlier] + _ONE, np.uint64(indptr[earlier + _ONE])):
+                w[indices[k]] -= multiplier * entries[k]
+        if not _ROUNDING * largest < abs(w[row].real) + abs(w[row].imag) < np.inf:
+            return number
+        entries[middle] = scale = 1.0 / w[row]
+        if abs(scale.real) + abs(scale.imag) == np.inf:
+            return number
+        for j in range(middle + _ONE, end):
+            entries[j] = w[indices[j]] * scale
+    return len(diagonal)
+
+
+class Factors:
+    """L, the inverse of D, and U, in `entries`: each number is where the matrix has its own.
+
+    `diagonal` is the place of each row's diagonal entry, which parts L from U.
+    """
+
+    def __init__(self, indptr: Array, indices: Array, dtype: np.dtype, first_row: int) -> None:
+        self.n = n = len(indptr) - 1
+        self.indptr, self.indices, self.first_row = indptr, indices, first_row
+        self.diagonal = np.empty(n, np.uint32)
+        self.entries = np.empty(len(indices), dtype)
+        self._check(_find_diagonal(indptr, indices, self.diagonal), "has no diagonal entry")
+
+    def compute(self, values: Array) -> None:
+        if values.shape != self.entries.shape or values.dtype != self.entries.dtype:
+            raise ValueError("new values must have the number and the type of those first factored")
+        work = np.zeros(self.n, self.entries.dtype)
+        row = _eliminate(self.indptr, self.indices, self.diagonal, values, self.entries, work)
+        if row < self.n:
+            self._check(
+                row, "has a zero pivot" if np.isfinite(work[row]) else "has a pivot that is not finite"
+            )
+
+    def _check(self, row: int, fault: str) -> None:
+        if row < self.n:
+            raise ZeroPivot(
+                f"ILU(0) failed: row {self.first_row + row} (counted from 0) {fault}. Try reordering or "
+                'permuting the matrix so that its diagonal has no zeros, M="jacobi", or an ILU that pivots, '
+                "such as SciPy's spilu."
+            )

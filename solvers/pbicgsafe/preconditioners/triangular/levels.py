@@ -1,0 +1,145 @@
+"""Factors of any pattern, with the rows sorted into levels: no row of a level needs another of it.
+
+Eight rows of a level and of similar lengths make a slice, which is solved at once as in sliced ELL.
+The rest are solved singly, but with independent rows side by side, which a processor overlaps.
+Rows with no entries cost nothing, since both sweeps work in place.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
+from pbicgsafe.kernels.packs import LANES, gather, packed, scatter
+from pbicgsafe.kernels.sweeps import clear_padding, read_ahead
+from pbicgsafe.preconditioners.factors import Factors
+from pbicgsafe.preconditioners.triangular.schedule import schedule
+from pbicgsafe.storage.csr import Stored
+
+_ONE = np.uint64(1)
+
+
+def _solve_slice(
+    V: Array, target: int, rows: Array, piece: int, columns: Array, values: Array, j: int, end: int
+) -> None:
+    raise TypeError("only compiled kernels can call this")
+
+
+@overload(_solve_slice, strict=False, jit_options={"forceinline": True})
+def _slice_solver(V: Any, *others: Any) -> Any:
+    return _no_slices if isinstance(V.dtype, types.Complex) else _real_slice
+
+
+def _no_slices(
+    V: Array, target: int, rows: Array, piece: int, columns: Array, values: Array, j: int, end: int
+) -> None:
+    """Complex vectors have no packs, so all of their rows are single."""
+
+
+def _real_slice(
+    V: Array, target: int, rows: Array, piece: int, columns: Array, values: Array, j: int, end: int
+) -> None:
+    v, entries = packed(V), packed(values)
+    y = gather(v, target, rows, piece)
+    while j < end:
+        read_ahead(values, j * LANES)
+        y -= entries[0, j * LANES] * gather(v, target, columns, j)
+        j += 1
+    scatter(v, target, rows, piece, y)
+
+
+@kernel()
+def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
+    """In `columns` and `values` the slices come first, so that they are aligned, and then the single rows."""
+    windows, steps, slices, singles, sliced, columns, values, scales, source, target = A
+    b, x = V[source], V[target]
+    step, piece, j, single, place = np.uint64(0), 0, 0, np.uint64(0), sliced[0]
+    for window in range(len(windows)):
+        if 2 * window < len(windows):
+            for k in range(windows[window, 0], windows[window, 1]):
+                x[k] = b[k]
+        else:
+            for k in range(windows[window, 0], windows[window, 1]):
+                x[k] = scales[k] * x[k]
+        last = windows[window, 2]
+        while step < last:
+            length = steps[step]
+            if length > 0:
+                _solve_slice(V, target, slices, piece, columns, values, j, j + length)
+                piece, j = piece + 1, j + length
+            else:
+                row, end = singles[single], place + np.uint64(-length)
+                y = x[row]
+                while place < end:
+                    y -= values[0, place] * x[columns[place]]
+                    place += _ONE
+                x[row] = y
+                single += _ONE
+            step += _ONE
+    clear_padding(V, target, len(scales))
+
+
+@Compiled
+def _fill(
+    indptr: Array,
+    indices: Array,
+    diagonal: Array,
+    entries: Array,
+    steps: Array,
+    slices: Array,
+    singles: Array,
+    lower_steps: int,
+    sliced: int,
+    columns: Array,
+    values: Array,
+) -> None:
+    """Lay out each row from its farthest column to its nearest."""
+    piece = single = slice_place = 0
+    single_place = sliced
+    for step in range(len(steps)):
+        length, upper = steps[step], step >= lower_steps
+        lanes = LANES if length > 0 else 1
+        for lane in range(lanes):
+            row = slices[piece, lane] if length > 0 else singles[single]
+            if row < len(diagonal):
+                place = slice_place + lane if length > 0 else single_place
+                j = np.int64(indptr[row + _ONE]) - 1 if upper else np.int64(indptr[row])
+                middle = np.int64(diagonal[row])
+                while j != middle:
+                    columns[np.uint64(place)] = indices[np.uint64(j)]
+                    values[0, np.uint64(place)] = entries[np.uint64(j)]
+                    place, j = place + lanes, j - 1 if upper else j + 1
+        if length > 0:
+            piece, slice_place = piece + 1, slice_place + length * LANES
+        else:
+            single, single_place = single + 1, single_place - length
+
+
+class Levels:
+    """The storage for work vectors of `dtype`, yet to be filled."""
+
+    def __init__(self, factors: Factors, dtype: np.dtype) -> None:
+        self._factors = factors
+        self._order = order = schedule(factors, slicing=dtype.kind != "c")
+        # Padding multiplies zero by the zero that follows a work vector, which leaves any sum as it is.
+        self._columns = np.full(order.numbers, order.nowhere, order.singles.dtype)
+        self._values = aligned_zeros(order.numbers, factors.entries.dtype).reshape(1, -1)
+        self._scales = np.empty(factors.n, factors.entries.dtype)
+        arrays = (
+            order.windows,
+            order.steps,
+            order.slices,
+            order.singles,
+            np.array([order.sliced], np.uint64),
+        )
+        self.stored = Stored("levels", (*arrays, self._columns, self._values, self._scales), multiply)
+
+    def fill(self) -> None:
+        """Take over the factors' present numbers."""
+        factors, order = self._factors, self._order
+        matrix = (factors.indptr, factors.indices, factors.diagonal, factors.entries)
+        steps = (order.steps, order.slices, order.singles, order.lower_steps, order.sliced)
+        _fill(*matrix, *steps, self._columns, self._values)
+        factors.entries.take(factors.diagonal, out=self._scales, mode="clip")

@@ -1,0 +1,40 @@
+"""The factors where the factorisation left them, solved row by row. It needs no set-up."""
+
+from typing import Any
+
+import numpy as np
+
+from pbicgsafe.kernels.compiler import Array, kernel
+from pbicgsafe.kernels.sweeps import clear_padding
+from pbicgsafe.preconditioners.factors import Factors
+from pbicgsafe.storage.csr import Stored
+
+_ONE = np.uint64(1)
+
+
+@kernel()
+def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
+    """A row's terms go from the farthest column to the nearest, whose unknown is the last to be ready."""
+    indptr, indices, diagonal, entries, source, target = A
+    n = np.uint64(len(diagonal))
+    b, x = V[source], V[target]
+    for done in range(n):
+        row = np.uint64(done)
+        y, j, middle = b[row], np.uint64(indptr[row]), diagonal[row]
+        while j < middle:
+            y -= entries[j] * x[indices[j]]
+            j += _ONE
+        x[row] = y
+    for done in range(n):
+        row = n - _ONE - done
+        j, middle = indptr[row + _ONE] - _ONE, diagonal[row]
+        y = entries[middle] * x[row]
+        while j > middle:
+            y -= entries[j] * x[indices[j]]
+            j -= _ONE
+        x[row] = y
+    clear_padding(V, target, len(diagonal))
+
+
+def store(factors: Factors) -> Stored:
+    return Stored("rows", (factors.indptr, factors.indices, factors.diagonal, factors.entries), multiply)
