@@ -16,9 +16,10 @@ def largest_entry(values: Array) -> float:
     """The largest real or imaginary part in size. Infinity if any entry is not finite."""
     if not values.size:
         return 0.0
-    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
-    extremes = [abs(float(extreme)) for part in parts for extreme in (part.min(), part.max())]
-    return max(extremes) if all(map(math.isfinite, extremes)) else math.inf
+    if values.dtype.kind == "c":
+        return max(largest_entry(values.real), largest_entry(values.imag))
+    largest = float(max(np.maximum.reduce(values, None), -np.minimum.reduce(values, None)))
+    return largest if largest < math.inf else math.inf
 
 
 def require_finite(magnitude: float, name: str) -> None:

@@ -21,6 +21,8 @@ CHECKPOINT_MARGIN = 3.0
 """A checkpoint is worth a product only if it promises a residual this many times smaller than the best."""
 LONG_STANDING = 40
 """Iterations. Progress after so long a stall may be the recurrence's alone, so the old checkpoint is tested."""
+FORESIGHT = 5
+"""A solve is never expected to take more than this many times as long again."""
 
 
 class Ending(NamedTuple):
@@ -63,6 +65,8 @@ class Cycle:
                     )
                     if not ending:
                         self._keep_a_checkpoint(norm)
+                        if work.unconverted:
+                            self._convert_once_it_pays(norm)
                 if ending:
                     return ending
         except Breakdown as breakdown:
@@ -151,6 +155,16 @@ class Cycle:
                 self._examine_the_checkpoint()
             self.work.checkpoint[:] = self.work.vectors[X]
             self.checkpoint_norm, self.checkpoint_iteration = norm, self.iteration
+
+    def _convert_once_it_pays(self, norm: float) -> None:
+        """The iterations still to come are forecast from the mean rate so far, which is seldom kept up."""
+        done, first = self.iteration, self.record.history[0]
+        to_come: float = min(FORESIGHT * done, self.stop.maxiter - done)
+        if 0 < self.stop.threshold < norm < first:
+            rate = (math.log(first) - math.log(norm)) / done
+            needed = math.log(norm) - math.log(self.stop.threshold)
+            to_come = min(to_come, needed / rate + done / 2) if rate else to_come
+        self.work.convert_for(to_come)
 
     def _checkpoint_beats(self, norm: float) -> bool:
         return self.checkpoint_iteration is not None and CHECKPOINT_MARGIN * self.checkpoint_norm < norm

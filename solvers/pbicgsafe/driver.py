@@ -137,4 +137,4 @@ class Driver:
 
     def _is_astray(self, ending: Ending, gained: bool) -> bool:
         """Whether a pipelined cycle has converged to nothing, through an operator that may be inexact."""
-        return ending.reason is Reason.RESIDUAL_GAP and not gained and self.work.space.operator.opaque
+        return ending.reason is Reason.RESIDUAL_GAP and not (gained or self.work.space.operator.exact)

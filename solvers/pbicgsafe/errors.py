@@ -9,5 +9,9 @@ class UnfitPreconditioner(ValueError):
     """This preconditioner cannot be built for this matrix."""
 
 
+class ZeroPivot(UnfitPreconditioner):
+    """ILU(0) met a pivot that it cannot divide by."""
+
+
 class CompilerOff(RuntimeError):
     """Numba has been told not to compile."""

@@ -14,6 +14,9 @@ LABELS = {
 METHODS = tuple(LABELS)
 DEFAULT_METHOD = "p-bicgsafe-auto"
 PRODUCTS = ("auto", "diagonals", "ell", "csr", "petsc")
+PRECONDITIONERS = ("jacobi", "ilu")
+OWN_PRECONDITIONERS = {f"own-{name}": name for name in PRECONDITIONERS}
+"""What the command line and the workflow call ours. There, the plain names are SciPy's and PETSc's."""
 SWITCH = {
     "auto": "auto",
     **dict.fromkeys(("true", "yes", "on", "1"), True),
@@ -31,3 +34,10 @@ def method_name(spelling: str, known: dict[str, str] = LABELS) -> str:
     nearest = difflib.get_close_matches(wanted, known, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise ValueError(f"Unknown method {spelling!r}.{hint} The methods are {', '.join(known)}.")
+
+
+def preconditioner_name(spelling: str) -> str:
+    wanted = spelling.lower().replace("_", "-")
+    if (name := OWN_PRECONDITIONERS.get(wanted, wanted)) not in PRECONDITIONERS:
+        raise ValueError(f"Unknown preconditioner {spelling!r}. Ours are {' and '.join(PRECONDITIONERS)}.")
+    return name

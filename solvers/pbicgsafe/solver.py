@@ -28,6 +28,8 @@ class Instruments:
     observe: Observer | None = None
     reduction: Reduction | None = None
     make_space: MakeSpace = Space
+    convert_first: bool = False
+    """Whether the storages are converted before the solve, so that all its iterations cost the same."""
 
 
 def _is_petsc(A: Any) -> bool:
@@ -107,6 +109,9 @@ class Solver:
         """Go on with this matrix, which may be the same one with new values, and if given, this M."""
         system = self._available()
         system.update(A, M)
+        for operator in (system.A, system.M) if self._instruments.convert_first else ():
+            if operator and operator.conversion:
+                operator.convert()
         self._method = first_form(methods.find(self._settings.method), self._settings.pipeline, system)
 
     def solve(self, b: Any, x0: Any = None) -> Result:
@@ -138,12 +143,14 @@ class Solver:
         system = self._available()
         rhs, guess = system.entries(b, x0)
         work = self._workspace(system)
-        self._busy = True
+        self._busy, iterations = True, 0
         try:
-            return Driver(work, self._method, stop, self._settings, rhs).run(guess)
+            result = Driver(work, self._method, stop, self._settings, rhs).run(guess)
+            iterations = result.iterations
+            return result
         finally:
             self._busy, system.may_be_stale, stop.observe = False, system.A is not system.original, None
-            work.end()
+            work.end(iterations)
 
     def _workspace(self, system: System) -> Workspace:
         shape = system.layout, system.dtype, self._method.rows

@@ -54,6 +54,7 @@ class Space:
         self.scaled = False
         """Whether the driver has looked at the size of A M."""
         self._steps: dict[tuple[Any, ...], Any] = {}
+        self._blocking: dict[int, Wait] = {}
         self._products: dict[tuple[Any, ...], list[Step]] = {}
 
     def use(self, A: Operator, M: Operator | None) -> None:
@@ -118,20 +119,23 @@ class Space:
         return self._steps[key]
 
     def blocking_reduction(self, count: int) -> Wait:
-        start, wait = self.reduction(count, overlapped=False)
+        if count not in self._blocking:
+            start, wait = self.reduction(count, overlapped=False)
 
-        def reduce() -> list[Scalar]:
-            start()
-            return wait()
+            def reduce() -> list[Scalar]:
+                start()
+                return wait()
 
-        return wait if start is tuple else reduce
+            self._blocking[count] = wait if start is tuple else reduce
+        return self._blocking[count]
 
     @property
     def progress(self) -> str:
         return self._reduction.progress(self.operator.opaque)
 
-    def norm(self, row: int) -> float:
-        self.sweep(squares, (row,))()
+    def norm(self, row: int, witness: int) -> float:
+        """NaN if the row `witness` is not finite."""
+        self.sweep(squares, (row, witness))()
         enlarged, plain, shrunk = self.blocking_reduction(squares.sums)()
         return norm(enlarged.real, plain.real, shrunk.real)
 

@@ -20,6 +20,8 @@ class System:
     original: Operator
     """The caller's own matrix, for every true residual."""
     M: Operator | None
+    scale: Array | None = None
+    """If A holds the caller's columns times these, which is Jacobi at no cost."""
     n: int
     """The number of rows on this rank."""
     size: int

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, Scalar, aligned_zeros
+from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, Scalar, aligned_zeros, fingerprint
 from pbicgsafe.kernels.packs import LANES
 from pbicgsafe.kernels.polling import HEADER_BYTES, WORDS
 from pbicgsafe.storage.ell import WINDOW
@@ -21,6 +21,7 @@ MOST_SUMS = 16
 ROWS_PER_PART = 65_536
 """A thread's least share: a pass over it takes several times as long as waking the thread."""
 MOST_PARTS = 64
+ALL_CORES = 0
 
 
 def default_threads() -> int:
@@ -58,7 +59,7 @@ class Vectors:
     """
 
     def __init__(self, count: int, n: int, dtype: np.dtype, threads: int | None = None) -> None:
-        self.n, self.dtype = n, dtype
+        self.n, self.dtype, self._zero = n, dtype, dtype.type(0)
         self.end = n + -n % LANES
         # Rows start five cache lines apart within a page, so that they do not compete for cache sets.
         stride = self.end + LANES
@@ -70,12 +71,14 @@ class Vectors:
         self.allows_thread = False
         """Whether a thread may poll it instead, during code that is not ours."""
         self._rows = list(self.array[:, :n])
+        self.padding = self.array[:, n : self.end + LANES]
+        """Kernels read it as zeros, and a breakdown can leave NaN in it."""
         self.sums = np.zeros(MOST_SUMS, dtype)
         """This rank's share of the inner products that the last kernel computed."""
         parts = 1 if threads is None else min(MOST_PARTS, 1 << max(0, (n // ROWS_PER_PART).bit_length() - 1))
         cuts = [n * part // parts // WINDOW * WINDOW for part in range(parts)]
         self.spans = list(pairwise([*cuts, self.end]))
-        self.threads = min(threads or 1, parts)
+        self.threads = 1 if parts == 1 else min(threads or default_threads(), parts)
         self._pool = ThreadPoolExecutor(self.threads - 1) if self.threads > 1 else None
 
     def __getitem__(self, row: int) -> Array:
@@ -89,9 +92,11 @@ class Vectors:
         self, kernel: Kernel, matrix: Any, lo: int, hi: int, rows: RowNumbers = (), sums: Array | None = None
     ) -> Step:
         fixed = (matrix, self.array, lo, hi, self.sums if sums is None else sums, *rows)
-        return partial(
-            kernel.entry_point(*fixed, *[self.dtype.type(0)] * (kernel.scalars - len(rows))), *fixed
+        scalars, key = (
+            [self._zero] * (kernel.scalars - len(rows)),
+            (self.dtype, matrix and fingerprint(matrix)),
         )
+        return partial(kernel.entry_point(*fixed, *scalars, key=key), *fixed)
 
     def bind_spans(
         self, kernel: Kernel, spans: Sequence[tuple[Any, int, int]], rows: RowNumbers = ()
@@ -124,6 +129,8 @@ class Vectors:
 
     def bind(self, kernel: Kernel, matrix: Any = None, rows: RowNumbers = ()) -> Step:
         """The kernel as one pass over the whole vectors."""
+        if len(self.spans) == 1:
+            return self.bind_span(kernel, matrix, 0, self.end, rows)
         steps, add_sums = self.bind_spans(kernel, [(matrix, *span) for span in self.spans], rows)
         run = self.in_parallel(steps)
 

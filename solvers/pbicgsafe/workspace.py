@@ -17,7 +17,7 @@ from pbicgsafe.kernels.polling import TEST
 from pbicgsafe.methods.base import Method
 from pbicgsafe.operators import Operator, Product, Scaled
 from pbicgsafe.reductions import Reduction
-from pbicgsafe.space import SAFE_EXPONENT, SHADOW, TRIAL, R, Space, X
+from pbicgsafe.space import FIRST_OWN, SAFE_EXPONENT, SHADOW, TRIAL, R, Space, X
 from pbicgsafe.system import System
 from pbicgsafe.vectors import Vectors
 
@@ -43,6 +43,7 @@ class Workspace:
         self._originals: dict[int, tuple[Operator, Product]] = {}
         self._residual_exponent = self._operator_exponent = 0
         self._used = False
+        self.unconverted: list[Operator] = []
 
     @cached_property
     def checkpoint(self) -> Array:
@@ -60,12 +61,24 @@ class Workspace:
         self.space.counts.reset()
         self.space.scaled, self._operator_exponent = False, 0
         self.use_operators()
-        self.vectors.array[TRIAL, self.vectors.n :] = 0
+        if self.unconverted:
+            self.convert_for(0)
         self.vectors[method.free][:] = b
         return self._norm(method.free)
 
-    def end(self) -> None:
+    def convert_for(self, iterations: float) -> None:
+        """Convert each storage that a solve of this length will repay."""
+        if due := [each for each in self.unconverted if each.conversion and each.conversion.pays(iterations)]:
+            for operator in due:
+                operator.convert()
+            self._in_use = None
+            self.use_operators()
+
+    def end(self, iterations: int) -> None:
         """Let go of the caller's arrays, and of a reduction that an exception has left unfinished."""
+        for operator in self.unconverted:
+            if operator.conversion:
+                operator.conversion.note_solve(iterations)
         self.b = self.base = self.vectors[X]
         self.vectors.words[TEST] = 0
 
@@ -74,17 +87,18 @@ class Workspace:
         A, M, exponent = wanted = self.system.A, self.system.M, self._operator_exponent
         if wanted != self._in_use:
             self.space.use(Scaled(A, 2.0**-exponent) if exponent else A, M)
-            self._in_use = wanted
+            self._in_use, self.unconverted = wanted, [each for each in (A, M) if each and each.conversion]
 
     def scale_operator(self, residual_norm: float) -> None:
         """Find the size of A M, if need be from its product with the residual in the free row."""
         system = self.system
-        size = None if system.M else system.A.magnitude
+        preconditioned = system.M or system.scale is not None
+        size = None if preconditioned else system.A.magnitude
         if size is None:
             self._take_residual(residual_norm)
             self.space.product(R, SHADOW)()
             size = self._norm(SHADOW)
-            require_finite_norm(size, "A, or the preconditioner," if system.M else "A")
+            require_finite_norm(size, "A, or the preconditioner," if preconditioned else "A")
         self.space.scaled = True
         if abs(_exponent(size)) > SAFE_EXPONENT:
             self._operator_exponent += _exponent(size)
@@ -93,7 +107,7 @@ class Workspace:
     def _take_residual(self, norm: float) -> None:
         """Scale the true residual, from the free row into row R."""
         self._residual_exponent = _exponent(norm)
-        self.vectors.array[R, self.vectors.n :] = 0
+        self.vectors.padding.fill(0)
         with np.errstate(under="ignore"):
             np.multiply(self.vectors[self.method.free], 2.0**-self._residual_exponent, out=self.vectors[R])
 
@@ -102,9 +116,9 @@ class Workspace:
         vectors, restarts = self.vectors, self.space.counts.restarts
         self._take_residual(residual_norm)
         if self._used:
-            vectors.array[:R] = vectors.array[SHADOW + 1 :] = 0
+            vectors.array[X] = vectors.array[FIRST_OWN : method.zeroed] = 0
         else:  # pages that are never touched cost nothing
-            vectors.array[TRIAL] = vectors.array[self.method.free] = 0
+            vectors[self.method.free].fill(0)
         vectors.array[SHADOW] = vectors.array[R]
         if restarts:
             # A purely random r* cures a breakdown too, but often converges more slowly than one near r.
@@ -117,7 +131,8 @@ class Workspace:
     def preconditioned_b(self) -> Array:
         """M b, straight after `begin`."""
         if not self.space.M:
-            return self.b
+            with np.errstate(all="ignore"):
+                return self.b if self.system.scale is None else self.b * self.system.scale
         self.space.preconditioner(self.method.free, TRIAL)()
         return self.vectors[TRIAL].copy()
 
@@ -129,6 +144,8 @@ class Workspace:
             correction = trial
         exponent = self._residual_exponent - self._operator_exponent
         with np.errstate(all="ignore"):
+            if self.system.scale is not None:
+                correction = np.multiply(correction, self.system.scale, out=trial)
             if abs(exponent) > 1022:  # the ratio of the units may be out of range where x is not
                 correction = np.multiply(correction, 2.0 ** (exponent // 2), out=trial)
                 exponent -= exponent // 2
@@ -149,9 +166,7 @@ class Workspace:
         self._originals[free][1]()
         with np.errstate(all="ignore"):
             np.subtract(self.b, residual, out=residual)
-            if not np.isfinite(trial).all():  # an empty column of A would hide it
-                residual[:] = np.nan
-        return self._norm(free)
+        return self._norm(free, TRIAL)  # an empty column of A would hide an entry of x that is not finite
 
     def gap(self) -> float:
         """The distance between the recurrence residual and the true one. It uses up the free row."""
@@ -160,6 +175,6 @@ class Workspace:
             residual -= self.residual_unit * self.vectors[R]
         return self._norm(self.method.free)
 
-    def _norm(self, row: int) -> float:
-        self.vectors.array[row, self.vectors.n :] = 0  # a breakdown can leave NaN in the padding
-        return self.space.norm(row)
+    def _norm(self, row: int, witness: int | None = None) -> float:
+        self.vectors.padding.fill(0)
+        return self.space.norm(row, row if witness is None else witness)

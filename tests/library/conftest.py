@@ -1,8 +1,11 @@
 import warnings
 
+import numpy as np
 import pytest
+import scipy.sparse
 
 import pbicgsafe
+from pbicgsafe.solver import Instruments
 
 
 @pytest.fixture(params=[*pbicgsafe.METHODS, "p-bicgsafe-auto pipelined"])
@@ -30,3 +33,10 @@ def no_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def conversions_are_compiled():
+    """Until they are, a short process does without them, and reports another `product`."""
+    A = scipy.sparse.csr_array(np.ones((3, 3)) + np.eye(3))
+    pbicgsafe.Solver(A, "ilu", instruments=Instruments(convert_first=True))

@@ -12,8 +12,10 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from library.systems import random_vector, tridiagonal
 from mpi_support import run_python
-from pbicgsafe.preconditioners.ilu import ILU, ZeroPivot
+from pbicgsafe.errors import ZeroPivot
+from pbicgsafe.preconditioners.ilu import ILU, Staged
 from pbicgsafe.preconditioners.triangular.schedule import WINDOW
+from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import Vectors
 from pbicgsafe_bench import read_matrix
 
@@ -72,15 +74,13 @@ PATTERNS = {
 BOTH_STORAGES = pytest.mark.parametrize("name", ["box mesh", "scattered"])
 
 
-def arrays(A):
-    parts = (A.indptr.astype(np.uint32), A.indices.astype(np.uint32), A.data.copy())
-    for part in parts:
-        part.flags.writeable = False
-    return parts
-
-
 def factored(A, dtype=float, **options):
-    return ILU(*arrays(A), np.dtype(dtype), **options)
+    return ILU(Pattern(A.indptr, A.indices), A.data, np.dtype(dtype), **options)
+
+
+def converted(ilu):
+    if ilu.conversion:
+        ilu.convert()
 
 
 def applied(stored, b):
@@ -96,9 +96,9 @@ def applied(stored, b):
 
 
 def both_ways(ilu, b):
-    """The result, which `prepare` must not change by a bit."""
+    """The result, which a conversion must not change by a bit."""
     x = applied(ilu.stored, b)
-    ilu.prepare()
+    converted(ilu)
     assert applied(ilu.stored, b).tobytes() == x.tobytes()
     return x
 
@@ -131,7 +131,7 @@ def test_each_pattern_gets_its_storage_and_the_textbook_factors(name, kind):
 
 def test_levels_have_slices_and_single_rows():
     ilu = factored(filled(PATTERNS["arrow"][0]))
-    ilu.prepare()
+    converted(ilu)
     _, steps, *_ = ilu.stored.arrays
     assert steps.max() > 0
     assert steps.min() == -119, "a row far longer than the rest must not pad a slice"
@@ -198,31 +198,15 @@ def test_an_update_is_a_fresh_start_in_the_same_arrays(name, kind, prepared):
     old, new = filled(pattern, entries), filled(pattern, entries, seed=5)
     ilu, b = factored(old, vectors), random_vector(old.shape[0], 1, vectors)
     if prepared:
-        ilu.prepare()
+        converted(ilu)
     stored = ilu.stored
     with pytest.raises(ZeroPivot):
-        ilu.update(arrays(old * np.nan)[2])
-    ilu.update(arrays(new)[2])
+        Staged(ilu, ilu.pattern, old.data * np.nan, np.dtype(vectors))
+    staged = Staged(ilu, ilu.pattern, new.data, np.dtype(vectors))
+    assert applied(ilu.stored, b).tobytes() == applied(factored(old, vectors).stored, b).tobytes()
+    assert staged.take_up() is ilu
     assert ilu.stored is stored
     assert both_ways(ilu, b).tobytes() == applied(factored(new, vectors).stored, b).tobytes()
-
-
-def test_an_update_refuses_other_numbers_and_types_of_values():
-    A = filled(band(20, -1, 1))
-    for values in (A.data[:-1], A.data * 1j):
-        with pytest.raises(ValueError, match="the number and the type"):
-            factored(A).update(values)
-
-
-@BOTH_STORAGES
-def test_the_inputs_are_untouched(name):
-    A = filled(PATTERNS[name][0])
-    given = arrays(A)
-    ilu = ILU(*given, np.dtype(float))
-    both_ways(ilu, random_vector(A.shape[0]))
-    ilu.update(given[2])
-    for part, original in zip(given, arrays(A), strict=True):
-        assert_array_equal(part, original)
 
 
 @BOTH_STORAGES
@@ -230,7 +214,7 @@ def test_the_padding_stays_zero_when_the_result_is_not_finite(name):
     A = filled(PATTERNS[name][0])
     ilu, b = factored(A), np.full(A.shape[0], np.inf)
     assert not np.isfinite(applied(ilu.stored, b)).any()
-    ilu.prepare()
+    converted(ilu)
     assert not np.isfinite(applied(ilu.stored, b)).any()
 
 
@@ -272,7 +256,7 @@ def test_a_small_pivot_and_a_zero_that_fills_in_are_accepted():
 def test_a_bad_pivot_is_named_with_what_to_try(value, fault, dtype):
     A = filled(band(20, 1), dtype)
     A.data[A.indptr[13]] = value
-    with pytest.raises(ZeroPivot, match=f"row 13 .*{fault}.*permuting.*jacobi.*spilu") as caught:
+    with pytest.raises(ZeroPivot, match=f"row 13 .*{fault}.*permuting.*Jacobi.*spilu") as caught:
         factored(A, dtype)
     assert isinstance(caught.value, ValueError)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)

@@ -6,9 +6,11 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from library.systems import convection, general, random_vector, tridiagonal
-from pbicgsafe import solve
-from pbicgsafe.operators import Sparse
-from pbicgsafe.storage import STORAGES, store
+from pbicgsafe import Solver, solve
+from pbicgsafe.operators.sparse import Sparse
+from pbicgsafe.solver import Instruments
+from pbicgsafe.storage import STORAGES
+from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import Vectors
 
 
@@ -33,6 +35,7 @@ PATTERNS = {
     "no entries": lambda: scipy.sparse.csr_array((11, 11)),
     "corners": lambda: corners(17),
     "full": lambda: scipy.sparse.csr_array(random_vector(19 * 19).reshape(19, 19)),
+    "rows too long to sort": lambda: scattered(300, 1500),
     "stencil": lambda: convection(13),
 }
 
@@ -42,13 +45,19 @@ PATTERNS = {
 def test_a_product_has_scipys_bits(storage, pattern):
     A = PATTERNS[pattern]()
     n, real = A.shape[0], np.dtype(float)
-    stored, vectors = store(A.indptr, A.indices, A.data, real, storage), Vectors(3, n, real, threads=1)
-    assert stored.name == storage
-    vectors[0][:], vectors[1][:], vectors[2][:] = np.nan, random_vector(n), np.nan
-    Sparse(stored, None).bind(vectors, 1, 2)()
-    assert_array_equal(vectors[2], A @ random_vector(n))
-    assert_array_equal(vectors[1], random_vector(n))
-    assert not vectors.array[:, n:].any()
+    operator = Sparse(Pattern(A.indptr, A.indices), A.data.copy(), real, storage, 1.0)
+    assert operator.name == storage
+    vectors = Vectors(3, n, real, threads=1)
+    multiply = operator.bind(vectors, 1, 2)
+    for values in (np.ones(A.nnz), random_vector(A.nnz, 1), None):  # pieces come to be shared, and cease to
+        vectors[0][:], vectors[1][:], vectors[2][:] = np.nan, random_vector(n), np.nan
+        multiply()
+        assert_array_equal(vectors[2], A @ random_vector(n))
+        assert_array_equal(vectors[1], random_vector(n))
+        assert not vectors.array[:, n:].any()
+        if values is not None:
+            A.data = values
+            operator.refill(values, 1.0)
 
 
 def test_all_storages_give_one_solution(method):
@@ -64,7 +73,8 @@ def test_the_pattern_chooses_the_storage():
     long_row = scipy.sparse.eye_array(2000, format="lil")
     long_row[0, :] = 1
     for A, expected in ((convection(20), "diagonals"), (scattered(2000, 20), "ell"), (long_row, "csr")):
-        assert solve(A, np.ones(A.shape[0]), maxiter=0).product == expected
+        solver = Solver(A, maxiter=0, instruments=Instruments(convert_first=True))
+        assert solver.solve(np.ones(A.shape[0])).product == expected
 
 
 @pytest.mark.parametrize("storage", STORAGES)

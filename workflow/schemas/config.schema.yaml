@@ -18,7 +18,7 @@ definitions:
     rhs: {type: string, minLength: 1, default: ones}
     seed: {type: integer, minimum: 0, default: 0}
     scaling: {<<: *scaling, default: none}
-    preconditioner: {enum: [none, jacobi, sor, ilu, bjacobi, asm, gamg], default: none}
+    preconditioner: {enum: [none, jacobi, sor, ilu, bjacobi, asm, gamg, own-jacobi, own-ilu], default: none}
     safeguards: {type: boolean, default: false}
     replace_every: {<<: *count, default: 100}
     replace_until: {<<: *until, default: null}

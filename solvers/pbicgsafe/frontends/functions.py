@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.operators import Operator, Product
+from pbicgsafe.vectors import Vectors
 
 Apply = Callable[[Array], Array]
 
@@ -37,12 +39,14 @@ def _by_parts(apply: Apply, x: Array) -> Array:
     return y
 
 
-class Adapted:
+class Adapted(Operator):
     """The operator as a function on our vectors. Its first call finds the first way that it accepts."""
+
+    name = "function"
 
     def __init__(self, operator: Any, name: str, dtype: np.dtype, single: bool) -> None:
         """`single` says that A is in single precision, so that SciPy might have passed such vectors."""
-        self.name, self.declared = name, operator.dtype
+        self.role, self.declared, self.made_from = name, operator.dtype, (operator, dtype, single)
         precisions = (_in_double, _in_single) if single or is_single(operator) else (_in_double,)
         self.ways: list[Apply] = [partial(precision, operator.matvec) for precision in precisions]
         if dtype.kind == "c" and not is_complex(operator):
@@ -50,11 +54,16 @@ class Adapted:
             # A real A that mistook complex input would spoil the answer. A real M can only fail to help.
             self.ways = by_parts if name == "A" and self.declared is not None else [*self.ways, *by_parts]
 
-    def __call__(self, x: Array) -> Array:
-        y = self.ways[0](x) if len(self.ways) == 1 else self._find_a_way(x)
-        if y.dtype.kind == "c" and x.dtype.kind != "c":
-            raise TypeError(f"{self.name} returned complex numbers, but its dtype is {self.declared}")
-        return y
+    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+        x, y, real = vectors[source], vectors[target], vectors.dtype.kind != "c"
+
+        def multiply() -> None:
+            result = self.ways[0](x) if len(self.ways) == 1 else self._find_a_way(x)
+            if real and result.dtype.kind == "c":
+                raise TypeError(f"{self.role} returned complex numbers, but its dtype is {self.declared}")
+            y[:] = result
+
+        return multiply
 
     def _find_a_way(self, x: Array) -> Array:
         errors = []
@@ -68,4 +77,4 @@ class Adapted:
             if x.dtype.kind != "c" or y.dtype.kind == "c":
                 self.ways = [way]
                 return y
-        raise errors[0] if errors else TypeError(f"{self.name} returned real numbers for a complex vector")
+        raise errors[0] if errors else TypeError(f"{self.role} returned real numbers for a complex vector")

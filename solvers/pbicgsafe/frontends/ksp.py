@@ -2,16 +2,18 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
-from pbicgsafe.errors import NotFinite
+from pbicgsafe.errors import NotFinite, ZeroPivot
 from pbicgsafe.frontends import petsc
+from pbicgsafe.frontends.petsc_arrays import is_reused
 from pbicgsafe.frontends.petsc_checks import anywhere
 from pbicgsafe.kernels.compiler import Array
-from pbicgsafe.names import DEFAULT_METHOD, SWITCH
+from pbicgsafe.names import DEFAULT_METHOD, SWITCH, preconditioner_name
 from pbicgsafe.result import Reason, Result
 from pbicgsafe.settings import Settings
 from pbicgsafe.solver import Solver
@@ -55,18 +57,6 @@ class _ConvergenceTest(Tolerance):
         return _OWN_REASONS.get(reason, _REASONS.DIVERGED_BREAKDOWN)
 
 
-def _preconditioner(pc: Any, null_space: Any, transposed: bool) -> petsc.Prepared | None:
-    apply = pc.applyTranspose if transposed else pc.apply
-    if not null_space:
-        return None if pc.getType() == PETSc.PC.Type.NONE else petsc.Prepared(apply)
-
-    def apply_and_project(x: Any, y: Any) -> None:
-        apply(x, y)
-        null_space.remove(y)
-
-    return petsc.Prepared(apply_and_project)
-
-
 class _Follower:
     """Keeps a solver for A, or for its transpose, in step with whatever objects a KSP is given."""
 
@@ -75,14 +65,18 @@ class _Follower:
         self.solver: Solver | None = None
         self.objects: tuple[Any, ...] = ()
 
-    def solver_for(self, ksp: Any, settings: Settings) -> Solver:
-        A, pc = ksp.getOperators()[0], ksp.getPC()
+    def solver_for(self, ksp: Any, settings: Settings, ours: str | None) -> Solver:
+        (A, P), pc = ksp.getOperators(), ksp.getPC()
         null_space = A.getTransposeNullSpace() if self.transposed else A.getNullSpace()
-        objects = A, A.getType(), pc, pc.getType(), null_space
+        objects = A, A.getType(), P, pc, pc.getType(), null_space, ours and is_reused(pc)
         if self.solver and objects == self.objects:
             return self.solver
+        if ours and pc.getType() != PETSc.PC.Type.NONE:
+            raise ValueError(
+                f"pbicgsafe.KSP has its own {ours} and PETSc's {pc.getType()}. Choose one of them."
+            )
         matrix = PETSc.Mat().createTranspose(A) if self.transposed else A
-        M = _preconditioner(pc, null_space, self.transposed)
+        M = petsc.Prepared(pc, ours, null_space, self.transposed)
         if self.solver and A.getComm() == self.objects[0].getComm():
             self.solver.update(matrix, M)
         else:
@@ -97,6 +91,10 @@ class _Follower:
         self.solver, self.objects = None, ()
 
 
+def _ours(name: str | None) -> str | None:
+    return None if name is None or str(name).lower() == "none" else preconditioner_name(str(name))
+
+
 def _require_right_side(ksp: Any) -> None:
     if ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED:
         raise ValueError("pbicgsafe.KSP supports only -ksp_norm_type unpreconditioned")
@@ -108,6 +106,7 @@ class KSP:
     """The context for `-ksp_type python -ksp_python_type pbicgsafe.KSP`.
 
     Each argument is also an option, such as `-ksp_pbicgsafe_method`, and means what it does in `solve`.
+    `pc` is "jacobi" or "ilu", as M is there. It takes the place of PETSc's preconditioner.
     """
 
     def __init__(
@@ -120,7 +119,9 @@ class KSP:
         *,
         pipeline: bool | str = "auto",
         trust_recurrence: bool | str = "auto",
+        pc: str | None = None,
     ) -> None:
+        self.pc = _ours(pc)
         self.settings = Settings(
             method,
             safeguards=safeguards,
@@ -147,6 +148,8 @@ class KSP:
     def create(self, ksp: Any) -> None:
         # With this norm PETSc chooses the right side, unless the caller has asked for another.
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        if self.pc:
+            ksp.getPC().setType(PETSc.PC.Type.NONE)
 
     def destroy(self, ksp: Any) -> None:
         """The next type of solver chooses its own norm."""
@@ -178,6 +181,12 @@ class KSP:
         if (settings := dataclasses.replace(self.settings, **given)) != self.settings:
             self.settings = settings
             self.reset(ksp)
+        if database.hasName("ksp_pbicgsafe_pc"):
+            if (ours := _ours(database.getString("ksp_pbicgsafe_pc") or "")) != self.pc:
+                self.pc = ours
+                self.reset(ksp)
+            if ours and not database.hasName("pc_type"):
+                ksp.getPC().setType(PETSc.PC.Type.NONE)
 
     def view(self, ksp: Any, viewer: Any) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
@@ -188,6 +197,8 @@ class KSP:
             lines.append(f"m: {settings.replace_every}, M: {settings.replace_until}")
         if settings.method == DEFAULT_METHOD:
             lines.append(f"pipeline: {str(settings.pipeline).lower()}")
+        if self.pc:
+            lines.append(f"own preconditioner: {self.pc}")
         if last := self.result:
             lines.append(f"last solve: {last.reason}, true residual {last.true_residual:.3e}")
             lines.append(
@@ -224,12 +235,20 @@ class KSP:
 
         stop.observe, self.result = observe, None
         try:
-            solver = self._followers[transposed].solver_for(ksp, self.settings)
+            solver = self._followers[transposed].solver_for(ksp, self.settings, self.pc)
             self.result = result = solver.solve_under(stop, b, x if ksp.getInitialGuessNonzero() else None)
         except NotFinite:
             # A reason and not an error, as from PETSc's own solvers: SNES and TS recover from it.
             ksp.setResidualNorm(math.inf)
             ksp.setConvergedReason(stop.petsc_reason(Reason.NON_FINITE))
+            return
+        except ZeroPivot as error:
+            if ksp.getErrorIfNotConverged():
+                raise
+            ksp.setResidualNorm(math.inf)
+            ksp.setConvergedReason(_REASONS.DIVERGED_PCSETUP_FAILED)
+            if not ksp.getComm().rank:
+                warnings.warn(str(error), RuntimeWarning, stacklevel=3)
             return
         finally:
             self._current = None

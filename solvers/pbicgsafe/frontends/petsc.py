@@ -1,7 +1,6 @@
 """PETSc's matrices, vectors and preconditioners."""
 
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +9,15 @@ from petsc4py import PETSc
 
 from pbicgsafe.errors import UnfitPreconditioner
 from pbicgsafe.frontends import petsc_checks as checks
+from pbicgsafe.frontends import petsc_copies as copies
+from pbicgsafe.frontends.petsc_arrays import is_reused
 from pbicgsafe.frontends.petsc_checks import anywhere, together
 from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.names import preconditioner_name
 from pbicgsafe.operators import Operator
-from pbicgsafe.operators.petsc import Applied, Wrappers, own_product
+from pbicgsafe.operators.petsc import Applied, Projected, Wrappers
+from pbicgsafe.preconditioners.ilu import ILU
+from pbicgsafe.preconditioners.jacobi import Diagonal
 from pbicgsafe.reductions import MPIReduction, Reduction
 from pbicgsafe.system import KEPT, System
 
@@ -22,9 +26,13 @@ NOISY_TYPES = ("mffd", "schurcomplement")
 
 
 class Prepared(NamedTuple):
-    """As M: a KSP's preconditioner, which PETSc itself checks and sets up."""
+    """As M: what a KSP has. PETSc itself checks the PC and sets it up."""
 
-    apply: Callable[[Any, Any], None]
+    pc: Any
+    ours: str | None
+    """The name of our preconditioner, if that is to be made from the PC's matrix and take its place."""
+    null_space: Any
+    transposed: bool
 
 
 def entries(vector: Any) -> Array:
@@ -56,6 +64,9 @@ class PetscSystem(System):
         self.matrix, self.preconditioner = copy.copy(A), None
         self.A = self.original = Operator()
         self.M, self.n, self.layout = None, -1, 0
+        self._own: tuple[Any, ILU | Array] | None = None
+        """Our own preconditioner, after what it was made for."""
+        self._last_applied: tuple[Any, ...] = ()
         self._leads_pc = False
         """Whether the PC came with no operators, and so follows A."""
 
@@ -72,28 +83,81 @@ class PetscSystem(System):
         with together(self.matrix) as agreed:
             checks.check_object(A, (PETSc.Mat,), self.matrix, "A", "the Solver's first matrix")
             checks.check_layout(A)
-            if M is not None and not isinstance(M, Prepared):
+            if isinstance(M, str):
+                agreed["M"] = M = preconditioner_name(M)
+            elif M is None or isinstance(M, Prepared):
+                agreed["M"] = M is None
+            else:
                 checks.check_preconditioner(M, A)
-            agreed["M"] = (M.getClassName(), M.getType()) if isinstance(M, PETSc.Object) else M is None
+                agreed["M"] = M.getClassName(), M.getType()
         self._collect_garbage()
         A, M = copy.copy(A), copy.copy(M) if isinstance(M, PETSc.Object) else M
-        original = Applied(A.mult, self.wrap)
-        operator = own_product(A, self.wrap, self.product) or original
-        self.M = self._preconditioner(M, A)
-        self.A.close()
-        self.A, self.original, self.matrix, self.preconditioner = operator, original, A, M
-        self.layout += anywhere(self.comm, A.getLocalSize()[0] != self.n)
+        rows = None if self.product == "petsc" else copies.read(A, self.comm, self.A)
+        source, own = self._own_preconditioner(M, A, rows)
+        self.M, self.scale = self._preconditioner(M, A, own, may_fold=bool(rows))
+        if self.matrix != A or not isinstance(self.original, Applied):
+            self.original = Applied(A.mult, self.wrap)
+        earlier = self.A
+        self.A = (
+            copies.product(A, rows, self.scale, earlier, self.wrap, self.product) if rows else self.original
+        )
+        if self.A is not earlier:
+            earlier.close()
+        self.matrix, self.preconditioner = A, M
+        self.layout += self.n < 0 or anywhere(self.comm, A.getLocalSize()[0] != self.n)
         (self.n, self.size), self.noisy = A.getSizes()[0], A.getType() in NOISY_TYPES
-        self.may_be_stale, self._state = False, _state(A)
+        self._copied = [A] * bool(rows) + [source] * (source is not None and not (rows and source == A))
+        self.may_be_stale, self._states = False, [_state(each) for each in self._copied]
 
-    def _preconditioner(self, M: Any, A: Any) -> Operator | None:
-        if isinstance(M, PETSc.Mat):
-            return Applied(M.mult, self.wrap)
-        if isinstance(M, PETSc.PC):
-            if M.getType() == PETSc.PC.Type.NONE:
-                return None
+    def _own_preconditioner(self, M: Any, A: Any, rows: copies.Rows | None) -> tuple[Any, ILU | Array | None]:
+        """The matrix that it is made from, and the factors or the inverse diagonal."""
+        name, source, transposed, reused = M if isinstance(M, str) else None, A, False, False
+        if isinstance(M, Prepared) and M.ours:
+            name, source, transposed, reused = M.ours, M.pc.getOperators()[1], M.transposed, is_reused(M.pc)
+        if not name:
+            self._own = None
+            return None, None
+        purpose, earlier = (
+            (name, A.getOwnershipRanges().tolist() if self.comm.size > 1 else A.getSize()),
+            None,
+        )
+        if self._own and self._own[0] == purpose:
+            earlier = self._own[1]
+            if reused:
+                return source, earlier
+        if name == "jacobi":
+            own: ILU | Array = copies.inverse_diagonal(source)
+        else:
+            known = earlier if isinstance(earlier, ILU) else None
+            own = copies.factored(source, transposed, rows if source == A else None, known)
+        self._own = purpose, own
+        return source, own
+
+    def _preconditioner(
+        self, M: Any, A: Any, own: ILU | Array | None, may_fold: bool
+    ) -> tuple[Operator | None, Array | None]:
+        """What is to be applied, and what is to be folded into A."""
+        null_space = M.null_space if isinstance(M, Prepared) else None
+        operator: Operator | None = None
+        if isinstance(own, np.ndarray) and may_fold and not null_space:
+            return None, own
+        if own is not None:
+            operator = own if isinstance(own, ILU) else Diagonal(own)
+        elif isinstance(M, PETSc.Mat):
+            operator = self._applied(M, "mult")
+        elif isinstance(M, Prepared):
+            if null_space or M.pc.getType() != PETSc.PC.Type.NONE:
+                operator = self._applied(M.pc, "applyTranspose" if M.transposed else "apply")
+        elif M is not None and M.getType() != PETSc.PC.Type.NONE:
             self._set_up(M, A)
-        return None if M is None else Applied(M.apply, self.wrap)
+            operator = self._applied(M, "apply")
+        return Projected(operator, null_space, self.wrap) if operator and null_space else operator, None
+
+    def _applied(self, thing: Any, method: str) -> Applied:
+        """The same operator as before for the same object, so that nothing has to be bound again."""
+        if self._last_applied[:2] != (thing, method):
+            self._last_applied = thing, method, Applied(getattr(thing, method), self.wrap)
+        return self._last_applied[2]
 
     def _set_up(self, pc: Any, A: Any) -> None:
         self._leads_pc = (self._leads_pc and pc == self.preconditioner) or not pc.getOperators()[1].getType()
@@ -126,7 +190,7 @@ class PetscSystem(System):
 
     def entries(self, b: Any, x0: Any) -> tuple[Array, Any]:
         # The matrix may have changed in place, and its state can differ between ranks.
-        if self.A is not self.original and anywhere(self.comm, _state(self.matrix) != self._state):
+        if self._copied and anywhere(self.comm, [_state(each) for each in self._copied] != self._states):
             self.read_again()
         self.wrap.layout = (self.n, self.size), b.getBlockSize(), self.comm
         return entries(b), None if x0 is None else entries(x0)

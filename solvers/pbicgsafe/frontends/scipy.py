@@ -1,76 +1,89 @@
 """SciPy's sparse matrices, dense arrays and linear operators."""
 
-import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from pbicgsafe.checks import largest_entry, numeric, require_finite
+from pbicgsafe.errors import UnfitPreconditioner
 from pbicgsafe.frontends.functions import Adapted, is_complex, is_single
+from pbicgsafe.frontends.scipy_checks import pattern_and_values, square, vector
 from pbicgsafe.kernels.compiler import Array
-from pbicgsafe.operators import Function, Operator, Sparse
-from pbicgsafe.storage import store
+from pbicgsafe.names import preconditioner_name
+from pbicgsafe.operators import Function, Operator
+from pbicgsafe.operators.sparse import Sparse
+from pbicgsafe.preconditioners import jacobi
+from pbicgsafe.preconditioners.ilu import ILU, Staged
+from pbicgsafe.storage.pattern import Pattern, pattern_of
 from pbicgsafe.system import KEPT, System
-from pbicgsafe.vectors import default_threads
+from pbicgsafe.vectors import ALL_CORES
 
 REAL, COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
 
 
-def _refuse_petsc(thing: Any, name: str) -> None:
-    """NumPy would take this rank's entries for the whole."""
-    loaded = sys.modules.get("petsc4py.PETSc")
-    if loaded and isinstance(thing, loaded.Object):
-        first = "the Solver's first matrix" if name == "A" else "A"
-        raise TypeError(f"{name} is a PETSc.{type(thing).__name__}, but {first} is not a PETSc.Mat")
+class _Read(NamedTuple):
+    """A matrix that has passed the checks. Reading one changes nothing, so that it may still be refused."""
+
+    name: str
+    matrix: Any
+    magnitude: float = 0.0
+    pattern: Pattern | None = None
+    values: Any = None
 
 
-def _matrix(A: Any, name: str) -> Any:
-    """A square CSR array, dense array or LinearOperator."""
-    _refuse_petsc(A, name)
-    if hasattr(A, "matvec") and hasattr(A, "shape"):
-        from scipy.sparse.linalg import aslinearoperator
-
-        A = aslinearoperator(A)
-    elif not scipy.sparse.issparse(A):
-        A = numeric(A, name)
-    if len(A.shape) != 2 or A.shape[0] != A.shape[1]:
-        raise ValueError(f"{name} must be a square matrix, but has shape {A.shape}")
-    if scipy.sparse.issparse(A):
-        A = scipy.sparse.csr_array(A)
-        A.check_format(full_check=True)  # the kernels trust the indices
-    return A
+def _read(matrix: Any, name: str, earlier: Operator | None, copy: bool = True) -> _Read:
+    if hasattr(matrix, "matvec"):
+        return _Read(name, matrix)
+    pattern, values = None, matrix
+    if not isinstance(matrix, np.ndarray):
+        pattern, values = pattern_and_values(matrix, name, getattr(earlier, "pattern", None), copy)
+    require_finite(magnitude := largest_entry(values), name)
+    return _Read(name, matrix, magnitude, pattern, values)
 
 
-def _preconditioner(M: Any, A: Any, shape: tuple[int, int]) -> Any:
-    """As `_matrix`, or None. As in SciPy, `A.psolve` stands in for an M that is not given."""
+def _operator(read: _Read, earlier: Operator | None, dtype: np.dtype, product: str, single: bool) -> Operator:
+    name, matrix, magnitude, pattern, values = read
+    if values is None:
+        if isinstance(earlier, Adapted) and earlier.made_from == (matrix, dtype, single):
+            return earlier
+        return Adapted(matrix, name, dtype, single)
+    if pattern is None:
+        return Function(np.errstate(all="ignore")(matrix.astype(dtype, copy=False).dot), magnitude)
+    if isinstance(earlier, Sparse) and earlier.pattern is pattern and earlier.types == (values.dtype, dtype):
+        earlier.refill(values, magnitude)
+        return earlier
+    keeps_callers = pattern.is_a_copy and np.may_share_memory(values, matrix.data)
+    return Sparse(pattern, values.copy() if keeps_callers else values, dtype, product, magnitude)
+
+
+def _preconditioner(M: Any, A: Any, matrix: Any) -> Any:
+    """The name of one of ours, a square matrix, or None. As in SciPy, `A.psolve` stands in for a missing M."""
+    if isinstance(M, str):
+        name = preconditioner_name(M)
+        if hasattr(matrix, "matvec"):
+            raise UnfitPreconditioner(f"M={M!r} needs the entries of A, which a LinearOperator does not show")
+        return name
     if M is None and hasattr(A, "psolve"):
         from scipy.sparse.linalg import LinearOperator
 
-        M = LinearOperator(shape, A.psolve, dtype=getattr(A, "dtype", None))
-    if M is not None and (M := _matrix(M, "M")).shape != shape:
-        raise ValueError(f"M has shape {M.shape}, but A has shape {shape}")
+        M = LinearOperator(matrix.shape, A.psolve, dtype=getattr(A, "dtype", None))
+    if M is not None and (M := square(M, "M")).shape != matrix.shape:
+        raise ValueError(f"M has shape {M.shape}, but A has shape {matrix.shape}")
     return M
 
 
-def vector(values: Any, n: int, name: str) -> Array:
-    if type(values) is not np.ndarray:
-        _refuse_petsc(values, name)
-        values = values.toarray() if scipy.sparse.issparse(values) else values
-    array = numeric(values, name)
-    if array.shape not in ((n,), (n, 1)):
-        raise ValueError(f"{name} has shape {array.shape}, which does not fit a matrix of shape {(n, n)}")
-    return array.reshape(n)
-
-
-def _operator(A: Any, name: str, dtype: np.dtype, product: str, single: bool) -> Operator:
-    if hasattr(A, "matvec"):
-        return Function(Adapted(A, name, dtype, single))
-    magnitude = largest_entry(A.data if scipy.sparse.issparse(A) else A)
-    require_finite(magnitude, name)
-    if scipy.sparse.issparse(A):
-        return Sparse(store(A.indptr, A.indices, A.data, dtype, product), magnitude)
-    return Function(np.errstate(all="ignore")(A.astype(dtype, copy=False).dot), magnitude)
+def _factored(read: _Read, earlier: Operator | None, dtype: np.dtype) -> ILU:
+    earlier = earlier if isinstance(earlier, ILU) else None
+    pattern, values = read.pattern, read.values
+    if not (pattern and pattern.ascends):
+        tidy = scipy.sparse.csr_array(read.matrix, dtype=values.dtype, copy=True)
+        tidy.sum_duplicates()
+        pattern, values = (
+            pattern_of(tidy.indptr, tidy.indices, earlier.pattern if earlier else None),
+            tidy.data,
+        )
+    return Staged(earlier, pattern, values, dtype).take_up()
 
 
 def _original(A: Any) -> Operator:
@@ -84,30 +97,47 @@ class ScipySystem(System):
     def __init__(self, product: str, threads: int | None) -> None:
         if product == "petsc":
             raise ValueError("product='petsc' needs a PETSc matrix")
-        self.product, self.threads = product, threads or default_threads()
+        self.product, self.threads = product, threads or ALL_CORES
         self.given: tuple[Any, Any] = (None, None)
+        self.A = self.original = Operator()
+        self.M = None
         self.complex_vectors = False
         """Whether the last b or x0 was complex."""
 
     def update(self, A: Any, M: Any = KEPT) -> None:
         M = self.given[1] if M is KEPT else M
-        matrix = _matrix(A, "A")
-        inverse = _preconditioner(M, A, matrix.shape)
-        complex_matrices = is_complex(matrix) or (inverse is not None and is_complex(inverse))
-        dtype, single = (
-            COMPLEX if complex_matrices or self.complex_vectors else REAL,
-            hasattr(A, "dtype") and is_single(A),
-        )
-        operator = _operator(matrix, "A", dtype, self.product, single)
-        self.M = None if inverse is None else _operator(inverse, "M", dtype, "auto", single)
-        self.A, self.original = operator, operator if operator.opaque else _original(A)
-        self.given, self.dtype, self.complex_matrices, self.may_be_stale = (
-            (A, M),
-            dtype,
-            complex_matrices,
-            False,
-        )
+        matrix = square(A, "A")
+        inverse = _preconditioner(M, A, matrix)
+        ours = inverse if isinstance(inverse, str) else None
+        complex_matrices = is_complex(matrix) or (not ours and inverse is not None and is_complex(inverse))
+        dtype = COMPLEX if complex_matrices or self.complex_vectors else REAL
+        single = hasattr(A, "dtype") and is_single(A)
+        read, scale = _read(matrix, "A", self.A, copy=self.product != "csr" or bool(ours)), None
+        if ours == "ilu":
+            self.M = _factored(read, self.M, dtype)
+        elif ours:
+            scale = jacobi.inverse(numeric(matrix.diagonal(), "A"))
+            if read.pattern:
+                self.M, read = (
+                    None,
+                    read._replace(values=jacobi.folded(read.values, read.pattern.indices, scale)),
+                )
+            else:
+                self.M, scale = jacobi.Diagonal(scale), None
+        else:
+            self.M = (
+                None
+                if inverse is None
+                else _operator(_read(inverse, "M", self.M), self.M, dtype, "auto", single)
+            )
+        earlier, self.A, self.scale = self.A, _operator(read, self.A, dtype, self.product, single), scale
+        if self.A.opaque:
+            self.original = self.A
+        elif A is not self.given[0] or earlier is self.original:
+            self.original = _original(A)
+        self.given, self.dtype, self.complex_matrices = (A, M), dtype, complex_matrices
         self.n = self.size = self.layout = matrix.shape[0]
+        self.may_be_stale = False
 
     def read_again(self) -> None:
         self.update(*self.given)
@@ -121,7 +151,7 @@ class ScipySystem(System):
         elif x0 is not None:
             x0 = vector(x0, self.n, "x0")
             self.complex_vectors |= x0.dtype.kind == "c"
-            x0 = x0 if x0.any() else None
+            x0 = x0 if np.count_nonzero(x0[:1]) or x0.any() else None
         if (self.complex_vectors or self.complex_matrices) != (self.dtype is COMPLEX):
             self.read_again()
         return b, x0

@@ -1,8 +1,10 @@
 """Compiling with Numba on first use, into a cache that many processes can share."""
 
 import contextlib
+import ctypes
 import os
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -40,52 +42,63 @@ def _locked(folder: str | None) -> Iterator[None]:
 
 def _newest_source() -> float:
     package = Path(__file__).parents[1]
-    folders = ("kernels", "methods", "storage")
+    folders = ("kernels", "methods", "storage", "preconditioners")
     return max(
-        (path.stat().st_mtime for name in folders for path in (package / name).glob("*.py")), default=0
+        (path.stat().st_mtime for name in folders for path in (package / name).rglob("*.py")), default=0
     )
 
 
 _SOURCE_STAMP = _newest_source()
 
 
-def _fingerprint(value: Any) -> Any:
-    """What decides Numba's type for a value. Asking Numba would take most of a small solve's time."""
-    if isinstance(value, tuple):
-        return tuple(map(_fingerprint, value))
-    return (value.dtype, value.ndim, value.flags.num) if isinstance(value, np.ndarray) else type(value)
+def fingerprint(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """What decides Numba's types for arrays and numbers. Asking Numba would take most of a small solve's time."""
+    return tuple([(v.dtype, v.ndim, v.flags.num) if type(v) is np.ndarray else type(v) for v in values])
 
 
 class Compiled:
-    """A function that is compiled, or loaded from the cache, when first called with some types."""
+    """A function that is compiled, or loaded from the cache, when first called with some types.
+
+    It cannot allocate: without Numba's reference counting it compiles sooner, and takes less time to call.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self._dispatcher: Any = None
-        self._folder: str | None = None
         self._entry_points: dict[Any, Callable[..., Any]] = {}
 
-    def entry_point(self, *examples: Any) -> Callable[..., Any]:
-        """The machine code for arguments of these types. Calling it skips Numba's dispatch."""
-        key = _fingerprint(examples)
-        if key not in self._entry_points:
-            self._entry_points[key] = self._compile(examples)
-        return self._entry_points[key]
+    def entry_point(self, *examples: Any, key: Any = None) -> Callable[..., Any]:
+        """The machine code for arguments of these types, or of this `key`. Calling it skips Numba's dispatch."""
+        key = key or fingerprint(examples)
+        if not (found := self._entry_points.get(key)):
+            found = self._entry_points[key] = self._compile(examples)
+        return found
+
+    def is_ready(self) -> bool:
+        """Whether it has been compiled since the source last changed, by this process or another."""
+        return bool(self._entry_points) or self._was_cached
+
+    @cached_property
+    def _was_cached(self) -> bool:
+        name = f"{self.function.__module__.rpartition('.')[2]}.{self.function.__name__}-*.nbi"
+        with contextlib.suppress(OSError):
+            indexes = Path(self._dispatcher.stats.cache_path or os.devnull).glob(name)
+            return any(index.stat().st_mtime >= _SOURCE_STAMP for index in indexes)
+        return False
 
     def _compile(self, examples: tuple[Any, ...]) -> Callable[..., Any]:
-        if self._dispatcher is None:
-            self._dispatcher = self._make_dispatcher()
         signature = tuple(numba.typeof(example) for example in examples)
         if signature not in self._dispatcher.overloads:
-            with _locked(self._folder):
+            with _locked(self._dispatcher.stats.cache_path):
                 self._dispatcher.compile(signature)
         return self._dispatcher.overloads[signature].entry_point
 
-    def _make_dispatcher(self) -> Any:
-        dispatcher = numba.njit(nogil=True, error_model="numpy")(self.function)
+    @cached_property
+    def _dispatcher(self) -> Any:
+        dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(
+            self.function
+        )
         with contextlib.suppress(RuntimeError):  # nowhere to write a cache: compile in each process
             dispatcher.enable_caching()
-            self._folder = dispatcher.stats.cache_path
             # Numba looks at a function's own file only, but kernels inline code from the others.
             with contextlib.suppress(AttributeError):
                 index = dispatcher._cache._cache_file
@@ -119,5 +132,5 @@ def aligned_zeros(size: int, dtype: Any = np.float64) -> Array:
     """Zeros that start on a cache line."""
     itemsize = np.dtype(dtype).itemsize
     raw = np.zeros(size * itemsize + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
-    return raw[skip : skip + size * itemsize].view(dtype)
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64
+    return np.ndarray(size, dtype, raw, skip)

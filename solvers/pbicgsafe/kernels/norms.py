@@ -9,12 +9,15 @@ _UP, _DOWN = 2.0**600, 2.0**-600
 
 
 @kernel(sums=3)
-def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int) -> None:
-    """The sum of squares of a row at three scales, one of which neither overflows nor underflows."""
+def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness: int) -> None:
+    """The sum of squares of a row at three scales, one of which neither overflows nor underflows.
+
+    All three are NaN if the row `witness` is not finite.
+    """
     v = packed(V)
     enlarged = plain = shrunk = zero(v)
     for k in packs(v, lo, hi):
-        x = v[row, k]
+        x = v[row, k] + 0.0 * v[witness, k]
         enlarged += dot(_UP * x, _UP * x)
         plain += dot(x, x)
         shrunk += dot(_DOWN * x, _DOWN * x)

@@ -4,7 +4,8 @@ LLVM will not vectorise a loop over a dozen rows of one array, as it cannot tell
 overlap, and it reorders a sum only under fast-math. With packs every kernel is vectorised, and rounds
 the same way on every processor. In a complex array a pack is a single entry, so each kernel serves both.
 
-The plain functions here are names for compiled code to call. They have no Python implementation.
+Only compiled code can call these functions. Each writes its instructions in place: as a compiled function of
+its own, each would add to the time that a first solve waits for the compiler.
 """
 
 import operator
@@ -14,7 +15,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, overload, register_model, type_callable
+from numba.core.imputils import impl_ret_borrowed
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
 Pack = Any
@@ -89,32 +91,46 @@ def _as_pack(builder: Any, pointer: Any) -> Any:
     return builder.bitcast(pointer, _VECTOR.as_pointer())
 
 
+def _is_complex(kind: Any) -> bool:
+    return isinstance(getattr(kind, "dtype", kind), types.Complex)
+
+
 @intrinsic
-def _view(typing: Any, array: Any) -> Any:
+def packed(typing: Any, array: Any) -> Any:
+    """A C-contiguous 2-D array as `Rows`."""
+
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if _is_complex(array):
+            return impl_ret_borrowed(context, builder, array, arguments[0])
         source = context.make_array(array)(context, builder, arguments[0])
         view = cgutils.create_struct_proxy(_rows)(context, builder)
         view.data, view.stride = source.data, builder.extract_value(source.shape, 1)
         return view._getvalue()
 
-    return _rows(array), lower
+    return (array if _is_complex(array) else _rows)(array), lower
 
 
-@intrinsic
-def _load(typing: Any, rows: Any, row: Any, k: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_as_pack(builder, _entry(context, builder, *arguments)), align=8)
-
-    return _pack(_rows, types.intp, types.intp), lower
+def _pack_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    index = zip(cgutils.unpack_tuple(builder, arguments[1]), signature.args[1], strict=True)
+    row, k = (context.cast(builder, number, kind, types.intp) for number, kind in index)
+    return _as_pack(builder, _entry(context, builder, arguments[0], row, k))
 
 
-@intrinsic
-def _store(typing: Any, rows: Any, row: Any, k: Any, pack: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[3], _as_pack(builder, _entry(context, builder, *arguments[:3])), align=8)
-        return context.get_dummy_value()
+type_callable(operator.getitem)(lambda context: lambda rows, index: _pack if rows == _rows else None)
+type_callable(operator.setitem)(
+    lambda context: lambda rows, index, pack: types.none if (rows, pack) == (_rows, _pack) else None
+)
 
-    return types.none(_rows, types.intp, types.intp, _pack), lower
+
+@lower_builtin(operator.getitem, _RowsType, types.BaseTuple)
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_pack_at(context, builder, signature, arguments), align=8)
+
+
+@lower_builtin(operator.setitem, _RowsType, types.BaseTuple, _PackType)
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    builder.store(arguments[2], _pack_at(context, builder, signature, arguments), align=8)
+    return context.get_dummy_value()
 
 
 def _listed(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -122,7 +138,15 @@ def _listed(context: Any, builder: Any, signature: Any, arguments: Any) -> list[
     rows, row, indices, j = arguments[:4]
     data = context.make_array(signature.args[2])(context, builder, indices).data
     first = builder.gep(data, [builder.mul(j, j.type(LANES))])
-    places = (builder.zext(builder.load(builder.gep(first, [_LANE(lane)])), j.type) for lane in range(LANES))
+    # Loads are what limits a gather, so the indices are loaded a word at a time. Processors are little-endian.
+    bits, words = signature.args[2].dtype.bitwidth, builder.bitcast(first, j.type.as_pointer())
+    places = [
+        builder.and_(builder.lshr(word, j.type(shift)), j.type(2**bits - 1))
+        for word in (
+            builder.load(builder.gep(words, [_LANE(at)]), align=2) for at in range(LANES * bits // 64)
+        )
+        for shift in range(0, 64, bits)
+    ]
     return [_entry(context, builder, rows, row, place) for place in places]
 
 
@@ -151,51 +175,51 @@ def scatter(typing: Any, rows: Any, row: Any, indices: Any, j: Any, pack: Any) -
 
 
 @intrinsic
-def _zero(typing: Any) -> Any:
-    return _pack(), lambda *unused: ir.Constant(_VECTOR, None)
+def packs(typing: Any, v: Any, lo: Any, hi: Any) -> Any:
+    """The first entry of each pack from lo to hi."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        step = context.get_constant(types.intp, 1 if _is_complex(v) else LANES)
+        make = context.get_function(range, signature.return_type(*[types.intp] * 3))
+        return make(builder, [*arguments[1:], step])
+
+    return types.RangeType(types.intp)(v, types.intp, types.intp), lower
 
 
 @intrinsic
-def _total(typing: Any, pack: Any) -> Any:
+def zero(typing: Any, v: Any) -> Any:
+    """A pack of zeros, to start a sum with."""
+
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant_null(signature.return_type)
+
+    return (types.complex128 if _is_complex(v) else _pack)(v), lower
+
+
+@intrinsic
+def dot(typing: Any, x: Any, y: Any) -> Any:
+    """The terms of the inner product (x, y), which conjugates x."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not _is_complex(x):
+            return builder.fmul(*arguments)
+        conjugate = context.make_complex(builder, x, arguments[0])
+        conjugate.imag = builder.fneg(conjugate.imag)
+        return context.get_function(operator.mul, signature)(builder, [conjugate._getvalue(), arguments[1]])
+
+    return x(x, x), lower
+
+
+@intrinsic
+def total(typing: Any, pack: Any) -> Any:
+    """The sum of a pack's entries."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if _is_complex(pack):
+            return arguments[0]
         terms = [builder.extract_element(arguments[0], _LANE(lane)) for lane in range(LANES)]
         while len(terms) > 1:
             terms = [builder.fadd(left, right) for left, right in zip(terms[::2], terms[1::2], strict=True)]
         return terms[0]
 
-    return types.float64(_pack), lower
-
-
-@overload(operator.getitem, strict=False)
-def _getitem(rows: Any, index: Any) -> Any:
-    return (lambda rows, index: _load(rows, index[0], index[1])) if rows == _rows else None
-
-
-@overload(operator.setitem, strict=False)
-def _setitem(rows: Any, index: Any, pack: Any) -> Any:
-    return (lambda rows, index, pack: _store(rows, index[0], index[1], pack)) if rows == _rows else None
-
-
-def _compiled_as(real: Callable[..., Any], complex_: Callable[..., Any]) -> Callable[..., Any]:
-    """A function for kernels, whose first argument tells real from complex."""
-
-    def name(*arguments: Any) -> Any:
-        raise TypeError("only compiled kernels can call this")
-
-    def choose(first: Any, *others: Any) -> Any:
-        return complex_ if isinstance(getattr(first, "dtype", first), types.Complex) else real
-
-    overload(name, strict=False)(choose)
-    return name
-
-
-packed = _compiled_as(lambda array: _view(array), lambda array: array)
-"""packed(array): a C-contiguous 2-D array as `Rows`."""
-packs = _compiled_as(lambda v, lo, hi: range(lo, hi, LANES), lambda v, lo, hi: range(lo, hi))
-"""packs(v, lo, hi): the first entry of each pack from lo to hi."""
-zero = _compiled_as(lambda v: _zero(), lambda v: 0j)
-"""zero(v): a pack of zeros, to start a sum with."""
-dot = _compiled_as(lambda x, y: x * y, lambda x, y: x.conjugate() * y)
-"""dot(x, y): the terms of the inner product (x, y), which conjugates x."""
-total = _compiled_as(lambda terms: _total(terms), lambda terms: terms)
-"""total(terms): the sum of a pack's entries."""
+    return (pack if _is_complex(pack) else types.float64)(pack), lower

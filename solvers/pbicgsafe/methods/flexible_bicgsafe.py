@@ -111,4 +111,4 @@ def iterate(space: Space, settings: Settings) -> Iterator[Scalar | HalfStep]:
             yield dots[RR]
 
 
-FORM = Method("p-bicgsafe-auto", iterate, ROWS, free=W, confirms=True, flexible=True)
+FORM = Method("p-bicgsafe-auto", iterate, ROWS, free=W, confirms=True, flexible=True, zeroed=S)

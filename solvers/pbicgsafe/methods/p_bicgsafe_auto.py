@@ -87,16 +87,16 @@ class Refresh(Repair):
         """What the last iteration's refresh, if any, was expected to find."""
         self.tolerated_gap = (TOLERATED_GAP * space.target) ** 2
         self.shadow = ShadowWatch(space)
-        self.opaque = space.operator.opaque
+        self.doubted = not space.operator.exact
 
     def _learn_from_refresh(self, found: float) -> None:
-        if self.opaque and not found <= INEXACT**2 * self.drift.gain * self.expected:
+        if self.doubted and not found <= INEXACT**2 * self.drift.gain * self.expected:
             raise Inexact(Reason.RESIDUAL_GAP)
         self.drift.calibrate(self.expected, found)
         self.expected = 0.0
 
     def _due(self, i: int, ss: float, rr: float, α: Scalar) -> bool:
-        if self.opaque and not i:  # an inexact operator spoils every step, so look at the first
+        if self.doubted and not i:  # an inexact operator spoils every step, so look at the first
             return True
         growth, drift = self.drift.ss, self.drift.κκ * self.drift.ss  # all squared
         spoils_coefficients = drift > TOLERATED_DRIFT**2 * ss and growth > LEAST_GAIN**2 * rr

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
-from pbicgsafe.storage import Stored
+from pbicgsafe.storage.conversion import Conversion
 from pbicgsafe.vectors import RowNumbers, Step, Vectors
 
 Product = Callable[[], None]
@@ -16,11 +16,21 @@ class Operator:
     """How the product is computed, for reports."""
     magnitude: float | None = None
     """The size of the largest entry, the same on every rank, if the entries can be seen."""
+    conversion: Conversion | None = None
+    """Of its storage into a faster one, while that is still to be done."""
 
     @property
     def opaque(self) -> bool:
-        """Whether it is someone else's code, which may not be linear."""
+        """Whether it is someone else's code, which does not poll."""
         return self.magnitude is None
+
+    @property
+    def exact(self) -> bool:
+        """Whether it is known to be linear, up to the rounding of one product."""
+        return not self.opaque
+
+    def convert(self) -> None:
+        """Do the `conversion`. What was bound before has to be bound again. It is not collective."""
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         """A function that sets row `target` to the operator times row `source`."""
@@ -72,26 +82,6 @@ class Function(Operator):
         return multiply
 
 
-class Sparse(Operator):
-    """A sparse matrix that this process holds whole."""
-
-    def __init__(self, stored: Stored, magnitude: float | None) -> None:
-        self.stored, self.name, self.magnitude = stored, stored.name, magnitude
-
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
-        return vectors.bind(self.stored.multiply, (*self.stored.arrays, source, target))
-
-    def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
-        if self.stored.fusable:
-            return vectors.bind(kernel, (*self.stored.arrays, source, target), rows)
-        return super().bind_with(vectors, source, target, kernel, rows)
-
-    def bind_after(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
-        if self.stored.fusable:
-            return vectors.bind(kernel, (*self.stored.arrays, source, target))
-        return super().bind_after(vectors, source, target, kernel)
-
-
 class RightPreconditioned(Operator):
     """A M, where M approximates the inverse of A. Row `between` holds M x."""
 
@@ -101,6 +91,10 @@ class RightPreconditioned(Operator):
     @property
     def opaque(self) -> bool:
         return self.A.opaque or self.M.opaque
+
+    @property
+    def exact(self) -> bool:
+        return self.A.exact and self.M.exact
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         return in_turn(self.M.bind(vectors, source, self.between), self.A.bind(vectors, self.between, target))

@@ -6,15 +6,13 @@ by a pivot while the next row waits.
 
 import numpy as np
 
+from pbicgsafe.errors import ZeroPivot
 from pbicgsafe.kernels.compiler import Array, Compiled
+from pbicgsafe.storage.pattern import Pattern
 
 _ONE = np.uint64(1)
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
 """A pivot that has cancelled to this share of its earlier size is rounding error."""
-
-
-class ZeroPivot(ValueError):
-    """ILU(0) met a pivot that it cannot divide by."""
 
 
 @Compiled
@@ -63,32 +61,34 @@ def _eliminate(
 
 
 class Factors:
-    """L, the inverse of D, and U, in `entries`: each number is where the matrix has its own.
+    """L, the inverse of D, and U. Their entries are kept apart from this, each where the matrix has its own.
 
     `diagonal` is the place of each row's diagonal entry, which parts L from U.
     """
 
-    def __init__(self, indptr: Array, indices: Array, dtype: np.dtype, first_row: int) -> None:
-        self.n = n = len(indptr) - 1
-        self.indptr, self.indices, self.first_row = indptr, indices, first_row
-        self.diagonal = np.empty(n, np.uint32)
-        self.entries = np.empty(len(indices), dtype)
-        self._check(_find_diagonal(indptr, indices, self.diagonal), "has no diagonal entry")
+    def __init__(self, pattern: Pattern, first_row: int) -> None:
+        self.n, self.indptr, self.indices, self.first_row = (
+            pattern.n,
+            pattern.indptr,
+            pattern.indices,
+            first_row,
+        )
+        self.diagonal = np.empty(self.n, self.indptr.dtype)
+        self._check(_find_diagonal(self.indptr, self.indices, self.diagonal), "has no diagonal entry")
 
-    def compute(self, values: Array) -> None:
-        if values.shape != self.entries.shape or values.dtype != self.entries.dtype:
-            raise ValueError("new values must have the number and the type of those first factored")
-        work = np.zeros(self.n, self.entries.dtype)
-        row = _eliminate(self.indptr, self.indices, self.diagonal, values, self.entries, work)
+    def entries(self, values: Array) -> Array:
+        entries, work = np.empty_like(values), np.zeros(self.n, values.dtype)
+        row = _eliminate(self.indptr, self.indices, self.diagonal, values, entries, work)
         if row < self.n:
             self._check(
                 row, "has a zero pivot" if np.isfinite(work[row]) else "has a pivot that is not finite"
             )
+        return entries
 
     def _check(self, row: int, fault: str) -> None:
         if row < self.n:
             raise ZeroPivot(
                 f"ILU(0) failed: row {self.first_row + row} (counted from 0) {fault}. Try reordering or "
-                'permuting the matrix so that its diagonal has no zeros, M="jacobi", or an ILU that pivots, '
+                "permuting the matrix so that its diagonal has no zeros, Jacobi, or an ILU that pivots, "
                 "such as SciPy's spilu."
             )

@@ -3,46 +3,69 @@
 import numpy as np
 
 from pbicgsafe.kernels.compiler import Array
-from pbicgsafe.preconditioners.factors import Factors, ZeroPivot
-from pbicgsafe.preconditioners.triangular import diagonals, rows
-from pbicgsafe.preconditioners.triangular.diagonals import Diagonals
-from pbicgsafe.preconditioners.triangular.levels import Levels
+from pbicgsafe.operators import Operator, Product
+from pbicgsafe.preconditioners.factors import Factors
+from pbicgsafe.preconditioners.triangular import diagonals, levels, rows, schedule
+from pbicgsafe.storage.conversion import Conversion
+from pbicgsafe.storage.pattern import Pattern
+from pbicgsafe.vectors import Vectors
 
-__all__ = ["ILU", "ZeroPivot"]
+REPAID_AFTER = 10
+"""Iterations. Sorting into levels costs about as many solves by rows, and halves the two of each iteration."""
 
 
-class ILU:
-    """The factors of a CSR block with sorted, unique columns, for work vectors of `dtype`.
+class ILU(Operator):
+    """The inverse of the factors of a block whose pattern `ascends`.
 
     A real stencil is stored by diagonals from the start, since they round in their own way. Any other
-    block is solved by rows until `prepare` sorts them into levels, which changes no bit of any result.
-    `first_row` is the block's place in the whole matrix, for messages.
+    block is solved by rows until it pays to sort them into levels, which changes no bit of any result.
     """
 
+    opaque = False
+    exact = False
+    """Rounding errors can grow in a triangular solve."""
+
+    def __init__(self, pattern: Pattern, values: Array, dtype: np.dtype, first_row: int = 0) -> None:
+        """`dtype` is that of the work vectors. `first_row` is the block's place in the matrix, for messages."""
+        self.pattern, self.types = pattern, (values.dtype, dtype)
+        self.factors = Factors(pattern, first_row)
+        entries = self.factors.entries(values)
+        if dtype.kind != "c" and (stored := diagonals.store(self.factors)):
+            stored.fill(entries)
+            self.stored = stored
+        else:
+            self.stored = rows.store(self.factors, entries)
+            self.conversion = Conversion(len(values), REPAID_AFTER, schedule.sort_keys)
+
+    def convert(self) -> None:
+        stored = levels.store(self.factors, *self.types)
+        stored.fill(self.stored.arrays[-1])
+        self.stored, self.conversion = stored, None
+
+    def refill(self, entries: Array) -> None:
+        """Take new `factors.entries` into the same arrays."""
+        self.stored.fill(entries)
+        if self.conversion:
+            self.conversion.note_update()
+
+    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+        return vectors.bind_span(self.stored.multiply, (*self.stored.arrays, source, target), 0, vectors.end)
+
+
+class Staged:
+    """New factors, which change nothing until they are taken up: another rank may yet meet a zero pivot."""
+
     def __init__(
-        self, indptr: Array, indices: Array, values: Array, dtype: np.dtype, first_row: int = 0
+        self, earlier: ILU | None, pattern: Pattern, values: Array, dtype: np.dtype, first_row: int = 0
     ) -> None:
-        self._dtype = np.dtype(dtype)
-        self._factors = Factors(indptr, indices, values.dtype, first_row)
-        self._arranged: Diagonals | Levels | None = None
-        if self._dtype.kind != "c":
-            self._arranged = diagonals.arrange(self._factors)
-        self.stored = self._arranged.stored if self._arranged else rows.store(self._factors)
-        """The inverse of the factors. Its product must be one call over the whole vectors."""
-        self.update(values)
+        self._entries = None
+        if earlier and earlier.pattern is pattern and earlier.types == (values.dtype, dtype):
+            earlier.factors.first_row = first_row
+            self._ilu, self._entries = earlier, earlier.factors.entries(values)
+        else:
+            self._ilu = ILU(pattern, values, dtype, first_row)
 
-    def prepare(self) -> None:
-        """Replace `stored` by a faster one, if there is one. It pays after 10 to 40 more applications."""
-        if not self._arranged:
-            self._arranged = Levels(self._factors, self._dtype)
-            self._arranged.fill()
-            self.stored = self._arranged.stored
-
-    def update(self, values: Array) -> None:
-        """Factor new values of the same type and pattern, into the arrays that `stored` already has.
-
-        After a `ZeroPivot` they are of no use until an update succeeds.
-        """
-        self._factors.compute(values)
-        if self._arranged:
-            self._arranged.fill()
+    def take_up(self) -> ILU:
+        if self._entries is not None:
+            self._ilu.refill(self._entries)
+        return self._ilu

@@ -3,11 +3,11 @@
 All of them add a row's terms in the order of its columns, so they give the same bits.
 """
 
-import numpy as np
+import math
 
-from pbicgsafe.kernels.compiler import Array
-from pbicgsafe.storage import csr, diagonals, ell
+from pbicgsafe.storage import diagonals, ell
 from pbicgsafe.storage.csr import Stored
+from pbicgsafe.storage.pattern import Pattern
 
 STORAGES = ("diagonals", "ell", "csr")
 # Most numbers stored per nonzero, padding included, at which a storage still beats the next one.
@@ -15,14 +15,10 @@ DIAGONALS_FILL = 2.75
 ELL_FILL = 1.5
 
 
-def store(indptr: Array, indices: Array, values: Array, dtype: np.dtype, storage: str = "auto") -> Stored:
-    """Store a CSR block for vectors of `dtype`. The choice depends on the pattern alone."""
-    rows = csr.store(indptr, indices, values)
-    if dtype.kind == "c":
-        return rows
+def faster_than_csr(pattern: Pattern, storage: str = "auto") -> Stored | None:
+    """A storage for real numbers, yet to be filled. The choice depends on the pattern alone."""
     for name, module, fill in (("diagonals", diagonals, DIAGONALS_FILL), ("ell", ell, ELL_FILL)):
-        if storage in (name, "auto"):
-            stored = module.store(*rows.arrays, limit=fill * len(values) if storage == "auto" else np.inf)
-            if stored:
-                return stored
-    return rows
+        limit = fill * len(pattern.indices) if storage == "auto" else math.inf
+        if storage in (name, "auto") and (stored := module.store(pattern, limit)):
+            return stored
+    return None

@@ -1,21 +1,24 @@
 """Compressed sparse rows: any pattern, real or complex."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Kernel, kernel
 from pbicgsafe.kernels.polling import poll
+from pbicgsafe.storage.pattern import Pattern
 
 
-@dataclass(frozen=True)
-class Stored:
+class Stored(NamedTuple):
     """A stored matrix. `multiply` takes `(*arrays, source row, target row)` as its argument A."""
 
     name: str
     arrays: tuple[Array, ...]
     multiply: Kernel
+    fill: Callable[[Array], object]
+    """Puts other values, in the order of CSR, into the same arrays."""
     fusable: bool = False
     """Whether other kernels can compute this product pack by pack."""
 
@@ -23,24 +26,35 @@ class Stored:
 @kernel()
 def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     indptr, indices, values, source, target = A
-    x, y = V[source], V[target]
-    for row in range(lo, min(hi, len(indptr) - 1)):
+    x, y, n = V[source], V[target], len(indptr) - 1
+    for row in range(np.uint64(lo), np.uint64(hi if hi < n else n)):
         poll(V, row)
-        y_row = V.dtype.type(0)
-        for j in range(indptr[row], indptr[row + 1]):
+        y_row, j, end = V.dtype.type(0), np.uint64(indptr[row]), indptr[row + np.uint64(1)]
+        while j < end:
             y_row += values[j] * x[indices[j]]
+            j += np.uint64(1)
         y[row] = y_row
 
 
-def _frozen(array: Array) -> Array:
-    """A read-only view, so that the caller's arrays are safe and all have one type in compiled code."""
-    view = np.require(array, requirements=["C", "A"]).view()
-    view.flags.writeable = False
-    return view
+@kernel()
+def add_product(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
+    """Its source is not a work vector, but the one row of an array."""
+    rows, indptr, indices, values, source, target = A
+    x, y = source[0], V[target]
+    for row in rows:
+        y_row, j, end = y[row], np.uint64(indptr[row]), indptr[row + np.uint64(1)]
+        while j < end:
+            y_row += values[j] * x[indices[j]]
+            j += np.uint64(1)
+        y[row] = y_row
 
 
-def store(indptr: Array, indices: Array, values: Array) -> Stored:
-    # Unsigned indices spare Numba the test for negative ones.
-    columns = indices.astype(np.int32, copy=False).view(np.uint32)
-    values = values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
-    return Stored("csr", (_frozen(indptr.astype(np.uint64)), _frozen(columns), _frozen(values)), multiply)
+def store(pattern: Pattern, values: Array) -> Stored:
+    """The values are not copied."""
+    return Stored("csr", (pattern.indptr, pattern.indices, values), multiply, partial(np.copyto, values))
+
+
+def store_addend(pattern: Pattern, values: Array, rows: Array) -> Stored:
+    """A matrix whose product is added to the target. Only `rows` have entries."""
+    arrays = rows.astype(np.uint32), pattern.indptr, pattern.indices, values
+    return Stored("csr", arrays, add_product, partial(np.copyto, values))

@@ -11,18 +11,20 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import overload, register_jitable
+from numba.extending import overload
 
 from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
 from pbicgsafe.kernels.packs import LANES, Pack, Rows, packed, packs, zero
 from pbicgsafe.kernels.polling import poll
 from pbicgsafe.storage.csr import Stored
+from pbicgsafe.storage.pattern import Pattern
 
 _NONE_LEFT = 2**62
 _RECENT_BITS = 13
 """8192 pieces are remembered. They take half a megabyte, so a shared one is likely to be in a near cache."""
 _MIXERS = tuple(pow(0x9E3779B97F4A7C15, lane + 1, 2**63) for lane in range(LANES))
 """Large odd numbers, for hashing."""
+_ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
 def product(A: Any, v: Rows, row: int, k: int, keep: bool) -> Pack:
@@ -46,8 +48,8 @@ def _computed(A: Any, v: Rows, row: int, k: int, keep: bool) -> Pack:
     starts, pieces, values, source, _ = A
     entries, y = packed(values), zero(v)
     part = np.uint64(k) // np.uint64(LANES)
-    for j in range(starts[part], starts[part + np.uint64(1)]):
-        y += entries[0, pieces[np.uint64(2) * j] * LANES] * v[source, pieces[np.uint64(2) * j + np.uint64(1)]]
+    for j in range(starts[part], starts[part + _ONE]):
+        y += entries[0, pieces[_TWO * j] * LANES] * v[source, pieces[_TWO * j + _ONE]]
     if keep:
         v[row, k] = y
     return y
@@ -61,67 +63,116 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
         product(A, v, A[-1], k, True)
 
 
-@register_jitable(forceinline=True)
-def _share(bits: Array, used: int, recent: Array) -> int:
-    """The place of a recent piece with the same bits as piece `used`, or else `used`."""
-    digest = np.uint64(0)
-    for lane in range(LANES):
-        digest += (bits[used, lane] ^ (bits[used, lane] >> np.uint64(32))) * np.uint64(_MIXERS[lane])
-    slot = digest >> np.uint64(64 - _RECENT_BITS)
-    earlier, difference = recent[slot], np.uint64(0)
-    for lane in range(LANES):
-        difference |= bits[used, lane] ^ bits[earlier, lane]
-    if difference:
-        recent[slot] = earlier = used
-    return earlier
+@Compiled
+def find_pieces(
+    indptr: Array, indices: Array, limit: int, starts: Array, pieces: Array, lanes: Array
+) -> bool:
+    """Walk along each slice's rows together. False if there are more pieces than `limit`.
+
+    `pieces` has two numbers for each: its place among the entries, which is left for `_fill`, and its first
+    column.
+    """
+    n, count = len(indptr) - 1, 0
+    at, end, head = lanes[0], lanes[1], lanes[2]
+    for first in range(0, n, LANES):
+        for lane in range(LANES):
+            exists = first + lane < n
+            at[lane], end[lane] = (
+                indptr[first + lane if exists else n],
+                indptr[first + lane + 1 if exists else n],
+            )
+        # Give up early on a matrix whose first rows are far over their share.
+        share = 0.05 + 2 * end[LANES - 1] / (len(indices) + 1)
+        most = limit if share > 1 or limit >= len(indices) else int(share * limit)
+        length, unlike = end[0] - at[0], 0
+        for lane in range(LANES):
+            unlike |= end[lane] - at[lane] - length
+        if not unlike:  # inside a mesh, each row is the last one moved along by one
+            for j in range(np.uint64(at[0]), np.uint64(at[LANES - 1])):
+                unlike |= indices[j + np.uint64(length)] != indices[j] + 1
+        if not unlike and count + length <= most:
+            for k in range(length):
+                pieces[2 * (count + k) + 1] = indices[at[0] + k]
+            count += length
+        else:
+            column = -_NONE_LEFT
+            for lane in range(LANES):
+                head[lane], at[lane] = column, at[lane] - 1
+            while True:
+                following = _NONE_LEFT
+                for lane in range(LANES):
+                    if head[lane] == column:
+                        at[lane] += 1
+                        more = at[lane] < end[lane]
+                        head[lane] = np.int64(indices[np.uint64(at[lane])]) - lane if more else _NONE_LEFT
+                    following = head[lane] if head[lane] < following else following
+                if following == _NONE_LEFT:
+                    break
+                if count >= most:
+                    return False
+                pieces[2 * count + 1] = column = following
+                count += 1
+        starts[first // LANES + 1] = count
+    return True
 
 
 @Compiled
-def _merge(
-    indptr: Array, indices: Array, values: Array, limit: float, starts: Array, pieces: Array, entries: Array
-) -> int:
-    """Walk along each slice's rows together. Returns how many `entries` it used, or -1 beyond the limit.
+def _fill(
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    starts: Array,
+    pieces: Array,
+    entries: Array,
+    bits: Array,
+    recent: Array,
+) -> None:
+    """`bits` is `entries` as integers. A slice is laid out, and then closed up over the pieces that it shares."""
+    n, used = np.uint64(len(indptr) - 1), np.uint64(0)
+    for part in range(np.uint64(len(starts) - 1)):
+        first, count, base = starts[part], starts[part + _ONE] - starts[part], used
+        for lane in range(np.uint64(LANES)):
+            row = part * np.uint64(LANES) + lane
+            j, end = np.uint64(indptr[row if row < n else n]), np.uint64(indptr[row + _ONE if row < n else n])
+            k = np.uint64(0)
+            while k < count:
+                # A row with an entry for each piece that is left needs no comparing.
+                taken = end - j == count - k or (
+                    j < end and np.int64(indices[j]) - np.int64(lane) == pieces[_TWO * (first + k) + _ONE]
+                )
+                entries[base + k, lane] = values[j] if taken else 0.0
+                j, k = j + np.uint64(taken), k + _ONE
+        for piece in range(count):
+            new = base + piece
+            digest = difference = np.uint64(0)
+            for at in range(LANES):
+                digest += (bits[new, at] ^ (bits[new, at] >> np.uint64(32))) * np.uint64(_MIXERS[at])
+            slot = digest >> np.uint64(64 - _RECENT_BITS)
+            place = np.uint64(recent[slot])
+            for at in range(LANES):
+                difference |= bits[new, at] ^ bits[place, at]
+            if difference or place >= used:
+                if used != new:
+                    for at in range(LANES):
+                        bits[used, at] = bits[new, at]
+                recent[slot] = place = used
+                used += _ONE
+            pieces[_TWO * (first + piece)] = place
 
-    `pieces` gets two numbers for each: its place in `entries`, and its first column. If it is empty, the
-    pieces are only counted, into `starts`.
-    """
-    n, count, used = len(indptr) - 1, 0, 0
-    at, end, head = np.empty(LANES, np.uint64), np.empty(LANES, np.uint64), np.empty(LANES, np.int64)
-    bits, recent = entries.view(np.uint64), np.zeros(2**_RECENT_BITS, np.int64)
-    for first in range(0, n, LANES):
-        column = _NONE_LEFT
-        for lane in range(LANES):
-            at[lane], end[lane] = indptr[min(first + lane, n)], indptr[min(first + lane + 1, n)]
-            head[lane] = np.int64(indices[at[lane]]) - lane if at[lane] < end[lane] else _NONE_LEFT
-            column = min(column, head[lane])
-        while column != _NONE_LEFT:
-            following = _NONE_LEFT
-            for lane in range(LANES):
-                taken = head[lane] == column
-                if len(pieces):
-                    entries[used, lane] = values[at[lane]] if taken else 0.0
-                if taken:
-                    at[lane] += np.uint64(1)
-                    head[lane] = np.int64(indices[at[lane]]) - lane if at[lane] < end[lane] else _NONE_LEFT
-                following = min(following, head[lane])
-            if len(pieces):
-                place = _share(bits, used, recent)
-                pieces[2 * count], pieces[2 * count + 1] = place, column
-                used += place == used
-            column, count = following, count + 1
-        # Give up early on a matrix whose first rows are far over their share.
-        if count * LANES > limit * min(1.0, 0.05 + 2 * end[-1] / max(1, len(values))):
-            return -1
-        starts[first // LANES + 1] = count
-    return used
 
-
-def store(indptr: Array, indices: Array, values: Array, limit: float) -> Stored | None:
-    """None if it would take more than `limit` numbers, before any sharing."""
-    starts = np.zeros(-(-(len(indptr) - 1) // LANES) + 1, np.uint64)
-    if _merge(indptr, indices, values, limit, starts, np.empty(0, np.int32), np.empty((0, LANES))) < 0:
+def store(pattern: Pattern, limit: float) -> Stored | None:
+    """Yet to be filled. None if it would take more than `limit` numbers, before any sharing."""
+    indptr, indices = pattern.indptr, pattern.indices
+    starts, most = np.zeros(-(-pattern.n // LANES) + 1, np.uint64), int(min(limit / LANES, len(indices)))
+    pieces = np.empty(2 * most, np.int32)
+    if not find_pieces(indptr, indices, most, starts, pieces, np.empty((3, LANES), np.int64)):
         return None
     count = int(starts[-1])
-    pieces, entries = np.empty(2 * count, np.int32), aligned_zeros(count * LANES).reshape(count, LANES)
-    used = _merge(indptr, indices, values, limit, starts, pieces, entries)
-    return Stored("diagonals", (starts, pieces, entries[:used]), multiply, fusable=True)
+    # The pages that sharing leaves untouched take no memory.
+    pieces, entries = pieces[: 2 * count], aligned_zeros(count * LANES).reshape(count, LANES)
+
+    def fill(values: Array) -> None:
+        recent = np.zeros(2**_RECENT_BITS, np.uint32)
+        _fill(indptr, indices, values, starts, pieces, entries, entries.view(np.uint64), recent)
+
+    return Stored("diagonals", (starts, pieces, entries), multiply, fill, fusable=True)

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
+from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, aligned_zeros, kernel
 from pbicgsafe.kernels.packs import LANES, gather, packed, scatter, zero
 from pbicgsafe.kernels.polling import poll
 from pbicgsafe.storage.csr import Stored
+from pbicgsafe.storage.pattern import Pattern
 
 WINDOW = 256
 """Wide enough to leave about 5 % of padding, narrow enough that its rows share cached entries of x."""
+_LONGEST_SORTED = 1022
 
 
 @kernel()
@@ -25,17 +27,47 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
         scatter(v, target, rows, piece, y)
 
 
-@Compiled
-def add_product(
-    starts: Array, rows: Array, columns: Array, values: Array, x: Array, V: Array, target: int
-) -> None:
-    """Add the product with the one row of x to row `target` of V."""
-    v, entries, source = packed(V), packed(values), packed(x)
+@kernel()
+def add_product(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
+    """Its source is not a work vector, but the one row of an array."""
+    starts, rows, columns, values, source, target = A
+    v, entries, x = packed(V), packed(values), packed(source)
     for piece in range(len(rows)):
         y = gather(v, target, rows, piece)
         for j in range(starts[piece], starts[piece + 1]):
-            y += entries[0, j * LANES] * gather(source, 0, columns, j)
+            y += entries[0, j * LANES] * gather(x, 0, columns, j)
         scatter(v, target, rows, piece, y)
+
+
+@Compiled
+def _sort(indptr: Array, chosen: Array, counts: Array, starts: Array, rows: Array) -> None:
+    """A counting sort of each window. Rows longer than `counts` count as equally long.
+
+    The last slice is filled up with the empty row that follows the matrix.
+    """
+    n, places, top = len(indptr) - 1, len(rows) * LANES, len(counts) - 2
+    for first in range(0, places, WINDOW):
+        last = first + WINDOW if first + WINDOW < places else places
+        longest: Any = 0
+        for placing in range(2):
+            for k in range(first, last):
+                row = np.uint64(chosen[k] if k < len(chosen) else n)
+                length = np.int64(indptr[row + np.uint64(k < len(chosen))] - indptr[row])
+                key = length if length < top else top
+                if placing:
+                    place = first + counts[key]
+                    counts[key] += 1
+                    rows[place // LANES, place % LANES] = row
+                    if length > starts[place // LANES + 1]:
+                        starts[place // LANES + 1] = length
+                else:
+                    counts[key + 1] += 1
+                    longest = key if key > longest else longest
+            for key in range(longest + 1):
+                counts[key + 1] = 0 if placing else counts[key + 1] + counts[key]
+        counts[0] = 0
+    for piece in range(len(rows)):
+        starts[piece + 1] += starts[piece]
 
 
 @Compiled
@@ -44,42 +76,33 @@ def _fill(
 ) -> None:
     for piece in range(len(rows)):
         for lane in range(LANES):
-            row, place = rows[piece, lane], starts[piece]
+            row, place = rows[piece, lane], np.uint64(starts[piece])
             if row < len(indptr) - 1:
-                for j in range(indptr[row], indptr[row + 1]):
+                j, end = np.uint64(indptr[row]), indptr[row + np.uint64(1)]
+                while j < end:
                     columns[place, lane], entries[place, lane] = indices[j], values[j]
-                    place += 1
+                    place, j = place + np.uint64(1), j + np.uint64(1)
 
 
-def _sliced(
-    indptr: Array, indices: Array, values: Array, chosen: Array, width: int, limit: float
-) -> tuple[Array, ...]:
-    """The `chosen` rows of a matrix with `width` columns. Nothing if they take over `limit` numbers.
-
-    The last slice is filled up with the empty row that follows the matrix.
-    """
-    n = len(indptr) - 1
-    chosen = np.pad(chosen, (0, -len(chosen) % LANES), constant_values=n)
-    lengths = np.append(np.diff(indptr).astype(np.int64), 0)
-    rows = chosen[np.lexsort((lengths[chosen], np.arange(len(chosen)) // WINDOW))].reshape(-1, LANES)
-    starts = np.concatenate([[0], np.cumsum(lengths[rows[:, -1]])])
+def _sliced(pattern: Pattern, chosen: Array, width: int, limit: float, product: Kernel) -> Stored | None:
+    """The `chosen` rows of a matrix with `width` columns."""
+    index, slices = np.uint16 if max(pattern.n, width) < 2**16 else np.uint32, -(-len(chosen) // LANES)
+    starts, rows = np.zeros(slices + 1, np.int64), np.empty((slices, LANES), index)
+    _sort(pattern.indptr, chosen, np.zeros(_LONGEST_SORTED + 2, np.int32), starts, rows)
     count = int(starts[-1])
     if count * LANES > limit:
-        return ()
-    index = np.uint16 if max(n, width) < 2**16 else np.uint32
-    entries = aligned_zeros(count * LANES).reshape(count, LANES)
-    arrays = (starts, rows.astype(index), np.zeros((count, LANES), index), entries)
-    _fill(indptr, indices, values, *arrays)
-    return arrays
+        return None
+    arrays = starts, rows, np.zeros((count, LANES), index), aligned_zeros(count * LANES).reshape(count, LANES)
+    return Stored(
+        "ell", arrays, product, lambda values: _fill(pattern.indptr, pattern.indices, values, *arrays)
+    )
 
 
-def store(indptr: Array, indices: Array, values: Array, limit: float) -> Stored | None:
-    """None if it would take more than `limit` numbers."""
-    n = len(indptr) - 1
-    arrays = _sliced(indptr, indices, values, np.arange(n), n, limit)
-    return Stored("ell", arrays, multiply) if arrays else None
+def store(pattern: Pattern, limit: float) -> Stored | None:
+    """Yet to be filled. None if it would take more than `limit` numbers."""
+    return _sliced(pattern, np.arange(pattern.n), pattern.n, limit, multiply)
 
 
-def store_addend(indptr: Array, indices: Array, values: Array, width: int) -> tuple[Array, ...]:
-    """The first arguments of `add_product`, for a matrix most of whose rows may be empty."""
-    return _sliced(indptr, indices, values, np.flatnonzero(np.diff(indptr)), width, np.inf)
+def store_addend(pattern: Pattern, rows: Array, width: int, limit: float) -> Stored | None:
+    """Likewise, for a matrix whose product is added to the target. Only `rows` have entries."""
+    return _sliced(pattern, rows, width, limit, add_product)

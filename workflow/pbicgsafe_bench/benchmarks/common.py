@@ -1,6 +1,8 @@
 """What the benchmarks share: finding their matrices, and reporting."""
 
+import json
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +10,15 @@ import scipy.sparse
 
 from pbicgsafe_bench import records
 from pbicgsafe_bench.errors import UserError
+from pbicgsafe_bench.experiments.launch import launch
 from pbicgsafe_bench.files import write_text
 from pbicgsafe_bench.matrices import collection, download, locate
 from pbicgsafe_bench.matrices.formats import read_matrix
 from pbicgsafe_bench.tables.markup import markdown
 
 FOLDER = Path("results/benchmarks")
+Table = tuple[str, str, list[str], list[list[str]]]
+"""A title, a caption, a header and a body."""
 
 
 def find(full_name: str) -> Path | None:
@@ -34,13 +39,28 @@ def matrix(full_name: str) -> scipy.sparse.csr_array | None:
     return read_matrix(path) if path else None
 
 
+def on_ranks(module: str, ranks: int, *arguments: str) -> Any:
+    """Run one of these modules under mpiexec. It is also given the ranks, and a file to write its JSON in."""
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "result.json")
+        where = {"ranks": ranks, "nodes": 1, "launcher": None, "async_progress": False}
+        if launch(where, ["-m", f"{__package__}.{module}", *arguments, str(ranks), str(output)]):
+            raise SystemExit(f"The benchmark failed in {module}.")
+        return json.loads(output.read_text())
+
+
+def ratios(ours: dict[str, Any], theirs: dict[str, Any]) -> list[float]:
+    """Round by round, as the two ran close together in each."""
+    return [one / other for one, other in zip(ours["seconds"], theirs["seconds"], strict=True)]
+
+
 def publish(
     name: str,
     settings: dict[str, Any],
-    tables: list[tuple[str, str, list[str], list[list[str]]]],
+    tables: list[Table],
     **data: Any,
 ) -> None:
-    """Print the tables, each a title, caption, header and body, and keep them beside their record."""
+    """Print the tables, and keep them beside their record."""
     stamp = f"Format version {records.FORMAT_VERSION}. Provenance: {name}.json"
     page = os.linesep.join(markdown(*table, stamp) for table in tables if table[3])
     records.write(FOLDER / f"{name}.json", f"benchmark_{name}", settings, **data)

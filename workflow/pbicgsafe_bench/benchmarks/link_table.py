@@ -3,7 +3,7 @@
 from statistics import median
 from typing import Any
 
-from pbicgsafe_bench.benchmarks import link_theory
+from pbicgsafe_bench.benchmarks import common, link_theory
 from pbicgsafe_bench.methods import label
 
 Run = dict[str, Any]
@@ -37,7 +37,7 @@ def _caption(runs: list[Run], spread: float) -> str:
     )
 
 
-def table(settings: dict[str, Any], runs: list[Run]) -> tuple[str, str, list[str], list[list[str]]]:
+def table(settings: dict[str, Any], runs: list[Run]) -> common.Table:
     body, spread = [], 0.0
     for case, work_ms in enumerate(settings["work_ms"]):
         for method in settings["methods"]:

@@ -2,16 +2,13 @@
 
 import argparse
 import json
-import tempfile
-from pathlib import Path
 from statistics import median
 from typing import Any
 
 import psutil
 
 from pbicgsafe import METHODS
-from pbicgsafe_bench.benchmarks import common
-from pbicgsafe_bench.experiments.launch import launch
+from pbicgsafe_bench.benchmarks import common, preconditioned, processes
 from pbicgsafe_bench.matrices.formats import speed as reader
 from pbicgsafe_bench.methods import LABELS, OWN, PETSC_PEERS, SCIPY_PEER
 from pbicgsafe_bench.provenance import usable_cores
@@ -35,21 +32,17 @@ CASES: dict[str, dict[str, Any]] = {
     "varied-108": _stencil(108, iterations=60, repeats=3, methods=[OWN, "bcgs", "pipebcgs"], varied=True),
     "stencil-230": _stencil(230, iterations=32, repeats=3, methods=[OWN, "bcgs"], traffic=True, gigabytes=10),
 }
-TARGETS = [
-    # Matrix, ranks, peer, and the most that our time per iteration may be of the peer's.
-    ("stencil-108", 1, "pipebcgs", 0.5),
-    ("stencil-108", 2, "pipebcgs", 0.5),
-    ("varied-108", 1, "pipebcgs", 0.5),
-    ("varied-108", 2, "pipebcgs", 0.5),
-    ("epb3", 1, "pipebcgs", 0.6),
-    ("stencil-108", 1, "bcgs", 0.75),
-    ("varied-108", 1, "bcgs", 0.75),
-    ("epb3", 1, "bcgs", 0.75),
-    ("poisson3Da", 1, "bcgs", 0.9),
-    ("sherman3", 1, "bcgs", 1.1),
-    ("utm5940", 1, "bcgs", 1.1),
+COMPARISONS = [
+    # Matrix, ranks and peer.
+    *((name, ranks, "pipebcgs") for name in ("stencil-108", "varied-108") for ranks in (1, 2)),
+    ("epb3", 1, "pipebcgs"),
+    *(
+        (name, 1, "bcgs")
+        for name in ("stencil-108", "varied-108", "epb3", "poisson3Da", "sherman3", "utm5940")
+    ),
 ]
-TO_SOLUTION_TARGET, TRAFFIC_TARGET, READER_TARGET = 0.55, 0.8, 2.0
+PARTS = ("preconditioned", "repeated", "first", "threads", "reader")
+FIRST_RELEASE = "c611433"
 
 
 def _measure(name: str, rank_counts: list[int]) -> list[Measured]:
@@ -64,21 +57,8 @@ def _measure(name: str, rank_counts: list[int]) -> list[Measured]:
     found = []
     for ranks in rank_counts:
         print(f"Timing {name} on {ranks} rank{'s' * (ranks > 1)} ...", flush=True)
-        with tempfile.TemporaryDirectory() as folder:
-            output = Path(folder, "result.json")
-            where = {"ranks": ranks, "nodes": 1, "launcher": None, "async_progress": False}
-            if launch(
-                where,
-                ["-m", "pbicgsafe_bench.benchmarks.speed_ranks", json.dumps(case), str(ranks), str(output)],
-            ):
-                raise SystemExit(f"The benchmark of {name} failed.")
-            found.append(json.loads(output.read_text()))
+        found.append(common.on_ranks("speed_ranks", ranks, json.dumps(case)))
     return found
-
-
-def _ratios(ours: Measured, theirs: Measured) -> list[float]:
-    """Round by round, as the two ran close together in each."""
-    return [one / other for one, other in zip(ours["seconds"], theirs["seconds"], strict=True)]
 
 
 def _spread(values: list[float], form: str, unit: float = 1) -> str:
@@ -92,35 +72,21 @@ def _fastest_peer(timed: dict[str, Measured]) -> str | None:
     return min(solved, key=lambda peer: median(timed[peer]["seconds"]), default=None)
 
 
-def _targets(results: list[Measured], read: Measured | None) -> list[list[str]]:
-    runs, lines = {(each["name"], each["ranks"]): each for each in results}, []
-
-    def add(measure: str, ratios: list[float], target: float, floor: bool = False) -> None:
-        met = median(ratios) >= target if floor else median(ratios) <= target
-        shown = _spread(ratios, ".2f") if len(ratios) > 1 else f"{ratios[0]:.2f}"
-        lines.append([measure, shown, f"{'≥' if floor else '≤'} {target}", "met" if met else "missed"])
-
-    for name, ranks, peer, target in TARGETS:
+def _headlines(results: list[Measured]) -> dict[str, list[float]]:
+    runs, lines = {(each["name"], each["ranks"]): each for each in results}, {}
+    for name, ranks, peer in COMPARISONS:
         if timed := runs.get((name, ranks), {}).get("per_iteration"):
-            add(
-                f"Per iteration against {peer}: {name}, {ranks} rank{'s' * (ranks > 1)}",
-                _ratios(timed[OWN], timed[peer]),
-                target,
-            )
+            measure = f"An iteration on {name}, {ranks} rank{'s' * (ranks > 1)}, over that of {peer}"
+            lines[measure] = common.ratios(timed[OWN], timed[peer])
     if (timed := runs.get(("epb3", 1), {}).get("to_solution")) and (fastest := _fastest_peer(timed)):
-        ratios = (
-            _ratios(timed[OWN], timed[fastest]) if timed[OWN]["status"] == "converged" else [float("inf")]
-        )
-        add(f"Time to 1e-8 against the fastest peer, {fastest}: epb3", ratios, TO_SOLUTION_TARGET)
+        solved = timed[OWN]["status"] == "converged"
+        measure = f"Time to 1e-8 on epb3, over that of the fastest peer, {fastest}"
+        lines[measure] = common.ratios(timed[OWN], timed[fastest]) if solved else [float("inf")]
     for each in (each for each in results if "traffic" in each):
-        rates = [each["traffic"]["bytes"] / seconds for seconds in each["per_iteration"][OWN]["seconds"]]
-        measure = (
-            f"Memory traffic against a triad of {each['traffic']['triad'] / 1e9:.1f} GB/s: {each['name']}"
-        )
-        shares = [rate / each["traffic"]["triad"] for rate in rates]
-        add(f"{measure}, {each['ranks']} rank{'s' * (each['ranks'] > 1)}", shares, TRAFFIC_TARGET, floor=True)
-    if read:
-        add(f"Reading {read['entries']:,} entries against scipy.io.mmread", [read["ratio"]], READER_TARGET)
+        moved, triad = each["traffic"]["bytes"], each["traffic"]["triad"]
+        where = f"{each['name']}, {each['ranks']} rank{'s' * (each['ranks'] > 1)}"
+        shares = [moved / seconds / triad for seconds in each["per_iteration"][OWN]["seconds"]]
+        lines[f"Memory traffic on {where}, over a triad's {triad / 1e9:.1f} GB/s"] = shares
     return lines
 
 
@@ -155,23 +121,31 @@ def _to_solution(results: list[Measured]) -> list[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*CASES, "reader"], default=[*CASES, "reader"])
+    parser.add_argument("--only", nargs="+", choices=[*CASES, *PARTS], default=[*CASES, *PARTS])
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
+    parser.add_argument(
+        "--against", default=FIRST_RELEASE, help="the revision to compare the first solve with"
+    )
     options = parser.parse_args()
-    counts = [ranks for ranks in options.ranks if ranks <= usable_cores()]
-    results = [each for name in CASES if name in options.only for each in _measure(name, counts)]
-    read = reader.measure() if "reader" in options.only else None
-    blas = ", ".join(results[0]["stack"]["blas"]) if results else ""
-    how = "Measured: our time over the peer's, as median [range] of the rounds. "
-    how += f"PETSc's BLAS: {blas or 'not a tuned one'}."
-    tables = [
-        (
-            "p-BiCGSafe-auto against its targets",
-            how,
-            ["Measure", "Ratio", "Target", ""],
-            _targets(results, read),
-        )
-    ]
+    counts, only = [ranks for ranks in options.ranks if ranks <= usable_cores()], options.only
+    results = [each for name in CASES if name in only for each in _measure(name, counts)]
+    lines, solves, read = _headlines(results), [], None
+    if "preconditioned" in only:
+        print("Timing preconditioned solves ...", flush=True)
+        solves = preconditioned.measure(counts)
+    if "repeated" in only:
+        print("Timing repeated solves ...", flush=True)
+        lines |= common.on_ranks("repeated_ranks", 1)
+    lines |= processes.first_solve(options.against) if "first" in only else {}
+    lines |= processes.threads() if "threads" in only else {}
+    if "reader" in only:
+        read = reader.measure()
+        lines[f"Reading {read['entries']:,} entries, over scipy.io.mmread"] = [read["ratio"]]
+    how = "Measured: the median [range] of interleaved rounds."
+    if results:
+        how += f" PETSc's BLAS: {', '.join(results[0]['stack']['blas']) or 'not a tuned one'}."
+    body = [[measure, _spread(ratios, ".2f")] for measure, ratios in lines.items()]
+    tables = [("The default method", how, ["Measure", "Ratio"], body), preconditioned.table(solves)]
     for ranks in counts:
         on_these = _per_iteration([each for each in results if each["ranks"] == ranks])
         tables.append(
@@ -181,7 +155,9 @@ def main() -> None:
     tables.append(
         ("Time to a true residual of 1e-8", "Measured, set-up included.", header, _to_solution(results))
     )
-    common.publish("speed", vars(options), tables, results=results, reader=read)
+    common.publish(
+        "speed", vars(options), tables, results=results, ratios=lines, preconditioned=solves, reader=read
+    )
 
 
 if __name__ == "__main__":

@@ -15,9 +15,12 @@ import numpy as np
 from mpi4py import MPI
 
 import pbicgsafe
+from pbicgsafe.frontends.petsc_arrays import own_block
 from pbicgsafe.kernels.compiler import Array, kernel
 from pbicgsafe.kernels.packs import packed, packs
-from pbicgsafe.operators.petsc import Wrappers, own_product
+from pbicgsafe.solver import Instruments
+from pbicgsafe.storage import faster_than_csr
+from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import Vectors
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
@@ -28,6 +31,7 @@ from pbicgsafe_bench.matrices.generate import convection_diffusion
 from pbicgsafe_bench.methods import OWN, SCIPY_PEER
 from pbicgsafe_bench.stack.probe import look
 
+TO_THE_END = 10_000
 SHORT = 2
 """The iterations that count as part of the set-up. bcgsl takes two at a time."""
 
@@ -41,10 +45,13 @@ def _solve(
     def tick(iteration: int, *unused: float) -> None:
         times[iteration] = perf_counter()
 
-    if method in pbicgsafe.METHODS:  # through the public function, with its defaults
-        result = pbicgsafe.solve(
-            problem.A, problem.b, method, maxiter=maxiter, monitor=tick if clocked else None
-        )
+    if method in pbicgsafe.METHODS:
+        # A solve to the end has the defaults. In the others, all set-up must come before the iterations.
+        settings: Any = {"instruments": Instruments(convert_first=maxiter < TO_THE_END), "maxiter": maxiter}
+        with pbicgsafe.Solver(
+            problem.A, method=method, monitor=tick if clocked else None, **settings
+        ) as solver:
+            result = solver.solve(problem.b)
     else:
         protocol = solvers.AS_PRINTED | {"maxiter": maxiter}
         result = solvers.run(problem, method, protocol, timed=timed, tick=tick if clocked else None)
@@ -90,7 +97,7 @@ def _per_iteration(
 
 
 def _to_solution(comm: Any, problem: problems.Problem, methods: list[str], repeats: int) -> dict[str, Any]:
-    calls = {method: partial(_solve, problem, method, 10_000) for method in methods}
+    calls = {method: partial(_solve, problem, method, TO_THE_END) for method in methods}
     first = interleaved(comm, calls, 1)
     solving = {method: call for method, call in calls.items() if first[method][0][1]["status"] == "converged"}
     later = interleaved(comm, solving, repeats - 1)
@@ -100,8 +107,11 @@ def _to_solution(comm: Any, problem: problems.Problem, methods: list[str], repea
     }
 
 
-def _stencil(case: dict[str, Any]) -> problems.Problem:
-    """A `varied` one has no two coefficients alike, so that its storage can share nothing."""
+def load(case: dict[str, Any]) -> problems.Problem:
+    """A file, or a stencil. A `varied` one has no two coefficients alike, so that its storage can share nothing."""
+    if "grid" not in case:
+        A = read_matrix(case["path"])
+        return problems.from_rows(case["name"], "collection", A.shape[0], lambda first, last: A[first:last])
 
     def rows(first: int, last: int) -> Any:
         block = convection_diffusion(case["grid"], case["peclet"], rows=(first, last))
@@ -119,17 +129,25 @@ def triad(A: None, V: Array, lo: int, hi: int, sums: Array) -> None:
         v[0, k] = v[1, k] + 3.0 * v[2, k]
 
 
+def _stored_bytes(problem: problems.Problem) -> int:
+    """Of this rank's block of a stencil. The pieces that are shared leave the end of their array unused."""
+    indptr, indices, values = own_block(problem.A)
+    stored = faster_than_csr(Pattern(indptr, indices), "diagonals")
+    assert stored
+    stored.fill(values)
+    starts, pieces, entries = stored.arrays
+    return starts.nbytes + pieces.nbytes + entries[: pieces[::2].max() + 1].nbytes
+
+
 def _traffic(comm: Any, problem: problems.Problem, products: float) -> dict[str, float]:
     """Bytes that an iteration of p-BiCGSafe-auto must move, and the bytes per second of a triad.
 
     On both sides, a vector that is written without being read counts twice: its cache lines are fetched first.
     """
-    n, operator = problem.b.getLocalSize(), own_product(problem.A, Wrappers(), "auto")
-    matrix = sum(array.nbytes for array in operator.stored.arrays) if operator else 0
-    del operator
-    # A s reads s and writes As. The next pass reads 12 vectors and writes 9 of them, and the last pass,
-    # with its product, 9 and 3. A refresh adds products.
-    words = 3 + 21 + 12 + 3 * (products - 2)
+    n, matrix = problem.b.getLocalSize(), _stored_bytes(problem)
+    # The first product's pass reads r, y, r* and t, and writes s. The next reads 4 vectors and writes one of
+    # them, and the last, with its product, 8 and 6.
+    words = 6 + 5 + 14
     vectors = Vectors(3, 2 * n, np.dtype(np.float64))
     vectors.array[:] = 1
     sweep: Callable[[], None] = vectors.bind(triad)
@@ -147,13 +165,7 @@ def _traffic(comm: Any, problem: problems.Problem, products: float) -> dict[str,
 
 def main(case: dict[str, Any], ranks: int, output: Path) -> None:
     comm, layout = settle(ranks)
-    if "grid" in case:
-        problem = _stencil(case)
-    else:
-        A = read_matrix(case["path"])
-        problem = problems.from_rows(
-            case["name"], "collection", A.shape[0], lambda first, last: A[first:last]
-        )
+    problem = load(case)
     methods = [method for method in case["methods"] if method != SCIPY_PEER or ranks == 1]
     result = {"name": case["name"], "matrix": problem.subject, **layout, "stack": look()}
     result["per_iteration"] = _per_iteration(comm, problem, case, methods)

@@ -17,4 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     install(options.force)
+    from pbicgsafe.ahead import compile_kernels  # late, so that --help is quick
+
+    print("Compiling the solvers' kernels, unless they are in the cache ...", flush=True)
+    compile_kernels()
     return 0

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from pbicgsafe.errors import CompilerOff
-from pbicgsafe.names import DEFAULT_METHOD, METHODS, PRODUCTS, SWITCH, method_name
+from pbicgsafe.names import DEFAULT_METHOD, METHODS, OWN_PRECONDITIONERS, PRODUCTS, SWITCH, method_name
 from pbicgsafe_bench.cli.solve_ranks import all_or_none
 from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.stack.ranks import launched_rank, launched_ranks, world
 
 TAKES_MORE = True
 """So that unknown arguments are refused here, in one line and on one rank."""
-SCIPY_PCS = ("none", "jacobi", "ilu")
+SCIPY_PCS = ("none", "jacobi", "ilu", *OWN_PRECONDITIONERS)
 
 
 def _is_first_rank() -> bool:
@@ -73,7 +73,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--pc",
         type=str.lower,
         default="none",
-        help="the right preconditioner: none (the default), jacobi, ilu, or with PETSc any of its PC types",
+        help="the right preconditioner: none (the default); own-ilu or own-jacobi, which are the fastest; "
+        "jacobi, ilu, or with PETSc any of its PC types",
     )
     add(
         "--pipeline",

@@ -14,6 +14,7 @@ import pbicgsafe
 from pbicgsafe.errors import NotFinite, UnfitPreconditioner
 from pbicgsafe.frontends.petsc import entries, fill
 from pbicgsafe.frontends.petsc_checks import cause
+from pbicgsafe.names import OWN_PRECONDITIONERS
 from pbicgsafe_bench.cli.solve_files import read
 from pbicgsafe_bench.cli.solve_progress import progress
 from pbicgsafe_bench.cli.solve_ranks import on_first_rank
@@ -64,11 +65,12 @@ def _preconditioner(comm: Any, kind: str) -> Any:
 
 def solve_file(comm: Any, options: argparse.Namespace, settings: dict[str, Any]) -> Solved | None:
     """The outcome on rank 0, and None on the others."""
-    pc = _preconditioner(comm, options.pc)
+    pc = OWN_PRECONDITIONERS.get(options.pc) or _preconditioner(comm, options.pc)
     A, b, nnz, b_norm = _load(comm, options)
-    pc.setOperators(A)
     try:
-        pc.setFromOptions()
+        if not isinstance(pc, str):
+            pc.setOperators(A)
+            pc.setFromOptions()
     except PETSc.Error as error:
         raise UserError(f"--pc {options.pc} needs other PETSC_OPTIONS: {cause(error)}") from None
     with contextlib.nullcontext() if comm.rank else progress(options, b_norm) as monitor:

@@ -8,7 +8,8 @@ import scipy.linalg
 import scipy.sparse
 
 import pbicgsafe
-from pbicgsafe.errors import NotFinite
+from pbicgsafe.errors import NotFinite, UnfitPreconditioner
+from pbicgsafe.names import OWN_PRECONDITIONERS
 from pbicgsafe_bench.cli.solve_files import read
 from pbicgsafe_bench.cli.solve_progress import progress
 from pbicgsafe_bench.cli.solve_report import Solved
@@ -36,9 +37,10 @@ def solve_file(options: argparse.Namespace, settings: dict[str, Any]) -> Solved:
     A, b = read(options)
     b_norm = float(scipy.linalg.norm(b))
     with progress(options, b_norm) as monitor:
-        M = None if options.pc == "none" else {"jacobi": _jacobi, "ilu": _ilu}[options.pc](A)
+        build = {"jacobi": _jacobi, "ilu": _ilu}.get(options.pc)
+        M = build(A) if build else OWN_PRECONDITIONERS.get(options.pc)
         try:
             result = pbicgsafe.solve(A, b, M=M, monitor=monitor, **settings)
-        except NotFinite as error:
+        except (NotFinite, UnfitPreconditioner) as error:
             raise UserError(str(error)) from None
     return Solved(result, A.shape[0], A.nnz, 1, b_norm)

@@ -6,7 +6,8 @@ from typing import Any
 from petsc4py import PETSc
 
 from pbicgsafe import METHODS, Result, Solver
-from pbicgsafe.errors import NotFinite
+from pbicgsafe.errors import NotFinite, UnfitPreconditioner
+from pbicgsafe.names import OWN_PRECONDITIONERS
 from pbicgsafe.reductions import Reduction
 from pbicgsafe.solver import Instruments
 from pbicgsafe.space import Space
@@ -49,19 +50,21 @@ def run(
     make_space: Callable[..., Space] = Space,
 ) -> Result:
     """One solve, set-up included. `timed`, which keeps no history, and `tick` are for peers; the rest for ours."""
-    A, b, pc = problem.A, problem.b, _preconditioner(problem, protocol["preconditioner"])
+    A, b, kind = problem.A, problem.b, protocol["preconditioner"]
+    ours = OWN_PRECONDITIONERS.get(kind)  # a peer gets PETSc's of the same name
+    pc = ours if ours and method in METHODS else _preconditioner(problem, ours or kind)
     if method not in METHODS:
         from pbicgsafe_bench.experiments import peers
 
         peer = peers.scipy_bicgstab if method == SCIPY_PEER else peers.petsc
         return peer(problem, method, protocol["rtol"], protocol["maxiter"], pc, not timed, tick)
     settings = {name: protocol[name] for name in SETTINGS if name in protocol}
-    instruments = Instruments(observe, reduction, make_space)
+    instruments = Instruments(observe, reduction, make_space, convert_first=True)
     try:
         # The workflow is about the pipelined method, also where the library would not pipeline.
         with Solver(A, pc, method, pipeline=True, instruments=instruments, **settings) as solver:
             return solver.solve(b)
-    except NotFinite as error:
+    except (NotFinite, UnfitPreconditioner) as error:
         raise UserError(f"{problem.subject['name']}: {error}") from None
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
 from pbicgsafe.kernels.packs import LANES, packed, zero
+from pbicgsafe.kernels.polling import poll
 from pbicgsafe.kernels.sweeps import backwards, clear_padding, forwards, read_ahead
 from pbicgsafe.preconditioners.factors import Factors
 from pbicgsafe.storage.csr import Stored
@@ -29,6 +30,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     x = zero(v)
     for run in range(packs):
         k, first, end = run * LANES, np.int64(starts[run]), starts[run + 1]
+        poll(V, k)
         read_ahead(values, first * LANES)
         y, j = v[source, k], first + 1
         while j < end:
@@ -39,6 +41,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     x = zero(v)
     for run in range(packs, 2 * packs):
         k, first, end = (2 * packs - 1 - run) * LANES, np.int64(starts[run]), starts[run + 1]
+        poll(V, k)
         read_ahead(values, first * LANES)
         read_ahead(values, (first + 1) * LANES)
         y, j = entries[0, (first + 1) * LANES] * v[target, k], first + 2
@@ -95,25 +98,16 @@ def _place(entries: Array, places: Array, values: Array) -> None:
         values[0, places[j]] = entries[j]
 
 
-class Diagonals:
-    """The pieces, and the place among them of each of the factors' numbers."""
-
-    def __init__(self, factors: Factors, starts: Array, columns: Array, places: Array) -> None:
-        self._factors, self._places = factors, places
-        self._values = aligned_zeros(len(columns) * LANES).reshape(1, -1)
-        self.stored = Stored("diagonals", (np.array([factors.n]), starts, columns, self._values), multiply)
-
-    def fill(self) -> None:
-        """Take over the factors' present numbers."""
-        _place(self._factors.entries, self._places, self._values)
-
-
-def arrange(factors: Factors) -> Diagonals | None:
-    """The storage, yet to be filled. None if the pattern does not suit it."""
+def store(factors: Factors) -> Stored | None:
+    """Yet to be filled. None if the pattern does not suit."""
     n, nonzeros = factors.n, len(factors.indices)
     most = min(int(FILL * nonzeros), 2**31 - 1) // LANES
     starts = np.zeros(2 * -(-n // LANES) + 1, np.uint32)
     columns, places = np.empty(most, np.int32), np.empty(nonzeros, np.uint32)
     latest = np.full(n + 1, -1, np.int32)
     count = _find_pieces(factors.indptr, factors.indices, factors.diagonal, starts, columns, places, latest)
-    return Diagonals(factors, starts, columns[:count], places) if count else None
+    if not count:
+        return None
+    values = aligned_zeros(count * LANES).reshape(1, -1)
+    arrays = np.array([n]), starts, columns[:count], values
+    return Stored("diagonals", arrays, multiply, lambda entries: _place(entries, places, values))

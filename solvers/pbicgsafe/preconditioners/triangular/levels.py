@@ -13,6 +13,7 @@ from numba.extending import overload
 
 from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
 from pbicgsafe.kernels.packs import LANES, gather, packed, scatter
+from pbicgsafe.kernels.polling import poll
 from pbicgsafe.kernels.sweeps import clear_padding, read_ahead
 from pbicgsafe.preconditioners.factors import Factors
 from pbicgsafe.preconditioners.triangular.schedule import schedule
@@ -65,6 +66,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
                 x[k] = scales[k] * x[k]
         last = windows[window, 2]
         while step < last:
+            poll(V, step * np.uint64(LANES))
             length = steps[step]
             if length > 0:
                 _solve_slice(V, target, slices, piece, columns, values, j, j + length)
@@ -117,29 +119,18 @@ def _fill(
             single, single_place = single + 1, single_place - length
 
 
-class Levels:
-    """The storage for work vectors of `dtype`, yet to be filled."""
+def store(factors: Factors, entry_type: np.dtype, vector_type: np.dtype) -> Stored:
+    """Yet to be filled."""
+    order = schedule(factors, slicing=vector_type.kind != "c")
+    # Padding multiplies zero by the zero that follows a work vector, which leaves any sum as it is.
+    columns = np.full(order.numbers, order.nowhere, order.singles.dtype)
+    values, scales = aligned_zeros(order.numbers, entry_type).reshape(1, -1), np.empty(factors.n, entry_type)
+    steps = order.steps, order.slices, order.singles
 
-    def __init__(self, factors: Factors, dtype: np.dtype) -> None:
-        self._factors = factors
-        self._order = order = schedule(factors, slicing=dtype.kind != "c")
-        # Padding multiplies zero by the zero that follows a work vector, which leaves any sum as it is.
-        self._columns = np.full(order.numbers, order.nowhere, order.singles.dtype)
-        self._values = aligned_zeros(order.numbers, factors.entries.dtype).reshape(1, -1)
-        self._scales = np.empty(factors.n, factors.entries.dtype)
-        arrays = (
-            order.windows,
-            order.steps,
-            order.slices,
-            order.singles,
-            np.array([order.sliced], np.uint64),
-        )
-        self.stored = Stored("levels", (*arrays, self._columns, self._values, self._scales), multiply)
+    def fill(entries: Array) -> None:
+        matrix = factors.indptr, factors.indices, factors.diagonal, entries
+        _fill(*matrix, *steps, order.lower_steps, order.sliced, columns, values)
+        entries.take(factors.diagonal, out=scales, mode="clip")
 
-    def fill(self) -> None:
-        """Take over the factors' present numbers."""
-        factors, order = self._factors, self._order
-        matrix = (factors.indptr, factors.indices, factors.diagonal, factors.entries)
-        steps = (order.steps, order.slices, order.singles, order.lower_steps, order.sliced)
-        _fill(*matrix, *steps, self._columns, self._values)
-        factors.entries.take(factors.diagonal, out=self._scales, mode="clip")
+    arrays = order.windows, *steps, np.array([order.sliced], np.uint64), columns, values, scales
+    return Stored("levels", arrays, multiply, fill)

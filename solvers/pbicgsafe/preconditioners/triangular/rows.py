@@ -1,10 +1,12 @@
 """The factors where the factorisation left them, solved row by row. It needs no set-up."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, kernel
+from pbicgsafe.kernels.polling import poll
 from pbicgsafe.kernels.sweeps import clear_padding
 from pbicgsafe.preconditioners.factors import Factors
 from pbicgsafe.storage.csr import Stored
@@ -19,6 +21,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     n = np.uint64(len(diagonal))
     b, x = V[source], V[target]
     for done in range(n):
+        poll(V, done)
         row = np.uint64(done)
         y, j, middle = b[row], np.uint64(indptr[row]), diagonal[row]
         while j < middle:
@@ -26,6 +29,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
             j += _ONE
         x[row] = y
     for done in range(n):
+        poll(V, done)
         row = n - _ONE - done
         j, middle = indptr[row + _ONE] - _ONE, diagonal[row]
         y = entries[middle] * x[row]
@@ -36,5 +40,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     clear_padding(V, target, len(diagonal))
 
 
-def store(factors: Factors) -> Stored:
-    return Stored("rows", (factors.indptr, factors.indices, factors.diagonal, factors.entries), multiply)
+def store(factors: Factors, entries: Array) -> Stored:
+    """The entries are not copied."""
+    arrays = factors.indptr, factors.indices, factors.diagonal, entries
+    return Stored("rows", arrays, multiply, partial(np.copyto, entries))

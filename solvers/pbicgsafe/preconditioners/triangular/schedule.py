@@ -39,7 +39,7 @@ class Schedule:
 
 
 @Compiled
-def _sort_keys(
+def sort_keys(
     indptr: Array, indices: Array, diagonal: Array, lo: int, hi: int, upper: bool, levels: Array, keys: Array
 ) -> int:
     """Keys that sort a window's rows by level, and then longest first. Returns how many rows have entries.
@@ -100,7 +100,7 @@ def schedule(factors: Factors, slicing: bool) -> Schedule:
         lower_steps = int(used[0] + used[1])
         for lo in reversed(starts) if upper else starts:
             hi = min(lo + WINDOW, n)
-            waiting = keys[: _sort_keys(*pattern, lo, hi, upper, levels, keys)]
+            waiting = keys[: sort_keys(*pattern, lo, hi, upper, levels, keys)]
             waiting.sort()
             _group(waiting, lo, slicing, nowhere + 1, steps, slices, singles, used)
             levels[lo:hi] = 0

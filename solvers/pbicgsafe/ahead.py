@@ -1,0 +1,54 @@
+"""Compiling the kernels ahead of the first solve, by solving small systems that need each of them."""
+
+import itertools
+
+import numpy as np
+import scipy.sparse
+
+from pbicgsafe.names import METHODS, PRECONDITIONERS
+from pbicgsafe.solver import Instruments, Solver
+from pbicgsafe.storage import STORAGES, csr, ell
+from pbicgsafe.storage.pattern import Pattern
+from pbicgsafe.vectors import Vectors
+from pbicgsafe.watcher import Watcher
+
+_SHORT, _LONG = 64, 2**17
+"""Rows. The long vectors need 32-bit indices, and are swept in parts."""
+
+
+def _band(n: int, distance: int) -> scipy.sparse.csr_array:
+    offsets = [-distance, -1, 0, 1, distance]
+    return scipy.sparse.diags_array([-1.0, -1, 6, -2, -1], offsets=offsets, shape=(n, n), format="csr")
+
+
+def _solve(A: scipy.sparse.csr_array, maxiter: int = 100, **settings: object) -> None:
+    for convert_first in (False, True):
+        options: dict = {
+            "maxiter": maxiter,
+            "instruments": Instruments(convert_first=convert_first),
+            **settings,
+        }
+        with Solver(A, **options) as solver:
+            solver.solve(np.ones(A.shape[0]))
+
+
+def _for_several_ranks(A: scipy.sparse.csr_array) -> None:
+    n, pattern = A.shape[0], Pattern(A.indptr, A.indices)
+    vectors, rows = Vectors(1, n, A.dtype), np.arange(n)
+    for stored in (csr.store_addend(pattern, A.data, rows), ell.store_addend(pattern, rows, n, np.inf)):
+        if stored:
+            vectors.bind(stored.multiply, (*stored.arrays, np.zeros((1, n)), 0))
+    Watcher(vectors)
+
+
+def compile_kernels() -> None:
+    """Every method for real systems, and the default for complex ones. It loads neither PETSc nor MPI."""
+    stencil = _band(_SHORT, 8)
+    for method, product in itertools.product(METHODS, STORAGES):
+        _solve(stencil, method=method, product=product, replace_every=2, pipeline=True, M=stencil / 36)
+        _solve(stencil, method=method, product=product, replace_every=2, pipeline=False)
+    for M, A in itertools.product(PRECONDITIONERS, (stencil, _band(_SHORT, 2), 1j * stencil)):
+        _solve(A, M=M)
+    _solve(long := _band(_LONG, 2), maxiter=1, M="ilu", product="ell")
+    for A in (stencil, long):
+        _for_several_ranks(A)

@@ -1,0 +1,136 @@
+"""Our own product and preconditioners, made from PETSc's matrices. All functions are collective."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pbicgsafe.checks import largest_entry, require_finite
+from pbicgsafe.errors import UnfitPreconditioner
+from pbicgsafe.frontends.petsc_arrays import AIJ, CSR, own_block, remote_block
+from pbicgsafe.frontends.petsc_checks import anywhere, cause, together
+from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.operators import Operator
+from pbicgsafe.operators.distributed import Distributed, Halo
+from pbicgsafe.operators.petsc import Wrappers
+from pbicgsafe.operators.sparse import Sparse
+from pbicgsafe.preconditioners import jacobi
+from pbicgsafe.preconditioners.ilu import ILU, Staged
+from pbicgsafe.storage.pattern import Pattern, pattern_of
+
+SCALAR = np.dtype(PETSc.ScalarType)
+
+
+class Rows(NamedTuple):
+    """This rank's rows of a real AIJ matrix, checked. Reading them changes nothing."""
+
+    pattern: Pattern
+    values: Array
+    magnitude: float
+    remote: tuple[CSR, Array] | None
+
+
+def read(A: Any, comm: Any, earlier: Operator) -> Rows | None:
+    """None if the product has to be `MatMult`."""
+    if A.getType() not in AIJ or SCALAR.kind == "c":
+        return None
+    (indptr, indices, values), remote = own_block(A), remote_block(A) if comm.size > 1 else None
+    magnitude = np.array(largest_entry(values))
+    if remote:
+        comm.Allreduce(np.array(max(magnitude, largest_entry(remote[0].values))), magnitude, MPI.MAX)
+    require_finite(float(magnitude), "A")
+    pattern = pattern_of(indptr, indices, earlier.pattern if isinstance(earlier, Sparse) else None)
+    return Rows(pattern, values, float(magnitude), remote)
+
+
+def product(
+    A: Any, rows: Rows, scale: Array | None, earlier: Operator, wrap: Wrappers, storage: str
+) -> Sparse:
+    """With the columns multiplied by `scale`. It is the `earlier` one, refilled, if the pattern is the same."""
+    pattern, values, magnitude, remote = rows
+    values = values if scale is None else jacobi.folded(values, pattern.indices, scale)
+    if remote:
+        return _distributed(A, rows._replace(values=values), remote, scale, earlier, wrap, storage)
+    if isinstance(earlier, Sparse) and earlier.pattern is pattern:
+        earlier.refill(values, magnitude)
+        return earlier
+    return Sparse(pattern, _ours(values), SCALAR, storage, magnitude)
+
+
+def _ours(values: Array) -> Array:
+    return values if values.flags.owndata else values.copy()
+
+
+def _distributed(
+    A: Any,
+    rows: Rows,
+    remote: tuple[CSR, Array],
+    scale: Array | None,
+    earlier: Operator,
+    wrap: Wrappers,
+    storage: str,
+) -> Distributed:
+    (indptr, indices, values), columns = remote
+    kept = earlier if isinstance(earlier, Distributed) else None
+    if kept:
+        same = kept.pattern is rows.pattern and kept.remote_pattern.is_that_of(indptr, indices)
+        kept = None if anywhere(A.getComm().tompi4py(), not (same and kept.halo.has(columns))) else kept
+    halo = kept.halo if kept else Halo(A, columns)
+    if scale is not None:
+        vector = PETSc.Vec().createWithArray(scale, A.getSizes()[1], comm=A.getComm())
+        values = jacobi.folded(values, indices, halo.of(vector))
+        vector.destroy()
+    if kept:
+        kept.refill(rows.values, rows.magnitude)
+        kept.remote.fill(values)
+        return kept
+    blocks = (rows.pattern, _ours(rows.values)), (Pattern(indptr, indices), _ours(values))
+    return Distributed(*blocks, halo, wrap, storage, rows.magnitude)
+
+
+@contextlib.contextmanager
+def _needing_entries(P: Any, name: str) -> Iterator[None]:
+    with together(P):
+        try:
+            yield
+        except PETSc.Error as error:
+            message = (
+                f"{name} needs entries that a matrix of type {P.getType()} does not give: {cause(error)}"
+            )
+            raise UnfitPreconditioner(message) from error
+
+
+def inverse_diagonal(P: Any) -> Array:
+    diagonal = P.createVecLeft()
+    with _needing_entries(P, "Jacobi"):
+        P.getDiagonal(diagonal)
+        scale = jacobi.inverse(diagonal.array_r, P.getOwnershipRange()[0])
+    diagonal.destroy()
+    return scale
+
+
+def factored(P: Any, transposed: bool, rows: Rows | None, earlier: ILU | None) -> ILU:
+    """The ILU(0) of this rank's block of P. `rows` are those of P, if they have been read."""
+    made = []
+    with _needing_entries(P, "ILU(0)"):
+        if rows and not transposed:
+            pattern, values = rows.pattern, rows.values
+        else:
+            source = P
+            if P.getType() in (PETSc.Mat.Type.PYTHON, PETSc.Mat.Type.SHELL, PETSc.Mat.Type.MFFD):
+                # PETSc would convert it, at the cost of a product for each column.
+                raise UnfitPreconditioner(f"ILU(0) needs entries, which a matrix of type {P.getType()} lacks")
+            if P.getType() not in AIJ:
+                made.append(source := P.convert(PETSc.Mat.Type.AIJ, PETSc.Mat()))
+            if transposed:
+                made.append(source := source.getDiagonalBlock().transpose(PETSc.Mat()))
+            indptr, indices, values = own_block(source)
+            require_finite(largest_entry(values), "A")
+            pattern = pattern_of(indptr, indices, earlier.pattern if earlier else None)
+        staged = Staged(earlier, pattern, values, SCALAR, P.getOwnershipRange()[0])
+    for matrix in made:
+        matrix.destroy()
+    return staged.take_up()

@@ -1,0 +1,142 @@
+"""An AIJ matrix on several ranks: our product for a rank's own columns, while PETSc fetches the rest."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
+from pbicgsafe.kernels.packs import LANES
+from pbicgsafe.operators import Product
+from pbicgsafe.operators.petsc import Wrappers
+from pbicgsafe.operators.sparse import Sparse
+from pbicgsafe.storage import csr, ell
+from pbicgsafe.storage.pattern import Pattern
+from pbicgsafe.vectors import RowNumbers, Step, Vectors, in_sequence
+
+REMOTE_FILL = 2.5
+"""Most numbers stored per nonzero at which sliced ELL is used for the other ranks' columns."""
+
+
+class Halo:
+    """The entries of a vector that a rank needs from the others. Making, using and closing it are collective."""
+
+    def __init__(self, A: Any, columns: Array) -> None:
+        self.columns, self.values = columns.copy(), np.zeros((1, len(columns)))
+        self.vector = PETSc.Vec().createWithArray(self.values, comm=PETSc.COMM_SELF)
+        places, layout = PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF), A.createVecRight()
+        self.scatter = PETSc.Scatter().create(layout, places, self.vector, None)
+        layout.destroy()
+
+    def has(self, columns: Array) -> bool:
+        return np.array_equal(self.columns, columns)
+
+    def of(self, vector: Any) -> Array:
+        self.scatter.scatter(vector, self.vector)
+        return self.values[0]
+
+    def close(self) -> None:
+        self.scatter.destroy()
+
+
+def _interior(rows: Array, n: int) -> tuple[int, int] | None:
+    """The longest span of whole packs that has none of these rows. None if it is under a third of all."""
+    walls = np.concatenate([[-1], rows // LANES, [-(-n // LANES)]])
+    longest = (walls[1:] - walls[:-1]).argmax()
+    lo, hi = int(walls[longest] + 1) * LANES, int(walls[longest + 1]) * LANES
+    return (lo, hi) if 3 * (hi - lo) > n else None
+
+
+class Distributed(Sparse):
+    def __init__(
+        self,
+        own: tuple[Pattern, Array],
+        remote: tuple[Pattern, Array],
+        halo: Halo,
+        wrap: Wrappers,
+        storage: str,
+        magnitude: float,
+    ) -> None:
+        """The columns of `remote` are places in the halo."""
+        self.remote_pattern, self.halo, self.wrap = remote[0], halo, wrap
+        indptr = self.remote_pattern.indptr
+        self.boundary = (indptr[1:] != indptr[:-1]).nonzero()[0]
+        self.interior = _interior(self.boundary, self.remote_pattern.n)
+        """Rows that need nothing from other ranks."""
+        self.remote = csr.store_addend(*remote, self.boundary)
+        super().__init__(*own, own[1].dtype, storage, magnitude)
+
+    def convert(self) -> None:
+        super().convert()
+        values = self.remote.arrays[-1]
+        width, limit = len(self.halo.columns), REMOTE_FILL * len(values)
+        if stored := ell.store_addend(self.remote_pattern, self.boundary, width, limit):
+            stored.fill(values)
+            self.remote = stored
+
+    def close(self) -> None:
+        self.halo.close()
+
+    def _exchange(self, vectors: Vectors, source: int, target: int) -> tuple[Product, Product]:
+        """Functions to send for the halo, and to receive it and add its terms."""
+        x, halo = self.wrap(vectors, source), self.halo.vector
+        begin, end = self.halo.scatter.begin, self.halo.scatter.end
+        add_remote = vectors.bind_span(
+            self.remote.multiply, (*self.remote.arrays, self.halo.values, target), 0, 0
+        )
+
+        def receive() -> None:
+            end(x, halo)
+            add_remote()
+
+        return lambda: begin(x, halo), receive
+
+    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+        (send, receive), multiply_own = (
+            self._exchange(vectors, source, target),
+            super().bind(vectors, source, target),
+        )
+
+        def multiply() -> None:
+            send()
+            multiply_own()
+            receive()
+
+        return multiply
+
+    def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
+        """The interior is swept while the halo travels. Every storage sums in the same spans, for the same bits."""
+        if not self.interior:
+            return super(Sparse, self).bind_with(vectors, source, target, kernel, rows)
+        send, receive = self._exchange(vectors, source, target)
+        matrix, (lo, hi) = (*self.stored.arrays, source, target), self.interior
+        edges = [edge for edge in ((0, lo), (hi, vectors.end)) if edge[0] < edge[1]]
+        fused = self.stored.fusable
+        unfused = edges if fused else [(0, vectors.end)]
+        multiply = in_sequence([vectors.bind_span(self.stored.multiply, matrix, *span) for span in unfused])
+        spans = [(matrix if fused else None, lo, hi), *((None, *edge) for edge in edges)]
+        (sweep_interior, *others), add_sums = vectors.bind_spans(kernel, spans, rows)
+        sweep_edges = in_sequence(others)
+
+        def sweep(*scalars: Scalar) -> None:
+            send()
+            multiply()
+            sweep_interior(*scalars)
+            receive()
+            sweep_edges(*scalars)
+            add_sums()
+
+        return sweep
+
+    def bind_after(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
+        step = super().bind_after(vectors, source, target, kernel)
+        if not self.stored.fusable:
+            return step
+        send, receive = self._exchange(vectors, source, target)
+
+        def sweep(*scalars: Scalar) -> None:
+            send()
+            step(*scalars)
+            receive()
+
+        return sweep

@@ -1,0 +1,48 @@
+"""Jacobi. Where the library holds the matrix, it divides the columns by the diagonal once, and applies no M."""
+
+import numpy as np
+
+from pbicgsafe.checks import largest_entry, require_finite
+from pbicgsafe.errors import UnfitPreconditioner
+from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.operators import Operator, Product
+from pbicgsafe.vectors import Vectors
+
+
+def inverse(diagonal: Array, first_row: int = 0) -> Array:
+    """A zero counts as one, as in PETSc."""
+    require_finite(largest_entry(diagonal), "A")
+    with np.errstate(all="ignore"):
+        scale = 1 / np.where(diagonal == 0, 1, diagonal)
+    if largest_entry(scale) == np.inf:
+        row = first_row + np.isfinite(scale).argmin()
+        raise UnfitPreconditioner(
+            f"Jacobi failed: the diagonal entry of row {row} (counted from 0) is too small to divide by. "
+            "Try scaling the matrix."
+        )
+    return scale
+
+
+def folded(values: Array, columns: Array, scale: Array) -> Array:
+    """The values of A times the diagonal matrix of `scale`."""
+    result = scale.take(columns).astype(np.result_type(values, scale), copy=False)
+    with np.errstate(all="ignore"):
+        return np.multiply(result, values, out=result)
+
+
+class Diagonal(Operator):
+    """For a matrix that the library does not hold."""
+
+    opaque = False
+
+    def __init__(self, scale: Array) -> None:
+        self.scale = scale
+
+    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+        x, y, scale = vectors[source], vectors[target], self.scale
+
+        def multiply() -> None:
+            with np.errstate(all="ignore"):
+                np.multiply(x, scale, out=y)
+
+        return multiply

@@ -1,0 +1,35 @@
+"""When a faster storage will repay its making. No result depends on that: the storages give the same bits."""
+
+from typing import ClassVar
+
+from pbicgsafe.kernels.compiler import Compiled
+
+CALLS = 60_000
+"""The calls that convert a matrix of any size take as long as an iteration saves on this many nonzeros."""
+REFILLING = 2
+"""How many iterations it takes to repay putting new values into a converted storage."""
+COMPILING = 1e8
+"""Nonzeros times iterations, a few tenths of a second: a process that does less never waits for the compiler."""
+
+
+class Conversion:
+    waited: ClassVar[float] = 0.0
+    """Nonzeros times iterations that this process has done with no conversion."""
+
+    def __init__(self, nonzeros: int, iterations: float, first_kernel: Compiled) -> None:
+        """`iterations` repay the conversion of a large matrix, which starts by calling `first_kernel`."""
+        self.nonzeros, self.first_kernel = nonzeros, first_kernel
+        self.cost, self.served = iterations + CALLS / max(1, nonzeros), 0
+
+    def pays(self, expected: float) -> bool:
+        """Past solves count towards the `expected` iterations, as a matrix that was kept may be kept longer."""
+        if self.served + expected < self.cost:
+            return False
+        return self.first_kernel.is_ready() or Conversion.waited + expected * self.nonzeros >= COMPILING
+
+    def note_solve(self, iterations: int) -> None:
+        self.served += iterations
+        Conversion.waited += iterations * self.nonzeros
+
+    def note_update(self) -> None:
+        self.served = max(0, self.served - REFILLING)

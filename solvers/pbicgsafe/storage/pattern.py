@@ -1,0 +1,50 @@
+"""Where a block's nonzeros are. Whatever is worked out from a pattern lasts as long as the pattern does."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pbicgsafe.kernels.compiler import Array, Compiled
+
+
+@Compiled
+def _ascend(indptr: Array, indices: Array) -> bool:
+    faults = 0
+    for row in range(len(indptr) - 1):
+        for j in range(np.uint64(indptr[row]) + np.uint64(1), np.uint64(indptr[row + 1])):
+            faults += indices[j] <= indices[j - np.uint64(1)]
+    return faults == 0
+
+
+def _unsigned(numbers: Array) -> Array:
+    return numbers.view(f"u{numbers.itemsize}")
+
+
+def _equal(ours: Array, theirs: Array) -> bool:
+    if len(ours) != len(theirs):
+        return False
+    if len(ours) < 4096 and ours.itemsize == theirs.itemsize:  # NumPy takes longer than this to start
+        return ours.tobytes() == theirs.tobytes()
+    return bool((ours == _unsigned(theirs)).all())
+
+
+class Pattern:
+    """The two index arrays of CSR, unsigned, which spares Numba the test for negative indices."""
+
+    def __init__(self, indptr: Array, indices: Array, copy: bool = True) -> None:
+        self.n, self.is_a_copy = len(indptr) - 1, copy
+        self.indptr = indptr.astype(np.uint32 if len(indices) < 2**32 else np.uint64)
+        self.indices = indices.astype(np.int32, order="C", copy=copy or not indices.flags.aligned)
+        self.indices = self.indices.view(np.uint32)
+
+    def is_that_of(self, indptr: Array, indices: Array) -> bool:
+        return self.is_a_copy and _equal(self.indptr, indptr) and _equal(self.indices, indices)
+
+    @cached_property
+    def ascends(self) -> bool:
+        """Whether each row has its columns in order, and none twice."""
+        return _ascend(self.indptr, self.indices)
+
+
+def pattern_of(indptr: Array, indices: Array, known: Pattern | None) -> Pattern:
+    return known if known and known.is_that_of(indptr, indices) else Pattern(indptr, indices)

@@ -1,0 +1,94 @@
+"""The part of `make bench` that times preconditioned solves against `bcgs`, under mpiexec. All set-up counts."""
+
+import gc
+import json
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+import pbicgsafe
+from pbicgsafe_bench.benchmarks.speed_ranks import load
+from pbicgsafe_bench.experiments.launch import settle
+from pbicgsafe_bench.experiments.problem import Problem
+from pbicgsafe_bench.experiments.timing import interleaved
+
+RTOL = 1e-8
+MOST_ITERATIONS = {"ilu": 2000, "jacobi": 10_000, "gamg": 200}
+SECONDS, FEWEST_ROUNDS, MOST_ROUNDS = 1.0, 3, 41
+"""Each pair is timed for about this long."""
+
+
+def make_ksp(A: Any, pc: str, ours: bool, **tolerances: float) -> Any:
+    """Ours or `bcgs`, with PETSc's preconditioner on the right, so that both stop on the same residual."""
+    ksp = PETSc.KSP().create(A.getComm())
+    if ours:
+        ksp.setType(PETSc.KSP.Type.PYTHON)
+        ksp.setPythonContext(pbicgsafe.KSP())
+    else:
+        ksp.setType(PETSc.KSP.Type.BCGS)
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    ksp.getPC().setType("bjacobi" if pc == "ilu" and A.getComm().size > 1 else pc)
+    ksp.setOperators(A)
+    ksp.setTolerances(atol=0.0, divtol=sys.float_info.max, **tolerances)
+    return ksp
+
+
+def _through_ksp(problem: Problem, pc: str, ours: bool) -> tuple[Any, int]:
+    ksp, x = make_ksp(problem.A, pc, ours, rtol=RTOL, max_it=MOST_ITERATIONS[pc]), problem.b.duplicate()
+    ksp.solve(problem.b, x)
+    iterations = ksp.getIterationNumber()
+    ksp.destroy()
+    return x, iterations
+
+
+def _with_our_own(problem: Problem, pc: str) -> tuple[Any, int]:
+    result = pbicgsafe.solve(problem.A, problem.b, M=pc, rtol=RTOL, maxiter=MOST_ITERATIONS[pc])
+    return result.x, result.iterations
+
+
+def _pair(comm: Any, problem: Problem, kind: str) -> dict[str, Any]:
+    """`kind` is own-ilu, own-jacobi, ksp-ilu or ksp-gamg. The peer's residual is checked off the clock."""
+    whose, pc = kind.split("-")
+    ours = partial(_with_our_own, problem, pc) if whose == "own" else partial(_through_ksp, problem, pc, True)
+    calls, seconds = {"ours": ours, "bcgs": partial(_through_ksp, problem, pc, False)}, 0.0
+    found: dict[str, dict[str, Any]] = {}
+    for name, call in calls.items():
+        try:
+            [(once, (x, iterations))] = interleaved(comm, {name: call}, 1)[name]
+            found[name] = {"solved": problem.true_residual(x) <= RTOL, "iterations": iterations}
+            seconds = once  # the peer's, which holds no compiling
+        except (ValueError, PETSc.Error):  # no such preconditioner for this matrix
+            found[name] = {"solved": False}
+    if all(each["solved"] for each in found.values()):
+        gc.freeze()
+        rounds = max(FEWEST_ROUNDS, min(MOST_ROUNDS, int(SECONDS / seconds / 2)))
+        timed = interleaved(comm, {name: partial(_dropping, call) for name, call in calls.items()}, rounds)
+        for name in calls:
+            found[name]["seconds"] = [each for each, _ in timed[name]]
+    return found
+
+
+def _dropping(call: Any) -> None:
+    call()[0].destroy()
+
+
+def main(cases: list[dict[str, Any]], kinds: list[str], ranks: int, output: Path) -> None:
+    comm, results = settle(ranks)[0], []
+    for case in cases:
+        problem = load(case)
+        x = problem.A.createVecRight()
+        x.array = np.random.default_rng(0).uniform(0.5, 1.5, x.getSize())[slice(*x.getOwnershipRange())]
+        problem.A.mult(x, problem.b)
+        results.append(
+            {"name": case["name"], "ranks": ranks} | {kind: _pair(comm, problem, kind) for kind in kinds}
+        )
+    if comm.rank == 0:
+        output.write_text(json.dumps(results))
+
+
+if __name__ == "__main__":
+    main(json.loads(sys.argv[1]), json.loads(sys.argv[2]), int(sys.argv[3]), Path(sys.argv[4]))
