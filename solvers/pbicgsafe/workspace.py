@@ -5,6 +5,7 @@ need be, are scaled by powers of two. That changes no digit, and keeps the inner
 whatever the scale of A and b.
 """
 
+import contextvars
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -22,6 +23,9 @@ from pbicgsafe.system import System
 from pbicgsafe.vectors import Vectors
 
 MakeSpace = Callable[[Vectors, Reduction, int], Space]
+_QUIET = contextvars.Context()
+"""In it NumPy does not warn of overflow. Entering it takes a twentieth of the time of `np.errstate`."""
+_QUIET.run(np.seterr, all="ignore")
 
 
 def _exponent(size: float) -> int:
@@ -43,6 +47,7 @@ class Workspace:
         self._originals: dict[int, tuple[Operator, Product]] = {}
         self._residual_exponent = self._operator_exponent = 0
         self._used = False
+        self._quietly: Callable[..., Array] = _QUIET.copy().run
         self.unconverted: list[Operator] = []
 
     @cached_property
@@ -108,18 +113,20 @@ class Workspace:
         """Scale the true residual, from the free row into row R."""
         self._residual_exponent = _exponent(norm)
         self.vectors.padding.fill(0)
-        with np.errstate(under="ignore"):
-            np.multiply(self.vectors[self.method.free], 2.0**-self._residual_exponent, out=self.vectors[R])
+        self._quietly(
+            np.multiply, self.vectors[self.method.free], 2.0**-self._residual_exponent, self.vectors[R]
+        )
 
     def start(self, method: Method, base: Array | None, residual_norm: float) -> None:
         """Set up the method's problem from the true residual of `base`, which is in the free row."""
         vectors, restarts = self.vectors, self.space.counts.restarts
         self._take_residual(residual_norm)
         if self._used:
-            vectors.array[X] = vectors.array[FIRST_OWN : method.zeroed] = 0
+            vectors[X].fill(0)
+            vectors.array[FIRST_OWN : method.zeroed].fill(0)
         else:  # pages that are never touched cost nothing
             vectors[self.method.free].fill(0)
-        vectors.array[SHADOW] = vectors.array[R]
+        vectors[SHADOW][:] = vectors[R]
         if restarts:
             # A purely random r* cures a breakdown too, but often converges more slowly than one near r.
             generator = np.random.default_rng([restarts, self.rank])
@@ -131,8 +138,9 @@ class Workspace:
     def preconditioned_b(self) -> Array:
         """M b, straight after `begin`."""
         if not self.space.M:
-            with np.errstate(all="ignore"):
-                return self.b if self.system.scale is None else self.b * self.system.scale
+            return (
+                self.b if self.system.scale is None else self._quietly(np.multiply, self.b, self.system.scale)
+            )
         self.space.preconditioner(self.method.free, TRIAL)()
         return self.vectors[TRIAL].copy()
 
@@ -142,17 +150,14 @@ class Workspace:
         if self.space.M and not self.method.flexible:
             self.space.preconditioner(row, TRIAL)()
             correction = trial
-        exponent = self._residual_exponent - self._operator_exponent
-        with np.errstate(all="ignore"):
-            if self.system.scale is not None:
-                correction = np.multiply(correction, self.system.scale, out=trial)
-            if abs(exponent) > 1022:  # the ratio of the units may be out of range where x is not
-                correction = np.multiply(correction, 2.0 ** (exponent // 2), out=trial)
-                exponent -= exponent // 2
-            np.multiply(correction, 2.0**exponent, out=trial)
-            if self.base is not None:
-                trial += self.base
-        return trial
+        exponent, quietly = self._residual_exponent - self._operator_exponent, self._quietly
+        if self.system.scale is not None:
+            correction = quietly(np.multiply, correction, self.system.scale, trial)
+        if abs(exponent) > 1022:  # the ratio of the units may be out of range where x is not
+            correction = quietly(np.multiply, correction, 2.0 ** (exponent // 2), trial)
+            exponent -= exponent // 2
+        quietly(np.multiply, correction, 2.0**exponent, trial)
+        return trial if self.base is None else quietly(np.add, trial, self.base, trial)
 
     def true_residual(self, x: Array) -> float:
         """‖b − A x‖, with x left in row TRIAL and the residual in the free row. NaN if x is not finite."""
@@ -164,8 +169,7 @@ class Workspace:
             self._originals[free] = original, original.bind(self.vectors, TRIAL, free)
         self.space.counts.products += 1
         self._originals[free][1]()
-        with np.errstate(all="ignore"):
-            np.subtract(self.b, residual, out=residual)
+        self._quietly(np.subtract, self.b, residual, residual)
         return self._norm(free, TRIAL)  # an empty column of A would hide an entry of x that is not finite
 
     def gap(self) -> float:

@@ -54,9 +54,10 @@ def test_when_it_converts_changes_no_bit(method, A, M):
 @pytest.mark.parametrize("A", [STENCIL, SCATTERED], ids=["stencil", "scattered"])
 def test_new_values_need_no_analysis_and_no_binding(A, M, converted):
     M = {"matrix": A / 16, "operator": scipy.sparse.linalg.aslinearoperator(A / 16)}.get(M, M)
-    solver, new = Solver(A, M, maxiter=2, instruments=Instruments(convert_first=converted)), A.copy()
-    new.data *= 1 + 0.01 * random_vector(A.nnz)
+    new = A.copy()
+    solver = Solver(new, M, maxiter=2, instruments=Instruments(convert_first=converted))
     solver.solve(B)
+    new.data *= 1 + 0.01 * random_vector(A.nnz)
     with (
         mock.patch.object(Vectors, "bind_span", side_effect=AssertionError),
         mock.patch.object(Pattern, "__init__", side_effect=AssertionError),

@@ -1,4 +1,4 @@
-"""Calling a caller's LinearOperator, which may take only single precision, or only real numbers."""
+"""Multiplying by a caller's own matrix or LinearOperator, and not by a copy."""
 
 import warnings
 from collections.abc import Callable
@@ -6,12 +6,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
+from pbicgsafe.checks import numeric
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator, Product
+from pbicgsafe.storage import csr
 from pbicgsafe.vectors import Vectors
 
 Apply = Callable[[Array], Array]
+_CSR = scipy.sparse.csr_array, scipy.sparse.csr_matrix
 
 
 def is_complex(thing: Any) -> bool:
@@ -40,7 +44,7 @@ def _by_parts(apply: Apply, x: Array) -> Array:
 
 
 class Adapted(Operator):
-    """The operator as a function on our vectors. Its first call finds the first way that it accepts."""
+    """A LinearOperator, which may take only single precision or real numbers. Its first call finds out."""
 
     name = "function"
 
@@ -78,3 +82,39 @@ class Adapted(Operator):
                 self.ways = [way]
                 return y
         raise errors[0] if errors else TypeError(f"{self.role} returned real numbers for a complex vector")
+
+
+def _as_we_store_it(A: Any) -> bool:
+    indices_fit = (
+        A.indptr.dtype == A.indices.dtype == np.int32 and A.indptr.flags.carray and A.indices.flags.carray
+    )
+    return indices_fit and A.data.dtype == np.float64 and A.data.flags.carray
+
+
+class Callers(Operator):
+    """The product with whatever a sparse or dense `matrix` holds at the time."""
+
+    matrix: Any
+
+    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+        x, y, shape = vectors[source], vectors[target], (vectors.n, vectors.n)
+        seen: tuple[Any, ...] = (None, None, None)
+        quick: Product | None = None
+
+        def multiply() -> None:
+            nonlocal seen, quick
+            A = self.matrix
+            if type(A) in _CSR and A.shape == shape:
+                # SciPy takes longer to choose its product than a small one lasts. Ours has the same bits.
+                if not (A.indptr is seen[0] and A.indices is seen[1] and A.data is seen[2]):
+                    seen, quick = (A.indptr, A.indices, A.data), None
+                    if _as_we_store_it(A):
+                        arrays = A.indptr.view(np.uint32), A.indices.view(np.uint32), A.data
+                        quick = vectors.bind(csr.multiply, (*arrays, source, target))
+                if quick:
+                    return quick()
+            with np.errstate(all="ignore"):
+                y[:] = (A if scipy.sparse.issparse(A) else numeric(A, "A")) @ x
+            return None
+
+        return multiply

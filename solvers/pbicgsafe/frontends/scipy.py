@@ -7,7 +7,7 @@ import scipy.sparse
 
 from pbicgsafe.checks import largest_entry, numeric, require_finite
 from pbicgsafe.errors import UnfitPreconditioner
-from pbicgsafe.frontends.functions import Adapted, is_complex, is_single
+from pbicgsafe.frontends.functions import Adapted, Callers, is_complex, is_single
 from pbicgsafe.frontends.scipy_checks import pattern_and_values, square, vector
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.names import preconditioner_name
@@ -86,13 +86,6 @@ def _factored(read: _Read, earlier: Operator | None, dtype: np.dtype) -> ILU:
     return Staged(earlier, pattern, values, dtype).take_up()
 
 
-def _original(A: Any) -> Operator:
-    """The product with whatever the caller's sparse or dense matrix holds at the time."""
-    if scipy.sparse.issparse(A):
-        return Function(A.__matmul__)
-    return Function(np.errstate(all="ignore")(lambda x: numeric(A, "A").dot(x)))
-
-
 class ScipySystem(System):
     def __init__(self, product: str, threads: int | None) -> None:
         if product == "petsc":
@@ -100,7 +93,7 @@ class ScipySystem(System):
         self.product, self.threads = product, threads or ALL_CORES
         self.given: tuple[Any, Any] = (None, None)
         self.A = self.original = Operator()
-        self.M = None
+        self.M, self._callers = None, Callers()
         self.complex_vectors = False
         """Whether the last b or x0 was complex."""
 
@@ -130,11 +123,8 @@ class ScipySystem(System):
                 if inverse is None
                 else _operator(_read(inverse, "M", self.M), self.M, dtype, "auto", single)
             )
-        earlier, self.A, self.scale = self.A, _operator(read, self.A, dtype, self.product, single), scale
-        if self.A.opaque:
-            self.original = self.A
-        elif A is not self.given[0] or earlier is self.original:
-            self.original = _original(A)
+        self.A, self.scale = _operator(read, self.A, dtype, self.product, single), scale
+        self.original, self._callers.matrix = self.A if self.A.opaque else self._callers, A
         self.given, self.dtype, self.complex_matrices = (A, M), dtype, complex_matrices
         self.n = self.size = self.layout = matrix.shape[0]
         self.may_be_stale = False
