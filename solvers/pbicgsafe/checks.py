@@ -40,13 +40,15 @@ def _real(value: Any) -> Any:
 
 
 def require_count(value: Any, name: str, least: int) -> int:
-    number = _real(value)
+    number = value if type(value) is int else _real(value)
     if not least <= number < math.inf or number % 1:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}")
     return math.floor(number)
 
 
 def require_tolerance(value: Any, name: str, most: float = sys.float_info.max) -> float:
+    if type(value) is float and 0 <= value <= most:
+        return value
     with contextlib.suppress(OverflowError):  # an int may be too large to become a float
         if 0 <= (number := float(_real(value))) <= most:
             return number

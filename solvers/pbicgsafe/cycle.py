@@ -21,7 +21,7 @@ CHECKPOINT_MARGIN = 3.0
 """A checkpoint is worth a product only if it promises a residual this many times smaller than the best."""
 LONG_STANDING = 40
 """Iterations. Progress after so long a stall may be the recurrence's alone, so the old checkpoint is tested."""
-FORESIGHT = 5
+FORESIGHT = 10
 """A solve is never expected to take more than this many times as long again."""
 
 
@@ -43,6 +43,8 @@ class Cycle:
         self.ceiling = MOST_GROWTH * record.norm if record.settings.safeguards else math.inf
         self.gap = 0.0
         """After a near miss, the distance between the two residuals."""
+        self.halfway_gap = 0.0
+        """By how much the true residual of the last half step that was tested exceeded the recurrence's."""
         self.checkpoint_iteration: int | None = None
         self.contradicted = False
         """Whether a true residual has differed from the recurrence's."""
@@ -96,11 +98,12 @@ class Cycle:
     def _stop_halfway(self, norm: float) -> Ending | None:
         """A half step counts as an iteration if the solve ends there. Otherwise it leaves no trace."""
         iteration, trial = self.iteration + 1, self.work.vectors[TRIAL]
-        if not norm + self.gap <= self.stop.threshold:
+        if not norm + max(self.gap, self.halfway_gap) <= self.stop.threshold:
             return None
         verdict = self.stop.test(iteration, norm + self.gap)
         if verdict is Reason.CONVERGED:
-            verdict, _ = self._verdict_on(self.work.trial(TRIAL), iteration)
+            verdict, true_norm = self._verdict_on(self.work.trial(TRIAL), iteration)
+            self.halfway_gap = true_norm - norm
         elif verdict:
             self.record.examine(self.work.trial(TRIAL))
         if not verdict:

@@ -27,6 +27,8 @@ SWITCH = {
 
 def method_name(spelling: str, known: dict[str, str] = LABELS) -> str:
     """The name of a method, given its name or its label in any case, with `_` or `-`."""
+    if isinstance(spelling, str) and spelling in known:
+        return spelling
     wanted = str(spelling).lower().replace("_", "-")
     for name, label in known.items():
         if wanted in (name, label.lower()):

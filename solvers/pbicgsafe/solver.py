@@ -110,7 +110,7 @@ class Solver:
         system = self._available()
         system.update(A, M)
         for operator in (system.A, system.M) if self._instruments.convert_first else ():
-            if operator and operator.conversion:
+            while operator and operator.conversion:
                 operator.convert()
         self._method = first_form(methods.find(self._settings.method), self._settings.pipeline, system)
 
@@ -123,7 +123,9 @@ class Solver:
         if self._monitor is not None or self._callback is not None:
             stop.observe = self._observer(system, stop, holder)
         result = self.solve_under(stop, b, x0)
-        return result if holder is None else dataclasses.replace(result, x=system.hand_over(result.x, holder))
+        if holder is not None:
+            object.__setattr__(result, "x", system.hand_over(result.x, holder))
+        return result
 
     def _observer(self, system: System, stop: Tolerance, holder: Any) -> Observer:
         monitor, callback, watch = self._monitor, self._callback, stop.observe

@@ -43,6 +43,14 @@ def in_sequence(steps: Sequence[Step]) -> Step:
     return steps[0] if len(steps) == 1 else each
 
 
+def and_then(step: Step, finish: Callable[[], object]) -> Step:
+    def both(*scalars: Scalar) -> None:
+        step(*scalars)
+        finish()
+
+    return step if finish is nothing else both
+
+
 @Compiled
 def _add(shares: Array, totals: Array) -> None:
     for place in range(len(totals)):
@@ -71,6 +79,8 @@ class Vectors:
         self.allows_thread = False
         """Whether a thread may poll it instead, during code that is not ours."""
         self._rows = list(self.array[:, :n])
+        self.bytes = self.array.view(np.uint8)
+        """NumPy clears bytes twice as fast as numbers."""
         self.padding = self.array[:, n : self.end + LANES]
         """Kernels read it as zeros, and a breakdown can leave NaN in it."""
         self.sums = np.zeros(MOST_SUMS, dtype)
@@ -132,10 +142,4 @@ class Vectors:
         if len(self.spans) == 1:
             return self.bind_span(kernel, matrix, 0, self.end, rows)
         steps, add_sums = self.bind_spans(kernel, [(matrix, *span) for span in self.spans], rows)
-        run = self.in_parallel(steps)
-
-        def whole(*scalars: Scalar) -> None:
-            run(*scalars)
-            add_sums()
-
-        return run if add_sums is nothing else whole
+        return and_then(self.in_parallel(steps), add_sums)

@@ -73,9 +73,10 @@ class Workspace:
 
     def convert_for(self, iterations: float) -> None:
         """Convert each storage that a solve of this length will repay."""
-        if due := [each for each in self.unconverted if each.conversion and each.conversion.pays(iterations)]:
-            for operator in due:
-                operator.convert()
+        if any(each.conversion and each.conversion.pays(iterations) for each in self.unconverted):
+            for operator in self.unconverted:
+                if operator.conversion and operator.conversion.pays(1.5 * iterations):  # to bind only once
+                    operator.convert()
             self._in_use = None
             self.use_operators()
 
@@ -122,10 +123,10 @@ class Workspace:
         vectors, restarts = self.vectors, self.space.counts.restarts
         self._take_residual(residual_norm)
         if self._used:
-            vectors[X].fill(0)
-            vectors.array[FIRST_OWN : method.zeroed].fill(0)
+            vectors.bytes[X].fill(0)
+            vectors.bytes[FIRST_OWN : method.zeroed].fill(0)
         else:  # pages that are never touched cost nothing
-            vectors[self.method.free].fill(0)
+            vectors.bytes[self.method.free].fill(0)
         vectors[SHADOW][:] = vectors[R]
         if restarts:
             # A purely random r* cures a breakdown too, but often converges more slowly than one near r.

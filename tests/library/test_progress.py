@@ -10,6 +10,7 @@ FUNNELED = (("PETSC_STARTS_MPI", "1"),)
 
 def test_it_finishes_during_the_product():
     outcome(PROGRAM, RANKS, "every_method_and_storage_finishes_it_during_the_product")
+    outcome(PROGRAM, RANKS, "our_preconditioners_finish_it_too")
 
 
 def test_without_polling_it_does_not():

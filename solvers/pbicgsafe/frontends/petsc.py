@@ -193,7 +193,7 @@ class PetscSystem(System):
         if self._copied and anywhere(self.comm, [_state(each) for each in self._copied] != self._states):
             self.read_again()
         self.wrap.layout = (self.n, self.size), b.getBlockSize(), self.comm
-        return entries(b), None if x0 is None else entries(x0)
+        return b.array_r, None if x0 is None else x0.array_r
 
     def holder(self, b: Any) -> Any:
         self._collect_garbage()

@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import os
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -128,9 +128,10 @@ def kernel(sums: int = 0) -> Callable[[Callable[..., None]], Kernel]:
     return lambda function: Kernel(function, sums)
 
 
-def aligned_zeros(size: int, dtype: Any = np.float64) -> Array:
-    """Zeros that start on a cache line."""
-    itemsize = np.dtype(dtype).itemsize
-    raw = np.zeros(size * itemsize + 64, np.uint8)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64
-    return np.ndarray(size, dtype, raw, skip)
+def _aligned(make: Callable[..., Array], size: int, dtype: Any = np.float64) -> Array:
+    """An array that starts on a cache line."""
+    raw = make(size * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(size, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64)
+
+
+aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)

@@ -17,13 +17,14 @@ from pbicgsafe.methods.ssbicgsafe2 import (
     P_LESS_U,
     RHO,
     RR,
-    SR,
     SS,
     Coefficients,
     S,
     T,
     U,
     W,
+    Y,
+    Z,
     add_dots,
     no_dots,
     store_dots,
@@ -34,45 +35,68 @@ from pbicgsafe.storage.diagonals import product
 
 MR, ROWS = ssbicgsafe2.ROWS, ssbicgsafe2.ROWS + 1
 MU = TRIAL  # M u is used up before the next yield
-TT, TS, TR, ALL_DOTS = range(DOTS, DOTS + 4)
+TT, TS, TR, TY, ALL_DOTS = range(DOTS, DOTS + 5)
 CANCELLATION = 1e-13
-"""A bound on the rounding error of `_may_stop_halfway`, as a share of its terms."""
+"""The rounding error of a squared residual that is foretold from inner products, as a share of (r, r)."""
+INDEPENDENT = 1e-10
+"""A vector adds to a span if this share of its square lies outside it."""
 
 
 @kernel(sums=ALL_DOTS)
 def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
-    """The nine of ssBiCGSafe2, and three that foretell the residual at the half step."""
+    """The nine of ssBiCGSafe2, and four that foretell the residual at the half step."""
     v = packed(V)
     dots = no_dots(v)
-    tt = ts = tr = zero(v)
+    tt = ts = tr = ty = zero(v)
     for k in packs(v, lo, hi):
         s, t = product(A, v, S, k, True), v[T, k]
         dots = add_dots(dots, v, k, s)
         tt += dot(t, t)
         ts += dot(t, s)
         tr += dot(t, v[R, k])
+        ty += dot(t, v[Y, k])
     store_dots(dots, sums)
-    sums[TT], sums[TS], sums[TR] = total(tt), total(ts), total(tr)
+    sums[TT], sums[TS], sums[TR], sums[TY] = total(tt), total(ts), total(tr), total(ty)
 
 
 @kernel(sums=1)
-def half_step(A: None, V: Array, lo: int, hi: int, sums: Array, Mr: int, α: Scalar, β: Scalar) -> None:
-    """x + α p, and the square of its residual r − α o."""
+def half_step(
+    A: None, V: Array, lo: int, hi: int, sums: Array, Mr: int, ζ: Scalar, η: Scalar, θ: Scalar
+) -> None:
+    """x + ζ M r + η z + θ (p − M u), and the square of its residual r − ζ s − η y − θ t."""
     v = packed(V)
     square = zero(v)
     for k in packs(v, lo, hi):
-        v[TRIAL, k] = v[X, k] + α * (v[Mr, k] + β * v[P_LESS_U, k])
-        r = v[R, k] - α * (v[S, k] + β * v[T, k])
+        v[TRIAL, k] = v[X, k] + (ζ * v[Mr, k] + η * v[Z, k] + θ * v[P_LESS_U, k])
+        r = v[R, k] - (ζ * v[S, k] + η * v[Y, k] + θ * v[T, k])
         square += dot(r, r)
     sums[0] = total(square)
 
 
-def _may_stop_halfway(dots: list[Scalar], α: Scalar, β: Scalar, target: float) -> bool:
-    """Whether ‖r − α s − α β t‖ is under the target, or too small to tell from the inner products."""
-    a, c = α.conjugate(), (α * β).conjugate()
-    squares = (dots[RR] + a * α * dots[SS] + c * α * β * dots[TT]).real
-    mixed = (c * (α * dots[TS] - dots[TR]) - a * dots[SR]).real
-    return squares + 2 * mixed <= target * target + CANCELLATION * squares
+def _last_half_step(dots: list[Scalar], target: float) -> tuple[Scalar, Scalar, Scalar] | None:
+    """The ζ, η and θ that minimise ‖r − ζ s − η y − θ t‖, if that is under the target or too small to tell.
+
+    BiCG's own half step, r − α (s + β t), is among those tried. It is Gram-Schmidt on the inner products.
+    """
+    ss, yy, sy, sr, yr, _, _, _, rr, tt, ts, tr, ty = dots
+    if not (ss := ss.real) > 0:
+        return None
+    ζ, y_on_s, t_on_s = sr / ss, sy / ss, ts.conjugate() / ss
+    η = θ = t_on_y = 0.0
+    square, least = rr - ζ * sr.conjugate(), INDEPENDENT * tt.real
+    tt, tr = tt - ts * t_on_s, tr - ts * ζ
+    ys = sy.conjugate()
+    if (left := (yy - ys * y_on_s).real) > INDEPENDENT * yy.real:
+        yr, ty = yr - ys * ζ, ty - ts * y_on_s
+        η, t_on_y = yr / left, ty.conjugate() / left
+        square, tt, tr = square - η * yr.conjugate(), tt - ty * t_on_y, tr - ty * η
+    if tt.real > least:
+        θ = tr / tt.real
+        square -= θ * tr.conjugate()
+    if not square.real <= target * target + CANCELLATION * rr.real:
+        return None
+    η -= θ * t_on_y
+    return ζ - η * y_on_s - θ * t_on_s, η, θ
 
 
 def iterate(space: Space, settings: Settings) -> Iterator[Scalar | HalfStep]:
@@ -94,11 +118,11 @@ def iterate(space: Space, settings: Settings) -> Iterator[Scalar | HalfStep]:
     space.require_scale(dots[SS].real)
     yield dots[RR]
     while True:
+        if weights := _last_half_step(dots, space.target):
+            space.sweep(half_step, (Mr,))(*weights)
+            yield HalfStep((sums.item(0) if alone else space.blocking_reduction(1)()[0]).real)
         α, β, ζ, η = coefficients.advance(dots)
         shadow.watch(dots[RHO], dots[RR].real)
-        if _may_stop_halfway(dots, α, β, space.target):
-            space.sweep(half_step, (Mr,))(α, β)
-            yield HalfStep((sums.item(0) if alone else space.blocking_reduction(1)()[0]).real)
         update_u(β, ζ, η)
         compute_Mu()
         compute_w_and_update(α, β, ζ, η)

@@ -17,7 +17,7 @@ P_LESS_U, U, T, Z, Y, S, W, ROWS = range(FIRST_OWN, FIRST_OWN + 8)
 """The next p needs only p − u. Keeping that in its place spares a pass over p."""
 DOTS = 9
 """The paper's a, b, c, d, e, f, g, h and (r, r), in that order."""
-SS, YY, SR, RHO, RR = 0, 1, 3, 5, 8
+SS, YY, RHO, RR = 0, 1, 5, 8
 
 
 @register_jitable(forceinline=True)

@@ -38,7 +38,11 @@ class Operator:
 
     def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
         """The product and then a kernel, in one sweep if possible. The kernel must not write to `source`."""
-        return in_turn(self.bind(vectors, source, target), vectors.bind(kernel, None, rows))
+        return in_turn(self.bind(vectors, source, target), self.bind_sweep(vectors, kernel, rows))
+
+    def bind_sweep(self, vectors: Vectors, kernel: Kernel, rows: RowNumbers) -> Step:
+        """The kernel alone, summing in the order that it would in `bind_with`."""
+        return vectors.bind(kernel, None, rows)
 
     def bind_after(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
         """A kernel and then the product, in one sweep if possible.
@@ -109,6 +113,9 @@ class Scaled(Operator):
 
     def __init__(self, A: Operator, factor: float) -> None:
         self.A, self.factor, self.magnitude = A, factor, A.magnitude
+
+    def bind_sweep(self, vectors: Vectors, kernel: Kernel, rows: RowNumbers) -> Step:
+        return self.A.bind_sweep(vectors, kernel, rows)
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         multiply, y, factor = self.A.bind(vectors, source, target), vectors[target], self.factor

@@ -1,5 +1,6 @@
 """An AIJ matrix on several ranks: our product for a rank's own columns, while PETSc fetches the rest."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pbicgsafe.operators.petsc import Wrappers
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.storage import csr, ell
 from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.vectors import RowNumbers, Step, Vectors, in_sequence
+from pbicgsafe.vectors import RowNumbers, Step, Vectors, and_then, in_sequence
 
 REMOTE_FILL = 2.5
 """Most numbers stored per nonzero at which sliced ELL is used for the other ranks' columns."""
@@ -68,6 +69,8 @@ class Distributed(Sparse):
 
     def convert(self) -> None:
         super().convert()
+        if self.remote.name != "csr":
+            return
         values = self.remote.arrays[-1]
         width, limit = len(self.halo.columns), REMOTE_FILL * len(values)
         if stored := ell.store_addend(self.remote_pattern, self.boundary, width, limit):
@@ -89,7 +92,7 @@ class Distributed(Sparse):
             end(x, halo)
             add_remote()
 
-        return lambda: begin(x, halo), receive
+        return partial(begin, x, halo), receive
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         (send, receive), multiply_own = (
@@ -104,24 +107,33 @@ class Distributed(Sparse):
 
         return multiply
 
+    def _spans(self, end: int) -> list[tuple[int, int]]:
+        """The interior, and then the edges. Every storage sums in these spans, so that all give the same bits."""
+        lo, hi = self.interior or (0, end)
+        return [(lo, hi), *(edge for edge in ((0, lo), (hi, end)) if edge[0] < edge[1])]
+
+    def bind_sweep(self, vectors: Vectors, kernel: Kernel, rows: RowNumbers) -> Step:
+        steps, add_sums = vectors.bind_spans(
+            kernel, [(None, *span) for span in self._spans(vectors.end)], rows
+        )
+        return and_then(in_sequence(steps), add_sums)
+
     def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
-        """The interior is swept while the halo travels. Every storage sums in the same spans, for the same bits."""
-        if not self.interior:
+        if not (self.interior and self.stored.fusable):
             return super(Sparse, self).bind_with(vectors, source, target, kernel, rows)
         send, receive = self._exchange(vectors, source, target)
-        matrix, (lo, hi) = (*self.stored.arrays, source, target), self.interior
-        edges = [edge for edge in ((0, lo), (hi, vectors.end)) if edge[0] < edge[1]]
-        fused = self.stored.fusable
-        unfused = edges if fused else [(0, vectors.end)]
-        multiply = in_sequence([vectors.bind_span(self.stored.multiply, matrix, *span) for span in unfused])
-        spans = [(matrix if fused else None, lo, hi), *((None, *edge) for edge in edges)]
+        matrix, (interior, *edges) = (*self.stored.arrays, source, target), self._spans(vectors.end)
+        multiply_edges = in_sequence(
+            [vectors.bind_span(self.stored.multiply, matrix, *edge) for edge in edges]
+        )
+        spans = [(matrix, *interior), *((None, *edge) for edge in edges)]
         (sweep_interior, *others), add_sums = vectors.bind_spans(kernel, spans, rows)
         sweep_edges = in_sequence(others)
 
         def sweep(*scalars: Scalar) -> None:
             send()
-            multiply()
             sweep_interior(*scalars)
+            multiply_edges()
             receive()
             sweep_edges(*scalars)
             add_sums()

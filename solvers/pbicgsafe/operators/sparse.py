@@ -4,13 +4,15 @@ import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Kernel
 from pbicgsafe.operators import Operator, Product
-from pbicgsafe.storage import csr, diagonals, faster_than_csr
+from pbicgsafe.storage import candidates, csr, diagonals, store
 from pbicgsafe.storage.conversion import Conversion
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import RowNumbers, Step, Vectors
 
-REPAID_AFTER = 6
+REPAID_AFTER = 5
 """Iterations. A conversion costs about as many products in CSR, and halves the two of each iteration."""
+SECOND_REPAID_AFTER = 80
+"""The same for going on from sliced ELL to diagonals that have gaps."""
 
 
 class Sparse(Operator):
@@ -27,16 +29,25 @@ class Sparse(Operator):
             magnitude,
         )
         self.stored, self.name = csr.store(pattern, values), "csr"
+        self._values, self._stages = values, [[storage]]
+        """In the order of CSR while a conversion may need them, and the storages that each is to try."""
         if dtype.kind != "c" and storage == "auto":
+            self._stages = []
             self.conversion = Conversion(len(values), REPAID_AFTER, diagonals.find_pieces)
         elif dtype.kind != "c" and storage != "csr":
             self.convert()
 
     def convert(self) -> None:
-        if stored := faster_than_csr(self.pattern, self.storage):
-            stored.fill(self.stored.arrays[-1])
-            self.stored, self.name = stored, stored.name
-        self.conversion = None
+        names, *self._stages = self._stages or candidates(self.pattern)
+        for name in names:
+            if stored := store(self.pattern, name, forced=self.storage != "auto"):
+                stored.fill(self._values)
+                self.stored, self.name = stored, name
+                break
+        if self._stages:
+            self.conversion = Conversion(len(self._values), SECOND_REPAID_AFTER, diagonals.find_pieces)
+        else:
+            self.conversion, self._values = None, np.empty(0)
 
     def refill(self, values: Array, magnitude: float) -> None:
         """Take new values into the same arrays, so that whatever is bound to them stays so."""
@@ -44,6 +55,8 @@ class Sparse(Operator):
         self.magnitude = magnitude
         if self.conversion:
             self.conversion.note_update()
+            if self.name != "csr":
+                self._values[:] = values
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         return vectors.bind(self.stored.multiply, (*self.stored.arrays, source, target))

@@ -10,7 +10,7 @@ from pbicgsafe.storage.conversion import Conversion
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import Vectors
 
-REPAID_AFTER = 10
+REPAID_AFTER = 6
 """Iterations. Sorting into levels costs about as many solves by rows, and halves the two of each iteration."""
 
 

@@ -3,8 +3,6 @@
 All of them add a row's terms in the order of its columns, so they give the same bits.
 """
 
-import math
-
 from pbicgsafe.storage import diagonals, ell
 from pbicgsafe.storage.csr import Stored
 from pbicgsafe.storage.pattern import Pattern
@@ -12,13 +10,20 @@ from pbicgsafe.storage.pattern import Pattern
 STORAGES = ("diagonals", "ell", "csr")
 # Most numbers stored per nonzero, padding included, at which a storage still beats the next one.
 DIAGONALS_FILL = 2.75
-ELL_FILL = 1.5
+ELL_FILL = 1.8
+MESH_FILL = 1.35
+"""Up to this, diagonals are as quick to make as sliced ELL. With more gaps they take four times as long."""
 
 
-def faster_than_csr(pattern: Pattern, storage: str = "auto") -> Stored | None:
-    """A storage for real numbers, yet to be filled. The choice depends on the pattern alone."""
-    for name, module, fill in (("diagonals", diagonals, DIAGONALS_FILL), ("ell", ell, ELL_FILL)):
-        limit = fill * len(pattern.indices) if storage == "auto" else math.inf
-        if storage in (name, "auto") and (stored := module.store(pattern, limit)):
-            return stored
-    return None
+def candidates(pattern: Pattern) -> list[list[str]]:
+    """For a short solve, and perhaps then for a long one: the storages to try, best first."""
+    fill = diagonals.sampled_fill(pattern)
+    if fill <= MESH_FILL:
+        return [["diagonals", "ell"]]
+    return [["ell"], ["diagonals"]] if fill <= DIAGONALS_FILL else [["ell"]]
+
+
+def store(pattern: Pattern, name: str, forced: bool = False) -> Stored | None:
+    """A storage for real numbers, yet to be filled. None if it needs too much padding, and is not `forced`."""
+    module, fill = {"diagonals": (diagonals, DIAGONALS_FILL), "ell": (ell, ELL_FILL)}[name]
+    return module.store(pattern, float("inf") if forced else fill * len(pattern.indices))

@@ -4,10 +4,10 @@ from typing import ClassVar
 
 from pbicgsafe.kernels.compiler import Compiled
 
-CALLS = 60_000
+CALLS = 100_000
 """The calls that convert a matrix of any size take as long as an iteration saves on this many nonzeros."""
-REFILLING = 2
-"""How many iterations it takes to repay putting new values into a converted storage."""
+REFILLING = 0.4
+"""The share of a conversion that new values need again."""
 COMPILING = 1e8
 """Nonzeros times iterations, a few tenths of a second: a process that does less never waits for the compiler."""
 
@@ -19,7 +19,8 @@ class Conversion:
     def __init__(self, nonzeros: int, iterations: float, first_kernel: Compiled) -> None:
         """`iterations` repay the conversion of a large matrix, which starts by calling `first_kernel`."""
         self.nonzeros, self.first_kernel = nonzeros, first_kernel
-        self.cost, self.served = iterations + CALLS / max(1, nonzeros), 0
+        self.cost, self.refilling = iterations + CALLS / max(1, nonzeros), REFILLING * iterations
+        self.served = 0.0
 
     def pays(self, expected: float) -> bool:
         """Past solves count towards the `expected` iterations, as a matrix that was kept may be kept longer."""
@@ -32,4 +33,4 @@ class Conversion:
         Conversion.waited += iterations * self.nonzeros
 
     def note_update(self) -> None:
-        self.served = max(0, self.served - REFILLING)
+        self.served = max(0, self.served - self.refilling)

@@ -13,9 +13,10 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
+from pbicgsafe.kernels.compiler import Array, Compiled, aligned_empty, kernel
 from pbicgsafe.kernels.packs import LANES, Pack, Rows, packed, packs, zero
 from pbicgsafe.kernels.polling import poll
+from pbicgsafe.kernels.sweeps import read_ahead
 from pbicgsafe.storage.csr import Stored
 from pbicgsafe.storage.pattern import Pattern
 
@@ -24,6 +25,9 @@ _RECENT_BITS = 13
 """8192 pieces are remembered. They take half a megabyte, so a shared one is likely to be in a near cache."""
 _MIXERS = tuple(pow(0x9E3779B97F4A7C15, lane + 1, 2**63) for lane in range(LANES))
 """Large odd numbers, for hashing."""
+_PATIENCE, _GLANCE = 1024, 7
+"""After this many pieces that shared nothing, only one slice in so many is looked at."""
+_SAMPLES = 32
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
@@ -65,32 +69,27 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
 
 @Compiled
 def find_pieces(
-    indptr: Array, indices: Array, limit: int, starts: Array, pieces: Array, lanes: Array
-) -> bool:
-    """Walk along each slice's rows together. False if there are more pieces than `limit`.
+    indptr: Array, indices: Array, step: int, starts: Array, pieces: Array, lanes: Array
+) -> float:
+    """Walk along the rows of every `step`th slice together. Returns the numbers to store for each nonzero.
 
     `pieces` has two numbers for each: its place among the entries, which is left for `_fill`, and its first
-    column.
+    column. Any that it has no room for are only counted.
     """
-    n, count = len(indptr) - 1, 0
+    n, room, count, nonzeros = len(indptr) - 1, len(pieces) // 2, 0, 0
     at, end, head = lanes[0], lanes[1], lanes[2]
-    for first in range(0, n, LANES):
+    for first in range(0, n, LANES * step):
         for lane in range(LANES):
-            exists = first + lane < n
-            at[lane], end[lane] = (
-                indptr[first + lane if exists else n],
-                indptr[first + lane + 1 if exists else n],
-            )
-        # Give up early on a matrix whose first rows are far over their share.
-        share = 0.05 + 2 * end[LANES - 1] / (len(indices) + 1)
-        most = limit if share > 1 or limit >= len(indices) else int(share * limit)
+            row = first + lane
+            at[lane], end[lane] = indptr[row if row < n else n], indptr[row + 1 if row < n else n]
+        nonzeros += end[LANES - 1] - at[0]
         length, unlike = end[0] - at[0], 0
         for lane in range(LANES):
             unlike |= end[lane] - at[lane] - length
         if not unlike:  # inside a mesh, each row is the last one moved along by one
             for j in range(np.uint64(at[0]), np.uint64(at[LANES - 1])):
                 unlike |= indices[j + np.uint64(length)] != indices[j] + 1
-        if not unlike and count + length <= most:
+        if not unlike and count + length <= room:
             for k in range(length):
                 pieces[2 * (count + k) + 1] = indices[at[0] + k]
             count += length
@@ -108,12 +107,12 @@ def find_pieces(
                     following = head[lane] if head[lane] < following else following
                 if following == _NONE_LEFT:
                     break
-                if count >= most:
-                    return False
-                pieces[2 * count + 1] = column = following
-                count += 1
-        starts[first // LANES + 1] = count
-    return True
+                if count < room:
+                    pieces[2 * count + 1] = following
+                column, count = following, count + 1
+        if step == 1:
+            starts[first // LANES + 1] = count
+    return LANES * count / nonzeros if nonzeros else 0.0
 
 
 @Compiled
@@ -128,48 +127,66 @@ def _fill(
     recent: Array,
 ) -> None:
     """`bits` is `entries` as integers. A slice is laid out, and then closed up over the pieces that it shares."""
-    n, used = np.uint64(len(indptr) - 1), np.uint64(0)
+    n, lanes = np.uint64(len(indptr) - 1), np.uint64(LANES)
+    used = last_shared = np.uint64(0)
     for part in range(np.uint64(len(starts) - 1)):
-        first, count, base = starts[part], starts[part + _ONE] - starts[part], used
-        for lane in range(np.uint64(LANES)):
-            row = part * np.uint64(LANES) + lane
-            j, end = np.uint64(indptr[row if row < n else n]), np.uint64(indptr[row + _ONE if row < n else n])
-            k = np.uint64(0)
-            while k < count:
-                # A row with an entry for each piece that is left needs no comparing.
-                taken = end - j == count - k or (
-                    j < end and np.int64(indices[j]) - np.int64(lane) == pieces[_TWO * (first + k) + _ONE]
-                )
-                entries[base + k, lane] = values[j] if taken else 0.0
-                j, k = j + np.uint64(taken), k + _ONE
+        first, count, base, row = starts[part], starts[part + _ONE] - starts[part], used, part * lanes
         for piece in range(count):
-            new = base + piece
-            digest = difference = np.uint64(0)
-            for at in range(LANES):
-                digest += (bits[new, at] ^ (bits[new, at] >> np.uint64(32))) * np.uint64(_MIXERS[at])
-            slot = digest >> np.uint64(64 - _RECENT_BITS)
-            place = np.uint64(recent[slot])
-            for at in range(LANES):
-                difference |= bits[new, at] ^ bits[place, at]
-            if difference or place >= used:
-                if used != new:
+            read_ahead(entries, (base + piece) * lanes)
+        if row + lanes <= n and indptr[row + lanes] - indptr[row] == lanes * count:
+            j = np.uint64(indptr[row])
+            for piece in range(count):
+                for at in range(LANES):
+                    entries[base + piece, at] = values[j + piece + np.uint64(at) * count]
+        else:
+            for lane in range(lanes):
+                row, k = part * lanes + lane, np.uint64(0)
+                j, end = np.uint64(indptr[row if row < n else n]), indptr[row + _ONE if row < n else n]
+                while k < count:
+                    column = pieces[_TWO * (first + k) + _ONE] + np.int64(lane)
+                    taken = j < end and indices[j] == column
+                    entries[base + k, lane] = values[j] if taken else 0.0
+                    j, k = j + np.uint64(taken), k + _ONE
+        looking = used < last_shared + np.uint64(_PATIENCE) or part % np.uint64(_GLANCE) == 0
+        for piece in range(count):
+            new, place = base + piece, used
+            if looking:
+                digest = difference = np.uint64(0)
+                for at in range(LANES):
+                    digest += (bits[new, at] ^ (bits[new, at] >> np.uint64(32))) * np.uint64(_MIXERS[at])
+                slot = digest >> np.uint64(64 - _RECENT_BITS)
+                earlier = np.uint64(recent[slot])
+                for at in range(LANES):
+                    difference |= bits[new, at] ^ bits[earlier, at]
+                if not difference and earlier < used:
+                    place, last_shared = earlier, used
+                elif used != new:
                     for at in range(LANES):
                         bits[used, at] = bits[new, at]
-                recent[slot] = place = used
-                used += _ONE
+                recent[slot] = place
             pieces[_TWO * (first + piece)] = place
+            used += np.uint64(place == used)
+
+
+def _walk(pattern: Pattern, step: int, starts: Array, pieces: Array) -> float:
+    return find_pieces(pattern.indptr, pattern.indices, step, starts, pieces, np.empty((3, LANES), np.int64))
+
+
+def sampled_fill(pattern: Pattern) -> float:
+    """About how many numbers it would store for each nonzero, before any sharing."""
+    step = max(2, pattern.n // LANES // _SAMPLES) | 1
+    return _walk(pattern, step, np.empty(0, np.uint64), np.empty(0, np.int32))
 
 
 def store(pattern: Pattern, limit: float) -> Stored | None:
     """Yet to be filled. None if it would take more than `limit` numbers, before any sharing."""
     indptr, indices = pattern.indptr, pattern.indices
     starts, most = np.zeros(-(-pattern.n // LANES) + 1, np.uint64), int(min(limit / LANES, len(indices)))
-    pieces = np.empty(2 * most, np.int32)
-    if not find_pieces(indptr, indices, most, starts, pieces, np.empty((3, LANES), np.int64)):
+    _walk(pattern, 1, starts, pieces := np.empty(2 * most, np.int32))
+    if (count := int(starts[-1])) > most:
         return None
-    count = int(starts[-1])
     # The pages that sharing leaves untouched take no memory.
-    pieces, entries = pieces[: 2 * count], aligned_zeros(count * LANES).reshape(count, LANES)
+    pieces, entries = pieces[: 2 * count], aligned_empty(count * LANES).reshape(count, LANES)
 
     def fill(values: Array) -> None:
         recent = np.zeros(2**_RECENT_BITS, np.uint32)

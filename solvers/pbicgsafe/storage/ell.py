@@ -7,6 +7,7 @@ import numpy as np
 from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, aligned_zeros, kernel
 from pbicgsafe.kernels.packs import LANES, gather, packed, scatter, zero
 from pbicgsafe.kernels.polling import poll
+from pbicgsafe.kernels.sweeps import read_ahead
 from pbicgsafe.storage.csr import Stored
 from pbicgsafe.storage.pattern import Pattern
 
@@ -75,6 +76,8 @@ def _fill(
     indptr: Array, indices: Array, values: Array, starts: Array, rows: Array, columns: Array, entries: Array
 ) -> None:
     for piece in range(len(rows)):
+        for line in range(starts[piece], starts[piece + 1]):
+            read_ahead(entries, line * LANES)
         for lane in range(LANES):
             row, place = rows[piece, lane], np.uint64(starts[piece])
             if row < len(indptr) - 1:

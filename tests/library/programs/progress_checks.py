@@ -49,7 +49,7 @@ class Watched:
         return self.request
 
 
-def finished_in_the_window(method, patience, mat=MAT, polls=True, **settings):
+def finished_in_the_window(method, patience, mat=MAT, polls=True, converted=False, **settings):
     """For each overlapped reduction, whether it had finished before the wait. Also returns the result."""
     comm, finished = Watched(), []
     reduction = MPIReduction(comm)
@@ -91,9 +91,9 @@ def finished_in_the_window(method, patience, mat=MAT, polls=True, **settings):
 
             return (noting_start, noting_wait) if overlapped else (start, wait)
 
-    instruments = Instruments(reduction=reduction, make_space=Stretched)
+    instruments = Instruments(reduction=reduction, make_space=Stretched, convert_first=converted)
     # PETSc's scatter enters MPI even when it has nothing to send.
-    with mock.patch("pbicgsafe.operators.petsc.Distributed._exchange", lambda *_: (tuple, tuple)):
+    with mock.patch("pbicgsafe.operators.distributed.Distributed._exchange", lambda *_: (tuple, tuple)):
         solver = Solver(
             mat, method=method, maxiter=ITERATIONS, pipeline=True, instruments=instruments, **settings
         )
@@ -107,6 +107,23 @@ def check_every_method_and_storage_finishes_it_during_the_product():
         for storage in STORAGES:
             finished, result = finished_in_the_window(method, 2000, product=storage)
             assert all(finished) and result.progress == "polled", (method, storage, finished)
+
+
+def check_our_preconditioners_finish_it_too():
+    """The product with A does not poll here, so it is each storage of the factors that does."""
+    scattered = to_mat(scipy.sparse.csr_array(A + scipy.sparse.eye_array(A.shape[0], k=2) / 100))
+
+    def unpolled(self, vectors, source, target):
+        return lambda: np.copyto(vectors[target], 4 * vectors[source] - np.roll(vectors[source], 1))
+
+    for mat, converted in ((MAT, False), (scattered, False), (scattered, True)):
+        with mock.patch("pbicgsafe.operators.distributed.Distributed.bind", unpolled):
+            finished, result = finished_in_the_window(
+                "p-bicgsafe-rr", 2000, mat, M="ilu", converted=converted
+            )
+        assert all(finished) and result.progress == "polled", finished
+    finished, result = finished_in_the_window("p-bicgsafe-auto", 2000, M="jacobi")
+    assert all(finished) and result.progress == "polled", finished
 
 
 def check_without_polling_it_stands_still_and_no_bit_differs():

@@ -42,7 +42,8 @@ def check_every_method_and_product():
     summary = {}
     for method in METHODS:
         results = {product: assert_as_scipy(MAT, method, product=product) for product in PRODUCTS}
-        assert [result.product for result in results.values()] == ["diagonals", *PRODUCTS[1:]]
+        names = [result.product for result in results.values()]
+        assert names == (["csr", *PRODUCTS[1:]] if REAL else ["petsc"] * len(PRODUCTS))
         again = solve(MAT, VEC, method, replace_every=4)
         assert_array_equal(gathered(again.x), gathered(results["auto"].x))
         summary[method] = {"residuals": again.residuals.tolist(), "x": gathered(again.x).tolist()}
@@ -107,7 +108,7 @@ def check_other_types_of_matrix():
         PETSc.Mat().createTranspose(to_mat(A.T.tocsr())),
     ):
         assert assert_as_scipy(mat).product == "petsc", mat.getType()
-    assert assert_as_scipy(blocked).product == "diagonals"
+    assert assert_as_scipy(blocked, product="diagonals").product == ("diagonals" if REAL else "petsc")
 
 
 def check_nest():

@@ -1,9 +1,10 @@
 """The part of `make bench` that times short solves in a kept solver. It runs on one rank."""
 
 import gc
+import itertools
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,15 +20,8 @@ from pbicgsafe_bench.benchmarks.speed_ranks import load
 from pbicgsafe_bench.experiments.timing import interleaved
 from pbicgsafe_bench.matrices.generate import convection_diffusion
 
-STEPS, ROUNDS = 1000, 5
+STEPS, BLOCK, ROUNDS = 1000, 25, 5
 LOOP_GRIDS = ([15, 10], [40, 25], [100, 100])
-
-
-def _ratios(calls: dict[str, Callable[[], object]], rounds: int) -> list[float]:
-    """The first call's time over the second's, round by round."""
-    gc.freeze()
-    ours, theirs = interleaved(MPI.COMM_SELF, calls, rounds).values()
-    return [one / other for (one, _), (other, _) in zip(ours, theirs, strict=True)]
 
 
 def _time_loop(grid: list[int]) -> list[float]:
@@ -38,22 +32,31 @@ def _time_loop(grid: list[int]) -> list[float]:
     M = LinearOperator(A.shape, spilu(A.tocsc()).solve, dtype=A.dtype)
     source = np.random.default_rng(0).random(n)
 
-    def march(step: Callable[[Any, Any], tuple[Any, bool]], steps: int) -> None:
+    def march(step: Callable[[Any, Any], tuple[Any, bool]]) -> Iterator[None]:
         x = np.zeros(n)
-        for i in range(steps):
-            x, converged = step(x + np.sin(0.1 * i + 1) * source, x)
+        for i in itertools.count(1):
+            x, converged = step(x + np.sin(0.1 * i) * source, x)
             if not converged:
                 raise SystemExit("A step of the time loop did not converge.")
+            if i % BLOCK == 0:
+                yield
 
-    def ours(steps: int = STEPS) -> None:
-        with pbicgsafe.Solver(A, M, rtol=RTOL) as solver:
-            march(lambda b, x: ((result := solver.solve(b, x)).x, result.converged), steps)
+    def ours() -> Iterator[None]:
+        solver = pbicgsafe.Solver(A, M, rtol=RTOL)
+        yield from march(lambda b, x: ((result := solver.solve(b, x)).x, result.converged))
 
-    def scipys() -> None:
-        march(lambda b, x: ((found := bicgstab(A, b, x, rtol=RTOL, M=M))[0], not found[1]), STEPS)
+    def scipys() -> Iterator[None]:
+        return march(lambda b, x: ((found := bicgstab(A, b, x, rtol=RTOL, M=M))[0], not found[1]))
 
-    ours(100)  # loads the kernels
-    return _ratios({"ours": ours, "scipy": scipys}, ROUNDS)
+    def ratio(blocks: int) -> float:
+        """The two loops take turns, as a shared machine's speed wanders."""
+        gc.freeze()
+        timed = interleaved(MPI.COMM_SELF, {"ours": ours().__next__, "scipy": scipys().__next__}, blocks)
+        one, other = (sum(seconds for seconds, _ in turns) for turns in timed.values())
+        return one / other
+
+    ratio(4)  # loads the kernels
+    return [ratio(STEPS // BLOCK) for _ in range(ROUNDS)]
 
 
 def _two_iterations(pc: str) -> list[float]:
@@ -70,8 +73,8 @@ def _two_iterations(pc: str) -> list[float]:
         str(ours): partial(solves, make_ksp(problem.A, pc, ours, rtol=RTOL, max_it=2))
         for ours in (True, False)
     }
-    interleaved(MPI.COMM_SELF, calls, 1)
-    return _ratios(calls, 21)
+    ours, theirs = interleaved(MPI.COMM_SELF, calls, 22).values()
+    return [one / other for (one, _), (other, _) in zip(ours, theirs, strict=True)][1:]
 
 
 def main(output: Path) -> None:

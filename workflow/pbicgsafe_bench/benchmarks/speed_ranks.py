@@ -19,7 +19,7 @@ from pbicgsafe.frontends.petsc_arrays import own_block
 from pbicgsafe.kernels.compiler import Array, kernel
 from pbicgsafe.kernels.packs import packed, packs
 from pbicgsafe.solver import Instruments
-from pbicgsafe.storage import faster_than_csr
+from pbicgsafe.storage import store
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import Vectors
 from pbicgsafe_bench.experiments import problem as problems
@@ -132,7 +132,7 @@ def triad(A: None, V: Array, lo: int, hi: int, sums: Array) -> None:
 def _stored_bytes(problem: problems.Problem) -> int:
     """Of this rank's block of a stencil. The pieces that are shared leave the end of their array unused."""
     indptr, indices, values = own_block(problem.A)
-    stored = faster_than_csr(Pattern(indptr, indices), "diagonals")
+    stored = store(Pattern(indptr, indices), "diagonals")
     assert stored
     stored.fill(values)
     starts, pieces, entries = stored.arrays

@@ -103,6 +103,8 @@ def _fill(
     for step in range(len(steps)):
         length, upper = steps[step], step >= lower_steps
         lanes = LANES if length > 0 else 1
+        for line in range(length):
+            read_ahead(values, slice_place + line * LANES)
         for lane in range(lanes):
             row = slices[piece, lane] if length > 0 else singles[single]
             if row < len(diagonal):
