@@ -25,7 +25,7 @@ SCALAR = np.dtype(PETSc.ScalarType)
 
 
 class Rows(NamedTuple):
-    """This rank's rows of a real AIJ matrix, checked. Reading them changes nothing."""
+    """This rank's rows of an AIJ matrix, checked. Reading them changes nothing."""
 
     pattern: Pattern
     values: Array
@@ -35,7 +35,7 @@ class Rows(NamedTuple):
 
 def read(A: Any, comm: Any, earlier: Operator) -> Rows | None:
     """None if the product has to be `MatMult`."""
-    if A.getType() not in AIJ or SCALAR.kind == "c":
+    if A.getType() not in AIJ:
         return None
     (indptr, indices, values), remote = own_block(A), remote_block(A) if comm.size > 1 else None
     magnitude = np.array(largest_entry(values))

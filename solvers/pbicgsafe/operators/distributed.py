@@ -23,7 +23,7 @@ class Halo:
     """The entries of a vector that a rank needs from the others. Making, using and closing it are collective."""
 
     def __init__(self, A: Any, columns: Array) -> None:
-        self.columns, self.values = columns.copy(), np.zeros((1, len(columns)))
+        self.columns, self.values = columns.copy(), np.zeros((1, len(columns)), PETSc.ScalarType)
         self.vector = PETSc.Vec().createWithArray(self.values, comm=PETSc.COMM_SELF)
         places, layout = PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF), A.createVecRight()
         self.scatter = PETSc.Scatter().create(layout, places, self.vector, None)

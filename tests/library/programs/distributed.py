@@ -9,7 +9,7 @@ from petsc4py import PETSc
 WORLD = MPI.COMM_WORLD
 IS_LAST = WORLD.rank == WORLD.size - 1
 REAL = np.dtype(PETSc.ScalarType).kind != "c"
-"""With a complex PETSc, every product is MatMult."""
+"""With a complex PETSc, our only storage is CSR."""
 OURS = "-ksp_type python -ksp_python_type pbicgsafe.KSP"
 BCGS = "-ksp_type bcgs -ksp_pc_side right"
 

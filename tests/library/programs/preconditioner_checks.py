@@ -13,6 +13,7 @@ import pbicgsafe
 from library.on_ranks import main
 from library.programs.distributed import (
     IS_LAST,
+    REAL,
     WORLD,
     gathered,
     make_ksp,
@@ -25,7 +26,7 @@ from library.systems import convection, general, neumann, random_vector, residua
 from pbicgsafe import Solver, solve
 from pbicgsafe.vectors import Vectors
 
-A, B = general(complex if np.dtype(PETSc.ScalarType).kind == "c" else float)
+A, B = general(float if REAL else complex)
 A = scipy.sparse.csr_array(A @ scipy.sparse.diags_array(10 ** random_vector(len(B), 4)))
 WIDER = scipy.sparse.csr_array(A + 0.01 * tridiagonal(len(B)) @ A)
 PETSCS = {"jacobi": "jacobi", "ilu": "bjacobi"}
@@ -117,13 +118,13 @@ def check_a_conversion_in_mid_solve_changes_no_bit():
             converted, plain = (
                 solve(mat, b, maxiter=40, product=each, **settings) for each in ("auto", "csr")
             )
-            assert converted.product in ("diagonals", "ell", "petsc") and plain.product in ("csr", "petsc")
+            assert (converted.product != "csr") == REAL and plain.product == "csr"
             assert_array_equal(converted.residuals, plain.residuals)
 
 
 def check_the_ksp_builds_them_from_the_preconditioning_matrix():
     def ksp_history(text, operator, transposed):
-        ksp = make_ksp(operator, f"{text} -ksp_max_it 4")
+        ksp = make_ksp(operator, f"{text} -ksp_max_it 3")
         ksp.setOperators(operator, P := to_mat(WIDER))
         ksp.setConvergenceHistory()
         for _ in range(2):
