@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from pbicgsafe.checkpoints import Checkpoint, Checkpoints
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.methods.base import HalfStep
 from pbicgsafe.record import Record
@@ -15,13 +16,7 @@ FIRST_AUDIT = 1e-10
 """Rounding at the residual's peak may show this far below it. From there on, check once a decade."""
 LAST_AUDIT = 10.0
 """This near the tolerance, the check at convergence comes soon enough."""
-CHECKPOINT_GAIN = 2.0
-"""x is copied whenever the residual has fallen by this factor, which is 27 times on the way to 1e-8."""
-CHECKPOINT_MARGIN = 3.0
-"""A checkpoint is worth a product only if it promises a residual this many times smaller than the best."""
-LONG_STANDING = 40
-"""Iterations. Progress after so long a stall may be the recurrence's alone, so the old checkpoint is tested."""
-FORESIGHT = 10
+FORESIGHT = 4
 """A solve is never expected to take more than this many times as long again."""
 
 
@@ -39,13 +34,13 @@ class Cycle:
     def __init__(self, record: Record) -> None:
         self.record, self.work, self.stop = record, record.work, record.stop
         self.unit, self.iteration = self.work.residual_unit, record.iterations
-        self.norm = self.peak = self.checkpoint_norm = record.norm
+        self.norm = self.peak = record.norm
         self.ceiling = MOST_GROWTH * record.norm if record.settings.safeguards else math.inf
         self.gap = 0.0
         """After a near miss, the distance between the two residuals."""
         self.halfway_gap = 0.0
         """By how much the true residual of the last half step that was tested exceeded the recurrence's."""
-        self.checkpoint_iteration: int | None = None
+        self.checkpoints = Checkpoints(self.work.vectors[X], self.work.spare_vectors, record.norm)
         self.contradicted = False
         """Whether a true residual has differed from the recurrence's."""
 
@@ -153,11 +148,8 @@ class Cycle:
 
     def _keep_a_checkpoint(self, norm: float) -> None:
         """So that a solve that fails can return nearly the best x that it has passed."""
-        if CHECKPOINT_GAIN * norm < self.checkpoint_norm and self.record.carries_on:
-            if self.iteration - (self.checkpoint_iteration or self.iteration) >= LONG_STANDING:
-                self._examine_the_checkpoint()
-            self.work.checkpoint[:] = self.work.vectors[X]
-            self.checkpoint_norm, self.checkpoint_iteration = norm, self.iteration
+        if self.record.carries_on and (pushed_out := self.checkpoints.offer(norm, self.iteration)):
+            self._examine(pushed_out)
 
     def _convert_once_it_pays(self, norm: float) -> None:
         """The iterations still to come are forecast from the mean rate so far, which is seldom kept up."""
@@ -169,14 +161,12 @@ class Cycle:
             to_come = min(to_come, needed / rate + done / 2) if rate else to_come
         self.work.convert_for(to_come)
 
-    def _checkpoint_beats(self, norm: float) -> bool:
-        return self.checkpoint_iteration is not None and CHECKPOINT_MARGIN * self.checkpoint_norm < norm
-
-    def _examine_the_checkpoint(self) -> None:
-        if self._checkpoint_beats(self.record.norm):
-            work, self.checkpoint_iteration = self.work, None
-            work.vectors[work.method.free][:] = work.checkpoint
-            self._compare(self.record.examine(work.trial(work.method.free)), self.checkpoint_norm)
+    def _examine(self, *checkpoints: Checkpoint) -> None:
+        work = self.work
+        for checkpoint in checkpoints:
+            if checkpoint.beats(self.record.norm):
+                work.vectors[work.method.free][:] = checkpoint.x
+                self._compare(self.record.examine(work.trial(work.method.free)), checkpoint.norm)
 
     def _compare(self, true_norm: float, norm: float) -> None:
         self.contradicted |= not abs(true_norm - norm) <= 0.01 * norm
@@ -185,8 +175,8 @@ class Cycle:
         """Keep what is of use. `true_norm` is that of the x in row TRIAL, if it has been tested."""
         record, untested = self.record, true_norm is None and reason is not Reason.DIVERGED
         wants_last = record.settings.keep_last and self.iteration >= self.stop.maxiter
-        if true_norm is None and not wants_last and self._checkpoint_beats(min(self.norm, record.norm)):
-            self._examine_the_checkpoint()
+        if true_norm is None and not wants_last and self.checkpoints.beat(min(self.norm, record.norm)):
+            self._examine(*self.checkpoints.take_all())
             if record.norm < self.norm:  # the last iterate is not worth a product
                 return Ending(reason, final)
         if true_norm is None:
@@ -195,6 +185,6 @@ class Cycle:
         if wants_last and true_norm < math.inf:
             record.prefer_last(true_norm)
         else:
-            self._examine_the_checkpoint()
+            self._examine(*self.checkpoints.take_all())
         passes = untested and record.norm == true_norm and self.stop.test(self.iteration, true_norm)
         return Ending(Reason.CONVERGED, True) if passes is Reason.CONVERGED else Ending(reason, final)

@@ -88,9 +88,8 @@ class Driver:
             return self._cycle()
         if self.method.pipelined:
             self.pipelined = record.iterations
-        if cycle.contradicted and work.system.may_be_stale:
-            work.system.read_again()
-            work.use_operators()
+        if work.system.may_be_stale and (cycle.contradicted or not ending.final):
+            work.read_again()
         return ending
 
     def _start(self) -> None:

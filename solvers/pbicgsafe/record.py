@@ -19,7 +19,7 @@ class Record:
         self.carries_on = settings.safeguards or work.method.confirms
         """Whether the solve goes on until the true residual converges, and keeps the best x."""
         trust = settings.trust_recurrence
-        self.trusts = work.system.noisy if trust == "auto" else trust
+        self._trusts = work.system.noisy if trust == "auto" else trust
         self.x: Array | None = None
         """None is zero. It is never changed in place, as a method may be correcting it."""
         self.norm = b_norm
@@ -28,6 +28,11 @@ class Record:
         """Whether the free row still holds that residual."""
         self.history: list[float] = []
         self.iterations = -1
+
+    @property
+    def trusts(self) -> bool:
+        """Whether the recurrence alone decides convergence. One that ran on an old copy of A never does."""
+        return self._trusts and not self.work.system.may_be_stale
 
     def note(self, norm: float, current: Callable[[], Array]) -> None:
         """Add to the history."""

@@ -145,13 +145,13 @@ class Solver:
         system = self._available()
         rhs, guess = system.entries(b, x0)
         work = self._workspace(system)
-        self._busy, iterations = True, 0
+        self._busy, system.may_be_stale, iterations = True, system.A is not system.original, 0
         try:
             result = Driver(work, self._method, stop, self._settings, rhs).run(guess)
             iterations = result.iterations
             return result
         finally:
-            self._busy, system.may_be_stale, stop.observe = False, system.A is not system.original, None
+            self._busy, stop.observe = False, None
             work.end(iterations)
 
     def _workspace(self, system: System) -> Workspace:

@@ -34,7 +34,7 @@ class System:
     noisy = False
     """Whether A is known to give only some of the digits of a product."""
     may_be_stale = False
-    """Whether A is a copy that was made before the solve under way."""
+    """Whether A is a copy that the solve under way has not made itself."""
 
     def on_several_machines(self) -> bool:
         return False

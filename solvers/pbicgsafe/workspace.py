@@ -8,7 +8,6 @@ whatever the scale of A and b.
 import contextvars
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -49,11 +48,8 @@ class Workspace:
         self._used = False
         self._quietly: Callable[..., Array] = _QUIET.copy().run
         self.unconverted: list[Operator] = []
-
-    @cached_property
-    def checkpoint(self) -> Array:
-        """Room for an earlier row X."""
-        return np.empty_like(self.vectors[X])
+        self.spare_vectors: list[Array] = []
+        """Room for earlier rows X."""
 
     @property
     def residual_unit(self) -> float:
@@ -94,6 +90,14 @@ class Workspace:
         if wanted != self._in_use:
             self.space.use(Scaled(A, 2.0**-exponent) if exponent else A, M)
             self._in_use, self.unconverted = wanted, [each for each in (A, M) if each and each.conversion]
+
+    def read_again(self) -> None:
+        """Take up the caller's matrix as it is now."""
+        magnitude = self.system.A.magnitude
+        self.system.read_again()
+        if self.system.A.magnitude != magnitude:
+            self.space.scaled, self._operator_exponent = False, 0
+        self.use_operators()
 
     def scale_operator(self, residual_norm: float) -> None:
         """Find the size of A M, if need be from its product with the residual in the free row."""

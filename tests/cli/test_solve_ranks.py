@@ -15,7 +15,7 @@ import scipy.io
 import scipy.sparse
 
 from library.systems import convection, general, residual
-from mpi_support import launcher, run, started
+from mpi_support import is_open_mpi, launcher, run, started
 from pbicgsafe_bench.stack.ranks import search_path
 
 SOLVE = (shutil.which("pbicgsafe", path=search_path()), "solve")
@@ -121,7 +121,7 @@ def test_the_bar_shows_on_a_terminal_and_ctrl_c_ends_every_rank(ranks, folder):
             text += os.read(screen, 4096)
         family = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(signal.SIGINT)
-        assert process.wait(60) == 130
+        assert process.wait(60) == (1 if ranks and is_open_mpi() else 130)  # its mpiexec sets the status
     deadline = time.monotonic() + 30
     while any(map(is_alive, family)):
         assert time.monotonic() < deadline

@@ -3,10 +3,11 @@
 from itertools import count
 
 import numpy as np
+import pyamg
 import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, spilu
 
 from library.systems import convection, general, neumann, norm, random_vector, residual, tridiagonal
 from pbicgsafe import Solver, solve
@@ -146,6 +147,22 @@ def test_a_failed_solve_returns_nearly_the_best_x_that_it_passed(method, seed):
     result = solve(A, b, method, maxiter=1000, callback=lambda x: passed.append(residual(A, b, x)))
     assert not result.converged and max(passed[np.argmin(passed) :]) > 30 * min(passed)
     assert residual(A, b, result.x) <= 10 * min(passed) < 0.02
+
+
+@pytest.mark.parametrize("kind", ["ilu", "amg", "spilu"])
+@pytest.mark.parametrize(("side", "mean"), [(15, 1e-2), (20, 1e-2), (30, 1e-3)])
+def test_the_same_with_a_preconditioner_whose_stalls_are_short(kind, side, mean, pipeline):
+    A, b, passed = neumann(side), random_vector(side**2, 3), []
+    b += mean - b.mean()
+    M = kind
+    if kind == "amg":
+        M = pyamg.smoothed_aggregation_solver(A).aspreconditioner()
+    elif kind == "spilu":
+        M = LinearOperator(A.shape, spilu((A + 0.01 * scipy.sparse.eye_array(side**2)).tocsc()).solve)
+    result = solve(
+        A, b, M=M, maxiter=300, pipeline=pipeline, callback=lambda x: passed.append(residual(A, b, x))
+    )
+    assert residual(A, b, result.x) <= 10 * min(passed) < 0.5
 
 
 def test_keep_last_gives_up_the_best_but_not_for_a_ruined_x(method):

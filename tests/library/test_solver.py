@@ -89,6 +89,25 @@ def test_a_change_in_place_with_no_update_still_solves_the_callers_matrix(form, 
     assert_same(result, solve(matrix, B, method))
 
 
+@pytest.mark.parametrize("trust", [False, True])
+@pytest.mark.parametrize("M", [None, "ilu", "jacobi"])
+@pytest.mark.parametrize("factor", [3, 2.0**200, 1 + 1j])
+@pytest.mark.parametrize("solved_before", [False, True])
+def test_no_solve_rests_on_an_old_copy(solved_before, factor, M, trust, pipeline):
+    solver = Solver(matrix := A.copy(), M, trust_recurrence=trust, pipeline=pipeline)
+    if solved_before:
+        solver.solve(B)
+    matrix.data = factor * matrix.data
+    result = solver.solve(B)
+    assert result.converged and residual(matrix, B, result.x) <= 1.01e-8
+
+
+def test_a_pattern_that_is_filled_in_later():
+    solver = Solver(matrix := 0 * A)
+    matrix.data[:] = A.data
+    assert residual(A, B, solver.solve(B).x) <= 1e-8
+
+
 def test_an_interrupted_solve_leaves_it_usable_and_a_nested_one_is_refused():
     actions = [lambda: solver.solve(B), lambda: solver.update(A), lambda: solver.close()]
     solver = Solver(A, callback=lambda x: actions and actions.pop()())

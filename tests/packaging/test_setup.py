@@ -79,7 +79,8 @@ def test_doctor_finds_a_launcher_that_starts_separate_copies(programs, tmp_path)
         "import sys; from pbicgsafe_bench.cli import main; import pbicgsafe_bench.stack.ranks as ranks;"
         f"ranks.search_path = lambda: {str(tmp_path / 'bin')!r}; sys.exit(main(['doctor']))"
     )
-    done = subprocess.run([sys.executable, "-c", doctor], capture_output=True, text=True)
+    environment = os.environ | {"PATH": os.defpath}  # Open MPI looks there for its own helpers
+    done = subprocess.run([sys.executable, "-c", doctor], capture_output=True, text=True, env=environment)
     assert done.returncode == 1
     assert "starts separate copies" in done.stdout
     assert "-> That mpiexec is another MPI's" in done.stdout

@@ -114,7 +114,9 @@ class Callers(Operator):
                 if quick:
                     return quick()
             with np.errstate(all="ignore"):
-                y[:] = (A if scipy.sparse.issparse(A) else numeric(A, "A")) @ x
+                np.copyto(
+                    y, (A if scipy.sparse.issparse(A) else numeric(A, "A")) @ x
+                )  # it refuses to drop a part
             return None
 
         return multiply

@@ -64,11 +64,15 @@ class _Follower:
         self.transposed = transposed
         self.solver: Solver | None = None
         self.objects: tuple[Any, ...] = ()
+        self.choices: tuple[Any, ...] = ()
 
     def solver_for(self, ksp: Any, settings: Settings, ours: str | None) -> Solver:
         (A, P), pc = ksp.getOperators(), ksp.getPC()
         null_space = A.getTransposeNullSpace() if self.transposed else A.getNullSpace()
         objects = A, A.getType(), P, pc, pc.getType(), null_space, ours and is_reused(pc)
+        if (settings, ours) != self.choices:
+            self.close()
+            self.choices = settings, ours
         if self.solver and objects == self.objects:
             return self.solver
         if ours and pc.getType() != PETSc.PC.Type.NONE:
@@ -100,6 +104,14 @@ def _require_right_side(ksp: Any) -> None:
         raise ValueError("pbicgsafe.KSP supports only -ksp_norm_type unpreconditioned")
     if ksp.getPCSide() != PETSc.PC.Side.RIGHT:
         raise ValueError("pbicgsafe.KSP supports only -ksp_pc_side right")
+
+
+def _setting(name: str) -> Any:
+    def change(context: "KSP", value: str) -> None:
+        changes: dict[str, Any] = {name: value}
+        context.settings = dataclasses.replace(context.settings, **changes)
+
+    return property(lambda context: getattr(context.settings, name), change)
 
 
 class KSP:
@@ -137,13 +149,7 @@ class KSP:
         self._current: Callable[[], Array] | None = None
         self._followers = _Follower(transposed=False), _Follower(transposed=True)
 
-    @property
-    def method(self) -> str:
-        return self.settings.method
-
-    @property
-    def product(self) -> str:
-        return self.settings.product
+    method, product = _setting("method"), _setting("product")
 
     def create(self, ksp: Any) -> None:
         # With this norm PETSc chooses the right side, unless the caller has asked for another.
@@ -178,14 +184,10 @@ class KSP:
         }
         options = {name: f"ksp_pbicgsafe_{name}" for name in readers}
         given = {name: readers[name](option) for name, option in options.items() if database.hasName(option)}
-        if (settings := dataclasses.replace(self.settings, **given)) != self.settings:
-            self.settings = settings
-            self.reset(ksp)
+        self.settings = dataclasses.replace(self.settings, **given)
         if database.hasName("ksp_pbicgsafe_pc"):
-            if (ours := _ours(database.getString("ksp_pbicgsafe_pc") or "")) != self.pc:
-                self.pc = ours
-                self.reset(ksp)
-            if ours and not database.hasName("pc_type"):
+            self.pc = _ours(database.getString("ksp_pbicgsafe_pc") or "")
+            if self.pc and not database.hasName("pc_type"):
                 ksp.getPC().setType(PETSc.PC.Type.NONE)
 
     def view(self, ksp: Any, viewer: Any) -> None:

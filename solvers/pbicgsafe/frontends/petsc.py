@@ -67,8 +67,10 @@ class PetscSystem(System):
         self._own: tuple[Any, ILU | Array] | None = None
         """Our own preconditioner, after what it was made for."""
         self._last_applied: tuple[Any, ...] = ()
-        self._leads_pc = False
-        """Whether the PC came with no operators, and so follows A."""
+        self._led: list[Any] = []
+        """The PCs that came with no operators, and so follow A."""
+        self._pc_is_spoiled = False
+        """Whether the set-up of the PC in use has failed since its last success."""
 
     def on_several_machines(self) -> bool:
         return checks.differ(self.comm, MPI.Get_processor_name())
@@ -103,7 +105,7 @@ class PetscSystem(System):
         )
         if self.A is not earlier:
             earlier.close()
-        self.matrix, self.preconditioner = A, M
+        self.matrix, self.preconditioner, self._pc_is_spoiled = A, M, False
         self.layout += self.n < 0 or anywhere(self.comm, A.getLocalSize()[0] != self.n)
         (self.n, self.size), self.noisy = A.getSizes()[0], A.getType() in NOISY_TYPES
         self._copied = [A] * bool(rows) + [source] * (source is not None and not (rows and source == A))
@@ -160,11 +162,14 @@ class PetscSystem(System):
         return self._last_applied[2]
 
     def _set_up(self, pc: Any, A: Any) -> None:
-        self._leads_pc = (self._leads_pc and pc == self.preconditioner) or not pc.getOperators()[1].getType()
-        if self._leads_pc:
-            if A.getSize() != self.matrix.getSize():
+        self._led = [each for each in self._led if each in (pc, self.preconditioner)]
+        if not pc.getOperators()[1].getType() and pc not in self._led:
+            self._led.append(pc)
+        if pc in self._led:
+            if self._pc_is_spoiled or A.getSize() != self.matrix.getSize():
                 pc.reset()
             pc.setOperators(A, A)
+        self._pc_is_spoiled |= pc == self.preconditioner
         with together(A):
             if (sizes := pc.getOperators()[1].getSizes()) != A.getSizes():
                 raise ValueError(f"M is for the sizes {sizes}, but A has {A.getSizes()}")
@@ -190,7 +195,8 @@ class PetscSystem(System):
 
     def entries(self, b: Any, x0: Any) -> tuple[Array, Any]:
         # The matrix may have changed in place, and its state can differ between ranks.
-        if self._copied and anywhere(self.comm, [_state(each) for each in self._copied] != self._states):
+        changed = [_state(each) for each in self._copied] != self._states
+        if self._pc_is_spoiled or (self._copied and anywhere(self.comm, changed)):
             self.read_again()
         self.wrap.layout = (self.n, self.size), b.getBlockSize(), self.comm
         return b.array_r, None if x0 is None else x0.array_r

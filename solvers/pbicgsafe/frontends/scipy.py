@@ -86,6 +86,11 @@ def _factored(read: _Read, earlier: Operator | None, dtype: np.dtype) -> ILU:
     return Staged(earlier, pattern, values, dtype).take_up()
 
 
+def _kind(A: Any) -> tuple[Any, Any]:
+    """Even these can change in place."""
+    return getattr(A, "shape", None), getattr(A, "dtype", None)
+
+
 class ScipySystem(System):
     def __init__(self, product: str, threads: int | None) -> None:
         if product == "petsc":
@@ -127,12 +132,14 @@ class ScipySystem(System):
         self.original, self._callers.matrix = self.A if self.A.opaque else self._callers, A
         self.given, self.dtype, self.complex_matrices = (A, M), dtype, complex_matrices
         self.n = self.size = self.layout = matrix.shape[0]
-        self.may_be_stale = False
+        self.may_be_stale, self._kind = False, _kind(A)
 
     def read_again(self) -> None:
         self.update(*self.given)
 
     def entries(self, b: Any, x0: Any) -> tuple[Array, Any]:
+        if _kind(self.given[0]) != self._kind:
+            self.read_again()
         b = vector(b, self.n, "b")
         self.complex_vectors = b.dtype.kind == "c"
         if isinstance(x0, str):

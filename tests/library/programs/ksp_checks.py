@@ -234,6 +234,9 @@ def check_a_context_made_in_code():
     ksp.getPC().setType("jacobi")
     assert residual(A, B, solved(ksp)) <= 1e-5
     assert (context.result.refreshes, context.result.product) == ((3, 6), "ell" if REAL else "csr")
+    context.method, context.product = "gpbicg", "petsc"
+    solved(ksp)
+    assert (context.result.method, context.result.product) == ("gpbicg", "petsc")
 
 
 def check_inside_snes():

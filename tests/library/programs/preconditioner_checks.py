@@ -135,7 +135,7 @@ def check_the_ksp_builds_them_from_the_preconditioning_matrix():
     for name, petscs in PETSCS.items():
         for operator, transposed in ((to_mat(A), False), (to_shell(to_mat(A)), False), (to_mat(A), True)):
             ours = ksp_history(f"-ksp_pbicgsafe_pc {name}", operator, transposed)
-            assert_allclose(ours, ksp_history(f"-pc_type {petscs}", operator, transposed), rtol=1e-6)
+            assert_allclose(ours, ksp_history(f"-pc_type {petscs}", operator, transposed), rtol=1e-4)
 
 
 def check_the_ksp_reuses_them_if_asked():

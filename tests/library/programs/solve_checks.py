@@ -231,6 +231,18 @@ def check_a_kept_solver():
         assert_array_equal(gathered(result.x), gathered(other.x))
 
 
+def check_a_pc_that_refuses_an_update_goes_back_to_the_matrix_before():
+    pc, gapped = PETSc.PC().create(WORLD), A.copy()
+    pc.setType("bjacobi")
+    gapped[0, 0] = 0
+    gapped.eliminate_zeros()
+    solver = Solver(MAT, pc)
+    expected = solver.solve(VEC)
+    with pytest.raises(ValueError, match="could not be set up"):
+        solver.update(to_mat(gapped))
+    assert_array_equal(solver.solve(VEC).residuals, expected.residuals)
+
+
 def check_a_change_that_petsc_cannot_see():
     """The matrix uses the caller's array, so its state does not move."""
     values = A.data.astype(PETSc.ScalarType)
