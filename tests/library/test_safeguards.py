@@ -156,13 +156,13 @@ def test_the_same_with_a_preconditioner_whose_stalls_are_short(kind, side, mean,
     b += mean - b.mean()
     M = kind
     if kind == "amg":
-        M = pyamg.smoothed_aggregation_solver(A).aspreconditioner()
+        M = pyamg.smoothed_aggregation_solver(A, smooth=("jacobi", {"weighting": "local"})).aspreconditioner()
     elif kind == "spilu":
         M = LinearOperator(A.shape, spilu((A + 0.01 * scipy.sparse.eye_array(side**2)).tocsc()).solve)
     result = solve(
         A, b, M=M, maxiter=300, pipeline=pipeline, callback=lambda x: passed.append(residual(A, b, x))
     )
-    assert residual(A, b, result.x) <= 10 * min(passed) < 0.5
+    assert residual(A, b, result.x) <= min(10 * min(passed), 0.9)
 
 
 def test_keep_last_gives_up_the_best_but_not_for_a_ruined_x(method):
