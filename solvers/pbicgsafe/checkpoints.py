@@ -45,14 +45,14 @@ class Checkpoints:
         if stood >= max(STALL, self.stall):
             (leaving, stood), (self.stalled, self.stall) = (self.stalled, self.stall), (leaving, stood)
         deserving = leaving if stood >= LONG_STALL else None
-        copy = self._free_vector(self.stalled, deserving)
+        copy = leaving.x if leaving and not deserving else self._free_vector(deserving)
         copy[:] = self.x
         self.latest, self.norm = Checkpoint(copy, norm, iteration), norm
         return deserving
 
-    def _free_vector(self, *taken: Checkpoint | None) -> Array:
+    def _free_vector(self, pushed_out: Checkpoint | None) -> Array:
         for vector in self.room:
-            if not any(each and each.x is vector for each in taken):
+            if not any(each and each.x is vector for each in (self.stalled, pushed_out)):
                 return vector
         self.room.append(np.empty_like(self.x))
         return self.room[-1]

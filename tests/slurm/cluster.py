@@ -32,6 +32,7 @@ SlurmUser=root
 AuthInfo=socket={folder}/munge.socket
 StateSaveLocation={folder}/state
 SlurmdSpoolDir={folder}/spool-%n
+TmpFS={folder}/tmp-%n
 SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/%n.pid
 ProctrackType=proctrack/linuxproc
@@ -61,6 +62,13 @@ echo ready
 cat
 exit
 """
+# Open MPI passes over the loopback interface, and expects to have a node's shared memory and cores to itself.
+_OPEN_MPI = {
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+    "OMPI_MCA_btl_tcp_if_include": "lo",
+    "OMPI_MCA_btl": "self,tcp",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
 
 
 class ClusterError(Exception):
@@ -95,7 +103,7 @@ def wait_for(condition, what, seconds=180):
 class Cluster:
     def __init__(self, folder):
         self.folder, self.processes = folder, []
-        self.environment = os.environ | {"PATH": SEARCH_PATH, "PBICGSAFE_OFFLINE": "1"}
+        self.environment = os.environ | _OPEN_MPI | {"PATH": SEARCH_PATH, "PBICGSAFE_OFFLINE": "1"}
 
     def _inside(self, command):
         spaces = {"mount": "mnt", "net": "net", "uts": "uts", "ipc": "ipc", "pid": "pid_for_children"}
@@ -163,6 +171,7 @@ class Cluster:
         self._await((folder / "munge.socket").exists, "munged")
         self.spawn(["slurmctld", "-D"], folder / "slurmctld.log")
         for node in NODES:
+            (folder / f"tmp-{node}").mkdir()  # PMIx needs each node to have its own
             self.spawn(["slurmd", "-D", "-N", node], folder / f"{node}.log")
         self._await(
             lambda: self.ask("sinfo", "-h", "-p", PARTITION, "-o", "%t %D") == "idle 2\n", "the nodes"
