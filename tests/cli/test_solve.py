@@ -68,6 +68,8 @@ def record(command):
             {"method": "p-bicgsafe-rr", "replace_every": 3, "replace_until": 7},
         ),
         ("--pc jacobi", {"M": scipy.sparse.diags_array(1 / A.diagonal()), "pc": "jacobi"}),
+        ("--pc own-jacobi", {"M": "jacobi", "pc": "own-jacobi"}),
+        ("--pc OWN-ILU", {"M": "ilu", "pc": "own-ilu"}),
     ],
 )
 def test_the_json_is_the_librarys_result(record, line, settings):
@@ -148,6 +150,7 @@ def test_the_plot(record, folder, line, start):
         ("huge.mtx", "overflows"),
         ("huge.mtx --rhs huge.npy", "too large"),
         ("singular.mtx --pc ilu", "preconditioner could not be set up"),
+        ("singular.mtx --pc own-ilu", "ILU(0) failed: row "),
         ("a.mtx --tol 1", "unrecognized arguments: --tol 1"),
         ("a.mtx --method gmres", "Unknown method 'gmres'"),
         ("a.mtx --rtol nan", "--rtol: must be a finite number"),
@@ -237,7 +240,7 @@ def test_a_serial_solve_loads_neither_petsc_nor_mpi():
     program = """
 import sys
 from pbicgsafe_bench.cli import main
-for pc in ("none", "jacobi", "ilu"):
+for pc in ("none", "jacobi", "ilu", "own-ilu"):
     assert main(["solve", "a.mtx", "--pc", pc, "--output", "x.mtx"]) == 0
 assert not {"petsc4py", "mpi4py", "matplotlib", "pandas"} & {*sys.modules}
 """

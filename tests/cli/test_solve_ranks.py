@@ -22,8 +22,9 @@ SOLVE = (shutil.which("pbicgsafe", path=search_path()), "solve")
 A, B = general()
 
 
-def test_two_ranks_give_one_answer():
-    finished = run(2, *SOLVE, "a.mtx", "--rhs", "b.npy", "--pc", "ilu", "--output", "x.npy", "--json")
+@pytest.mark.parametrize("pc", ["ilu", "own-ilu"])
+def test_two_ranks_give_one_answer(pc):
+    finished = run(2, *SOLVE, "a.mtx", "--rhs", "b.npy", "--pc", pc, "--output", "x.npy", "--json")
     assert (finished.returncode, finished.stderr) == (0, "")
     fields = json.loads(finished.stdout)
     assert (fields["converged"], fields["ranks"], fields["n"], fields["nnz"]) == (True, 2, 144, A.nnz)

@@ -80,6 +80,7 @@ def test_each_right_hand_side_and_scaling_gives_the_system_that_it_names(tmp_pat
         "random": ({"rhs": "random", "seed": 7}, dense, np.random.default_rng(7).standard_normal(81)),
         "right": ({"scaling": "right"}, dense / diagonal, ones),
         "jacobi": ({"preconditioner": "jacobi"}, dense / diagonal, ones),
+        "ours": ({"preconditioner": "own-jacobi"}, dense / diagonal, ones),
     }
     matrices = [{"source": "flow.tar.gz", "name": name, **case[0]} for name, case in cases.items()]
     project = Project(tmp_path, matrices=matrices, methods=["bicgstab"])

@@ -1,4 +1,4 @@
-"""What triangular solves and conversions need beyond the arithmetic of packs. Only compiled code can call these."""
+"""What sweeps over a stored matrix need beyond the arithmetic of packs. Only compiled code can call these."""
 
 from typing import Any
 

@@ -53,7 +53,9 @@ def _computed(A: Any, v: Rows, row: int, k: int, keep: bool) -> Pack:
     entries, y = packed(values), zero(v)
     part = np.uint64(k) // np.uint64(LANES)
     for j in range(starts[part], starts[part + _ONE]):
-        y += entries[0, pieces[_TWO * j] * LANES] * v[source, pieces[_TWO * j + _ONE]]
+        place = pieces[_TWO * j] * LANES
+        read_ahead(values, place)
+        y += entries[0, place] * v[source, pieces[_TWO * j + _ONE]]
     if keep:
         v[row, k] = y
     return y

@@ -24,6 +24,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
         poll(V, piece * LANES)
         y = zero(v)
         for j in range(starts[piece], starts[piece + 1]):
+            read_ahead(values, j * LANES)
             y += entries[0, j * LANES] * gather(v, source, columns, j)
         scatter(v, target, rows, piece, y)
 
