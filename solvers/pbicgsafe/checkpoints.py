@@ -14,7 +14,7 @@ GAIN = 2.0
 """x is copied whenever the residual has fallen by this factor, which is 27 times on the way to 1e-8."""
 MARGIN = 3.0
 """A copy is worth a product only if it promises a residual this many times smaller than the best."""
-STALL, LONG_STALL = 2, 10
+STALL, LONG_STALL = 2, 40
 """Iterations. The copy that began a long stall is tested before it is given up."""
 
 
