@@ -54,7 +54,6 @@ class Space:
         self.scaled = False
         """Whether the driver has looked at the size of A M."""
         self._steps: dict[tuple[Any, ...], Any] = {}
-        self._blocking: dict[int, Wait] = {}
         self._products: dict[tuple[Any, ...], list[Step]] = {}
 
     def use(self, A: Operator, M: Operator | None) -> None:
@@ -119,15 +118,16 @@ class Space:
         return self._steps[key]
 
     def blocking_reduction(self, count: int) -> Wait:
-        if count not in self._blocking:
+        key = "blocking", count
+        if key not in self._steps:
             start, wait = self.reduction(count, overlapped=False)
 
             def reduce() -> list[Scalar]:
                 start()
                 return wait()
 
-            self._blocking[count] = wait if start is tuple else reduce
-        return self._blocking[count]
+            self._steps[key] = wait if start is tuple else reduce
+        return self._steps[key]
 
     @property
     def progress(self) -> str:

@@ -113,10 +113,8 @@ class Callers(Operator):
                         quick = vectors.bind(csr.multiply, (*arrays, source, target))
                 if quick:
                     return quick()
-            with np.errstate(all="ignore"):
-                np.copyto(
-                    y, (A if scipy.sparse.issparse(A) else numeric(A, "A")) @ x
-                )  # it refuses to drop a part
+            with np.errstate(all="ignore"):  # unlike an assignment, copyto refuses to drop an imaginary part
+                np.copyto(y, (A if scipy.sparse.issparse(A) else numeric(A, "A")) @ x)
             return None
 
         return multiply

@@ -95,17 +95,8 @@ class Distributed(Sparse):
         return partial(begin, x, halo), receive
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
-        (send, receive), multiply_own = (
-            self._exchange(vectors, source, target),
-            super().bind(vectors, source, target),
-        )
-
-        def multiply() -> None:
-            send()
-            multiply_own()
-            receive()
-
-        return multiply
+        send, receive = self._exchange(vectors, source, target)
+        return in_sequence([send, super().bind(vectors, source, target), receive])
 
     def _spans(self, end: int) -> list[tuple[int, int]]:
         """The interior, and then the edges. Every storage sums in these spans, so that all give the same bits."""

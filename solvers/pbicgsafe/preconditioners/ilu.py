@@ -60,7 +60,6 @@ class Staged:
     ) -> None:
         self._entries = None
         if earlier and earlier.pattern is pattern and earlier.types == (values.dtype, dtype):
-            earlier.factors.first_row = first_row
             self._ilu, self._entries = earlier, earlier.factors.entries(values)
         else:
             self._ilu = ILU(pattern, values, dtype, first_row)
