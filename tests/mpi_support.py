@@ -11,8 +11,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.stack.ranks import ONE_THREAD, mpiexec
+from pbicgsafe.errors import UserError
+from pbicgsafe_bench.stack.launching import ONE_THREAD, mpiexec
 
 TESTS = Path(__file__).parent
 CROWDED = {

@@ -7,6 +7,7 @@ from pbicgsafe._version import __version__
 from pbicgsafe.names import METHODS
 
 if TYPE_CHECKING:
+    from pbicgsafe.ahead import compile_kernels as compile_kernels
     from pbicgsafe.api import pbicgsafe, solve
     from pbicgsafe.frontends.ksp import KSP as KSP
     from pbicgsafe.result import Reason, Result
@@ -21,10 +22,13 @@ _HOMES = {
     "Reason": "result",
     "Result": "result",
     "KSP": "frontends.ksp",
+    "compile_kernels": "ahead",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "io":
+        return import_module(f"{__name__}.io")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

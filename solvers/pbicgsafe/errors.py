@@ -1,4 +1,8 @@
-"""The errors that a front end may want to tell apart. Importing them loads no numerical library."""
+"""The errors that a caller may want to tell apart. Importing them loads no numerical library."""
+
+
+class UserError(ValueError):
+    """Something the user can mend. The command line and the workflow show its message, and no traceback."""
 
 
 class NotFinite(ValueError):

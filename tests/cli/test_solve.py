@@ -15,8 +15,8 @@ from numpy.testing import assert_array_equal
 from library.systems import general, random_vector, residual
 from mpi_support import run_python
 from pbicgsafe import solve
-from pbicgsafe_bench.cli import main
-from pbicgsafe_bench.matrices.formats import read_vector
+from pbicgsafe.cli import main
+from pbicgsafe.io import read_vector
 
 A, B = general()
 N = len(B)
@@ -239,7 +239,7 @@ def test_without_petsc_the_message_says_what_needs_it(command, monkeypatch, line
 def test_a_serial_solve_loads_neither_petsc_nor_mpi():
     program = """
 import sys
-from pbicgsafe_bench.cli import main
+from pbicgsafe.cli import main
 for pc in ("none", "jacobi", "ilu", "own-ilu"):
     assert main(["solve", "a.mtx", "--pc", pc, "--output", "x.mtx"]) == 0
 assert not {"petsc4py", "mpi4py", "matplotlib", "pandas"} & {*sys.modules}

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from library.systems import convection, general, residual
 from mpi_support import is_open_mpi, launcher, run, started
-from pbicgsafe_bench.stack.ranks import search_path
+from pbicgsafe_bench.stack.launching import search_path
 
 SOLVE = (shutil.which("pbicgsafe", path=search_path()), "solve")
 A, B = general()
@@ -55,7 +55,7 @@ def test_a_petsc_preconditioner_and_its_options_with_no_launcher():
 
 def test_preconditioners_that_a_name_alone_cannot_give():
     program = """
-from pbicgsafe_bench.cli import main
+from pbicgsafe.cli import main
 print([main(["solve", "a.mtx", "--pc", pc]) for pc in ("shell", "mpi", "composite", "fieldsplit", "qr")])
 """
     finished = run(1, sys.executable, "-c", program)
@@ -86,8 +86,8 @@ def test_an_exception_on_one_rank_ends_all():
     program = """
 import sys
 from pbicgsafe.driver import Driver
-from pbicgsafe_bench.cli import main
-from pbicgsafe_bench.stack.ranks import launched_rank
+from pbicgsafe.cli import main
+from pbicgsafe.launcher import launched_rank
 if launched_rank():
     Driver._cycle = lambda self: 1 / 0
 sys.exit(main(["solve", "a.mtx"]))

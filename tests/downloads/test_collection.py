@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from mirror import index, refusing, serve
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.matrices import collection
 from pbicgsafe_bench.matrices.collection import Entry, resolve
 from pbicgsafe_bench.matrices.download import Unavailable

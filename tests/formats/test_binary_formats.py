@@ -9,7 +9,7 @@ import scipy.sparse
 
 from formats.samples import DENSE, A, B, mat, mat73, mtx, npz, petsc, written
 from mirror import archive, tar_gz
-from pbicgsafe_bench.matrices.formats import MatrixFileError, read_matrix, read_system
+from pbicgsafe.io import MatrixFileError, read_matrix, read_system
 
 PROBLEM = {"Problem": {"A": A, "Zeros": A * 0, "b": np.c_[B, B + 1], "kind": "thermal problem"}}
 WRITERS = {

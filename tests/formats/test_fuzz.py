@@ -10,9 +10,9 @@ import pytest
 from formats.samples import DENSE, A, B, mat, mtx, npz, petsc
 from formats.test_harwell_boeing import boeing
 from mirror import archive
-from pbicgsafe_bench.matrices.formats import MatrixFileError, checks, read_matrix, read_system
-from pbicgsafe_bench.matrices.formats.errors import Malformed
-from pbicgsafe_bench.matrices.formats.grammar import count_plain_lines
+from pbicgsafe.io import MatrixFileError, checks, read_matrix, read_system
+from pbicgsafe.io.errors import Malformed
+from pbicgsafe.io.grammar import count_plain_lines
 
 ROUNDS = int(os.environ.get("PBICGSAFE_FUZZ_ROUNDS", 200))
 ALPHABET = b"0123456789  \n\n\t.,+-eED%()x\0\xff"

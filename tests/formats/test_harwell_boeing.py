@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from pbicgsafe_bench.matrices.formats import MatrixFileError, read_system
+from pbicgsafe.io import MatrixFileError, read_system
 
 VALUES = "  1.5000E+02 -2.0000E+00  2.5000E-01\n  4.0000E+00\n"
 LOWER = np.array([[150, 0, 0], [-2, 0.25, 0], [0, 0, 4]])

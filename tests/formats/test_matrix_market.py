@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from pbicgsafe_bench.matrices.formats import MatrixFileError, read_matrix, survey, table, text
+from pbicgsafe.io import MatrixFileError, read_matrix, survey, table, text
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 CLEAN = BANNER + "% Müller's matrix\n3 3 4\n1 1 1.5e+02\n2 1 -2\n2 2 .25\n3 3 4.\n"

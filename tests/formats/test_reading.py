@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from formats.samples import A, mtx
-from pbicgsafe_bench.matrices.formats import MatrixFileError, read_matrix, read_system, read_vector, speed
+from pbicgsafe.io import MatrixFileError, read_matrix, read_system, read_vector
+from pbicgsafe_bench.benchmarks import reader
 
 
 @pytest.mark.parametrize(
@@ -71,6 +72,6 @@ assert not {"petsc4py", "mpi4py", "h5py", "numba", "requests", "pandas"} & set(s
 
 
 def test_the_benchmark_reads_a_file_of_the_size_asked_for():
-    result = speed.measure(7000, repeats=1)
+    result = reader.measure(7000, repeats=1)
     assert 6500 < result["entries"] <= 7000
     assert result["ratio"] == pytest.approx(result["read_matrix_seconds"] / result["mmread_seconds"])

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from formats.samples import A, B, mat, mat73, mtx, petsc, written
-from pbicgsafe_bench.matrices.formats import (
+from pbicgsafe.io import (
     MatrixFileError,
     read_matrix,
     read_system,

@@ -3,9 +3,9 @@ import re
 import pytest
 import yaml
 
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench import config
 from pbicgsafe_bench.config.schema import schema
-from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.project import ROOT, published, read_yaml
 
 GRID = {"generator": "convection-diffusion", "grid": [4, 4]}

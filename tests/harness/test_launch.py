@@ -8,10 +8,10 @@ import psutil
 import pytest
 
 import mpi_support
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.experiments import launch, placement
 from pbicgsafe_bench.provenance import usable_cores
-from pbicgsafe_bench.stack import cores, progress_thread, ranks
+from pbicgsafe_bench.stack import cores, launching, progress_thread
 
 EIGHT_NODES = {"ranks": 16, "nodes": 8, "launcher": ["mpiexec", "-n", "16"], "async_progress": False}
 STEP = {
@@ -54,14 +54,15 @@ def place(node, *cpus, thread=False):
 
 def test_mpi_starts_in_a_job_of_one_task_inside_srun():
     mpi_support.launcher(1)
-    program = "from pbicgsafe_bench.stack import ranks; ranks.forget_launcher(); print(ranks.world(1).size)"
+    program = "from pbicgsafe_bench.stack import launching; from pbicgsafe.launcher import world;"
+    program += "launching.forget_launcher(); print(world(1).size)"
     done = mpi_support.run_python(None, "-c", program, env=STEP)
     assert (done.returncode, done.stdout) == (0, "1\n"), done.stderr
 
 
 def test_the_step_is_forgotten_and_the_job_is_not(monkeypatch):
     monkeypatch.setattr(os, "environ", dict(STEP))
-    ranks.forget_launcher()
+    launching.forget_launcher()
     assert not {"SLURM_STEP_ID", "SLURM_STEPID", "PMI_FD"} & set(os.environ)
     assert {"SLURM_JOB_ID", "SLURM_NODELIST", "SLURM_TASKS_PER_NODE"} <= set(os.environ)
 

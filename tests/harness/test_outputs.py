@@ -2,10 +2,10 @@ import json
 
 import pytest
 
+from pbicgsafe.errors import UserError
+from pbicgsafe.files import atomically
 from pbicgsafe_bench import records
-from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.figures.style import STYLES
-from pbicgsafe_bench.files import atomically
 from pbicgsafe_bench.jobs import Job
 from pbicgsafe_bench.methods import LABELS
 from pbicgsafe_bench.tables import iterations, markup

@@ -6,14 +6,13 @@ import numba
 import numpy as np
 from mpi4py import MPI
 
+from pbicgsafe.instruments import DelayedReduction, Trace
 from pbicgsafe.kernels.polling import poll
 from pbicgsafe.reductions import MPIReduction
 from pbicgsafe.vectors import Vectors
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.costs import count
-from pbicgsafe_bench.experiments.emulation import DelayedReduction
-from pbicgsafe_bench.experiments.instruments import Trace
 from pbicgsafe_bench.methods import PETSC_PEERS
 
 # Products, inner products, reductions, and those of them with a product inside.

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import pbicgsafe
-from pbicgsafe.solver import Instruments
+from pbicgsafe.instruments import Instruments
 
 
 @pytest.fixture(params=[*pbicgsafe.METHODS, "p-bicgsafe-auto pipelined"])

@@ -13,7 +13,7 @@ from library.on_ranks import PROGRAMS
 from library.systems import convection
 from mpi_support import TESTS, launcher, run_python
 from pbicgsafe import METHODS, Reason, Result, api, solver
-from pbicgsafe_bench.stack.ranks import search_path
+from pbicgsafe_bench.stack.launching import search_path
 
 PAGE = (TESTS.parent / "docs" / "library.md").read_text(encoding="utf-8")
 

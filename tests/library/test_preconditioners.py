@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 from library.on_ranks import checks_of, outcome
 from library.systems import general, random_vector, residual, tridiagonal
 from pbicgsafe import Solver, pbicgsafe, solve
-from pbicgsafe.solver import Instruments
+from pbicgsafe.instruments import Instruments
 from pbicgsafe.space import Space
 
 BOTH = pytest.mark.parametrize("M", ["jacobi", "ilu"])

@@ -12,8 +12,8 @@ from numpy.testing import assert_array_equal
 
 from library.systems import convection, random_vector
 from pbicgsafe import Solver, solve
+from pbicgsafe.instruments import Instruments
 from pbicgsafe.preconditioners.factors import Factors
-from pbicgsafe.solver import Instruments
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import Vectors
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_array_equal
 
 from library.systems import convection, general, random_vector, tridiagonal
 from pbicgsafe import Solver, solve
+from pbicgsafe.instruments import Instruments
 from pbicgsafe.operators.sparse import Sparse
-from pbicgsafe.solver import Instruments
 from pbicgsafe.storage import STORAGES
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import Vectors

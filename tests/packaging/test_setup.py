@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.stack import system
 from pbicgsafe_bench.stack.plan import make_plan
 
@@ -76,8 +76,8 @@ def test_doctor_finds_a_launcher_that_starts_separate_copies(programs, tmp_path)
     """The environment's own mpiexec would come first, so the search is confined to the bad one."""
     programs("mpiexec", 'shift 2; "$@"; "$@"')
     doctor = (
-        "import sys; from pbicgsafe_bench.cli import main; import pbicgsafe_bench.stack.ranks as ranks;"
-        f"ranks.search_path = lambda: {str(tmp_path / 'bin')!r}; sys.exit(main(['doctor']))"
+        "import sys; from pbicgsafe.cli import main; from pbicgsafe_bench.stack import launching;"
+        f"launching.search_path = lambda: {str(tmp_path / 'bin')!r}; sys.exit(main(['doctor']))"
     )
     environment = os.environ | {"PATH": os.defpath}  # Open MPI looks there for its own helpers
     done = subprocess.run([sys.executable, "-c", doctor], capture_output=True, text=True, env=environment)

@@ -16,10 +16,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from pbicgsafe.errors import UserError
+from pbicgsafe.launcher import abort, launched_rank
 from pbicgsafe_bench import records
-from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.experiments.launch import arrive, launch
-from pbicgsafe_bench.stack import ranks
+from pbicgsafe_bench.stack import launching
 
 log = logging.getLogger("pbicgsafe")
 
@@ -51,8 +52,8 @@ def _run(options: argparse.Namespace, arguments: list[str]) -> int:
     if options.launched:
         arrive(settings["launch"])
     else:
-        ranks.forget_launcher()
-        os.environ.update(ranks.ONE_THREAD)
+        launching.forget_launcher()
+        os.environ.update(launching.ONE_THREAD)
         if "launch" in settings:
             return launch(settings["launch"], ["-m", "pbicgsafe_bench.jobs", "--launched", *arguments])
     module, function = options.job.split(":")
@@ -77,7 +78,7 @@ def main(arguments: list[str]) -> int:
     terminal = logging.StreamHandler()
     terminal.setLevel(logging.WARNING)
     log.handlers = [terminal, logging.FileHandler(options.log, encoding="utf-8")]
-    log.setLevel(logging.INFO if not options.launched or ranks.launched_rank() == 0 else logging.ERROR)
+    log.setLevel(logging.INFO if not options.launched or launched_rank() == 0 else logging.ERROR)
     try:
         return _run(options, arguments)
     except UserError as error:
@@ -85,7 +86,7 @@ def main(arguments: list[str]) -> int:
     except Exception:
         log.exception("%s failed", options.job)
     if options.launched and (mpi := sys.modules.get("mpi4py.MPI")):
-        ranks.abort(mpi.COMM_WORLD, 1, after_message=True)
+        abort(mpi.COMM_WORLD, 1, after_message=True)
     return 1
 
 

@@ -5,8 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.files import write_text
+from pbicgsafe.errors import UserError
+from pbicgsafe.files import write_text
 from pbicgsafe_bench.provenance import provenance
 
 FORMAT_VERSION = 1

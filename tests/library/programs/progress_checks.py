@@ -25,9 +25,9 @@ from library.on_ranks import main
 from library.programs.distributed import WORLD, gathered, to_mat, to_shell, to_vec
 from library.systems import convection, random_vector
 from pbicgsafe import Solver, solve
+from pbicgsafe.instruments import Instruments
 from pbicgsafe.kernels.polling import TEST
 from pbicgsafe.reductions import MPIReduction
-from pbicgsafe.solver import Instruments
 from pbicgsafe.space import Space
 from pbicgsafe.storage import STORAGES
 

@@ -10,9 +10,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench import records
 from pbicgsafe_bench.benchmarks import common, link_network, link_table, link_theory
-from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.stack import ranks
 
 SETTINGS: dict[str, Any] = {

@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.stack import ranks
 
 PROGRAMS = ("vde_switch", "wirefilter", "ip", "unshare", "setpriv")

@@ -12,8 +12,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.benchmarks.link_network import Wire
-from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pbicgsafe
 from pbicgsafe_bench.provenance import usable_cores
-from pbicgsafe_bench.stack.ranks import ONE_THREAD
+from pbicgsafe_bench.stack.launching import ONE_THREAD
 
 ROUNDS = 5
 LIBRARY = Path(pbicgsafe.__file__).parents[1]

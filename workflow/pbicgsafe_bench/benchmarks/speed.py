@@ -8,8 +8,7 @@ from typing import Any
 import psutil
 
 from pbicgsafe import METHODS
-from pbicgsafe_bench.benchmarks import common, preconditioned, processes
-from pbicgsafe_bench.matrices.formats import speed as reader
+from pbicgsafe_bench.benchmarks import common, preconditioned, processes, reader
 from pbicgsafe_bench.methods import LABELS, OWN, PETSC_PEERS, SCIPY_PEER
 from pbicgsafe_bench.provenance import usable_cores
 

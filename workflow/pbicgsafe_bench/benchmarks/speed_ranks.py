@@ -16,9 +16,10 @@ from mpi4py import MPI
 
 import pbicgsafe
 from pbicgsafe.frontends.petsc_arrays import own_block
+from pbicgsafe.instruments import Instruments
+from pbicgsafe.io import read_matrix
 from pbicgsafe.kernels.compiler import Array, kernel
 from pbicgsafe.kernels.packs import packed, packs
-from pbicgsafe.solver import Instruments
 from pbicgsafe.storage import store
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import Vectors
@@ -26,7 +27,6 @@ from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.experiments.timing import interleaved
-from pbicgsafe_bench.matrices.formats import read_matrix
 from pbicgsafe_bench.matrices.generate import convection_diffusion
 from pbicgsafe_bench.methods import OWN, SCIPY_PEER
 from pbicgsafe_bench.stack.probe import look

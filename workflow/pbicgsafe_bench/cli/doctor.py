@@ -1,4 +1,4 @@
-"""`pbicgsafe doctor`"""
+"""Check what is installed, and say how to mend it."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""`pbicgsafe reproduce`"""
+"""Reproduce the paper in a folder."""
 
 import argparse
 import os
@@ -6,11 +6,11 @@ import shutil
 import sys
 from pathlib import Path
 
-from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.files import atomically, write_text
+from pbicgsafe.errors import UserError
+from pbicgsafe.files import atomically, write_text
 from pbicgsafe_bench.project import ROOT
 from pbicgsafe_bench.provenance import usable_cores
-from pbicgsafe_bench.stack import ranks
+from pbicgsafe_bench.stack import launching
 from pbicgsafe_bench.stack.install import MODULES, install
 from pbicgsafe_bench.stack.plan import importable
 
@@ -77,7 +77,7 @@ def run(options: argparse.Namespace) -> int:
         return 0
     if not {"-n", "--dry-run", "--dryrun"} & set(options.more) and not importable(*MODULES):
         _offer_setup(options.yes)
-    environment = os.environ | {"PATH": ranks.search_path()}
+    environment = os.environ | {"PATH": launching.search_path()}
     # These folders, and config files, were meant from where the user stands.
     listed = filter(None, environment.get("PBICGSAFE_MATRIX_PATH", "").split(os.pathsep))
     environment["PBICGSAFE_MATRIX_PATH"] = os.pathsep.join(

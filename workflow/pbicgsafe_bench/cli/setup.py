@@ -1,7 +1,8 @@
-"""`pbicgsafe setup`"""
+"""Install the workflow's packages, MPI and PETSc."""
 
 import argparse
 
+import pbicgsafe
 from pbicgsafe_bench.stack.install import install
 
 
@@ -17,8 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     install(options.force)
-    from pbicgsafe.ahead import compile_kernels  # late, so that --help is quick
-
     print("Compiling the solvers' kernels, unless they are in the cache ...", flush=True)
-    compile_kernels()
+    pbicgsafe.compile_kernels()
     return 0

@@ -3,9 +3,9 @@
 import shlex
 from typing import Any
 
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.config import schema
 from pbicgsafe_bench.config.matrices import Matrix, matrices
-from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.methods import SCIPY_PEER, method_name
 from pbicgsafe_bench.project import published
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pbicgsafe.errors import UserError
+from pbicgsafe.io import SUFFIXES
 from pbicgsafe_bench.config.schema import nearest, schema
-from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.matrices.formats import SUFFIXES
 from pbicgsafe_bench.project import published
 
 RIGHT_HAND_SIDES = ("ones", "own", "random")

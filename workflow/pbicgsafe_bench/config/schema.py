@@ -8,7 +8,7 @@ from typing import Any
 
 import jsonschema
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.project import read_yaml
 
 _WORDS: dict[str, dict[str, bool | None]] = {

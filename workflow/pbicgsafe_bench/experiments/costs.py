@@ -4,10 +4,10 @@ from statistics import fmean
 
 from mpi4py import MPI
 
+from pbicgsafe.instruments import Event, Trace, windows
 from pbicgsafe.reductions import MPIReduction
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.experiments.instruments import Event, Trace, windows
 from pbicgsafe_bench.jobs import Job
 
 GRID, PECLET = (160, 160), 0.02

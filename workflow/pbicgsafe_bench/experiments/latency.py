@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pbicgsafe.instruments import DelayedReduction, Trace, windows
 from pbicgsafe.methods import find
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.experiments.emulation import DelayedReduction
-from pbicgsafe_bench.experiments.instruments import Trace, windows
 from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.jobs import Job
 

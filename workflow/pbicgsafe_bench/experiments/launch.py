@@ -6,10 +6,11 @@ import subprocess
 import sys
 from typing import Any
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
+from pbicgsafe.launcher import world
 from pbicgsafe_bench.experiments import placement
 from pbicgsafe_bench.provenance import usable_cores, version
-from pbicgsafe_bench.stack import cores, progress_thread, ranks, slurm
+from pbicgsafe_bench.stack import cores, launching, progress_thread, slurm
 
 NETMOD = "MPIR_CVAR_CH4_NETMOD"
 log = logging.getLogger("pbicgsafe")
@@ -25,14 +26,19 @@ def environment(settings: dict[str, Any]) -> dict[str, str]:
         inherited.setdefault(NETMOD, "ofi")
     if settings["launcher"]:
         inherited |= slurm.allocation(settings["ranks"], settings["nodes"])
-    return placement.for_launcher(inherited) | ranks.ONE_THREAD | progress | {"PATH": ranks.search_path()}
+    return (
+        placement.for_launcher(inherited)
+        | launching.ONE_THREAD
+        | progress
+        | {"PATH": launching.search_path()}
+    )
 
 
 def launch(settings: dict[str, Any], arguments: list[str]) -> int:
     """Run Python with these arguments on `ranks` ranks. With no `launcher`, that is mpiexec's work."""
     launcher = settings["launcher"]
     if launcher is None:
-        launcher = [ranks.mpiexec(), "-n", str(settings["ranks"])]
+        launcher = [launching.mpiexec(), "-n", str(settings["ranks"])]
     try:
         command = [*launcher, sys.executable, *arguments]
         return subprocess.run(command, env=environment(settings), stdin=subprocess.DEVNULL).returncode
@@ -52,7 +58,7 @@ def drop_cramped_progress() -> None:
 def arrive(settings: dict[str, Any]) -> None:
     """In each rank that `launch` started: start MPI, and check that a cluster's launcher did as it was told."""
     drop_cramped_progress()
-    places = ranks.world(settings["ranks"]).allgather(placement.here())
+    places = world(settings["ranks"]).allgather(placement.here())
     if settings["launcher"] and "SLURM_JOB_ID" in os.environ:
         placement.check(places, settings["nodes"])
     if settings["async_progress"] and not all(place.progress_thread for place in places):
@@ -76,7 +82,7 @@ def pinned(places: list[placement.Place], rank: int) -> list[int]:
 
 def settle(expected_ranks: int) -> tuple[Any, dict[str, Any]]:
     """In each rank: check that all agree on their number, and pin it. Returns the world and its layout."""
-    comm = ranks.world(expected_ranks)
+    comm = world(expected_ranks)
     places = comm.allgather(placement.here())
     if cpus := pinned(places, comm.rank):
         for thread in os.listdir("/proc/self/task"):  # noqa: PTH208

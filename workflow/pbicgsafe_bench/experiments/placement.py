@@ -5,7 +5,7 @@ import socket
 from collections import defaultdict
 from typing import NamedTuple
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.stack import cores, progress_thread
 
 NODE = "SLURMD_NODENAME"

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench import records
-from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.jobs import Job
 from pbicgsafe_bench.matrices import store
 from pbicgsafe_bench.matrices.generate import convection_diffusion, last_bit
@@ -76,7 +76,7 @@ def _right_hand_side(A: Any, folder: Path, matrix: records.Record, protocol: dic
             raise UserError(f"{matrix['name']} is to have its own right-hand side, but {cause}")
         b.array = store.load_rhs(folder, first, last)
     elif choice != "ones":
-        from pbicgsafe_bench.matrices.formats import read_vector, require_real
+        from pbicgsafe.io import read_vector, require_real
 
         values = read_vector(choice, matrix["n"])
         require_real(values, choice)

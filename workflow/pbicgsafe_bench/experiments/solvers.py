@@ -6,13 +6,12 @@ from typing import Any
 from petsc4py import PETSc
 
 from pbicgsafe import METHODS, Result, Solver
-from pbicgsafe.errors import NotFinite, UnfitPreconditioner
+from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError
+from pbicgsafe.instruments import Instruments
 from pbicgsafe.names import OWN_PRECONDITIONERS
 from pbicgsafe.reductions import Reduction
-from pbicgsafe.solver import Instruments
 from pbicgsafe.space import Space
 from pbicgsafe.stopping import Observer
-from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.experiments.problem import Problem
 from pbicgsafe_bench.methods import SCIPY_PEER
 

@@ -9,9 +9,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pbicgsafe import METHODS
+from pbicgsafe.instruments import TimedReduction
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.experiments.instruments import TimedReduction
 from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.jobs import Job
 from pbicgsafe_bench.methods import SCIPY_PEER

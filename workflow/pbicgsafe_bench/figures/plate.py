@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
+from pbicgsafe.files import atomically
 from pbicgsafe_bench import records
 from pbicgsafe_bench.figures.style import new_figure
-from pbicgsafe_bench.files import atomically
 from pbicgsafe_bench.jobs import Job
 from pbicgsafe_bench.tables.table import lineage
 

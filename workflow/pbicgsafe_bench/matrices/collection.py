@@ -14,7 +14,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 
 from .download import Unavailable, fetch
 
@@ -54,7 +54,7 @@ def resolve(name: str, folders: Sequence[Path], mirror: str) -> Entry:
 
 def check(entry: Entry, matrix: Any, path: str | os.PathLike[str]) -> None:
     """Raises `MatrixFileError` unless `matrix`, as `read_matrix` gave it, has the entry's N and nnz."""
-    from .formats.errors import file_error
+    from pbicgsafe.io import file_error
 
     if (matrix.shape[0], matrix.nnz) != (entry.n, entry.nnz):
         raise file_error(
@@ -89,7 +89,7 @@ def _fetch_index(mirror: str) -> list[Any]:
 
 
 def _read_index(path: Path, origin: str) -> list[Any]:
-    from .formats import text
+    from pbicgsafe.io import text
 
     csvindex, db = _ssgetpy()
     try:

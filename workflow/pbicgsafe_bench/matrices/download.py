@@ -12,7 +12,7 @@ import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 
 if TYPE_CHECKING:
     from .collection import Entry
@@ -128,9 +128,9 @@ def fetch(mirror: str, path: str, target: Path) -> tuple[str, str]:
 
 
 def _verify(entry: "Entry", partial: Path, url: str) -> None:
+    from pbicgsafe.io import MatrixFileError, read_archive_matrix
+
     from .collection import check
-    from .formats import MatrixFileError
-    from .formats.reading import read_archive_matrix
 
     try:
         check(entry, read_archive_matrix(partial, entry.name), partial)

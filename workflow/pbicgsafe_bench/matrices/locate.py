@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
+from pbicgsafe.io import SUFFIXES
 from pbicgsafe_bench.matrices.download import downloaded
-from pbicgsafe_bench.matrices.formats import SUFFIXES
 
 HOME = Path("matrices")
 DOWNLOADS = HOME / "downloads"

@@ -6,11 +6,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
+from pbicgsafe.io import MatrixFileError, read_matrix, read_system, require_real
 from pbicgsafe_bench.jobs import Job
 from pbicgsafe_bench.matrices import collection, download, locate, store
 from pbicgsafe_bench.matrices.download import Unavailable
-from pbicgsafe_bench.matrices.formats import MatrixFileError, read_matrix, read_system, require_real
 from pbicgsafe_bench.matrices.generate import convection_diffusion
 from pbicgsafe_bench.project import published
 

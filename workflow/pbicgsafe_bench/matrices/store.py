@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from pbicgsafe_bench.files import atomically
+from pbicgsafe.files import atomically
 
 
 def save(folder: Path, matrix: scipy.sparse.csr_array, rhs: np.ndarray | None) -> str:

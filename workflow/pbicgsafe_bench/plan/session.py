@@ -11,9 +11,9 @@ from typing import Any
 
 from snakemake.shell import shell
 
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench import config as configs
 from pbicgsafe_bench import figures, records, tables
-from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.matrices import download, locate
 from pbicgsafe_bench.matrices.prepare import MIRROR, NO_NETWORK
 from pbicgsafe_bench.plan import Plan, paths

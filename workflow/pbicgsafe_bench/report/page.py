@@ -9,9 +9,9 @@ import numpy as np
 from PIL import Image
 from plotly.offline import get_plotlyjs
 
+from pbicgsafe.files import write_text
 from pbicgsafe_bench import records
 from pbicgsafe_bench.figures.style import STYLES
-from pbicgsafe_bench.files import write_text
 from pbicgsafe_bench.jobs import Job
 from pbicgsafe_bench.methods import label
 from pbicgsafe_bench.project import published

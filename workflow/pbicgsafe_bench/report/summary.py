@@ -5,8 +5,8 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench import records
-from pbicgsafe_bench.errors import UserError
 from pbicgsafe_bench.jobs import Job
 from pbicgsafe_bench.project import published
 

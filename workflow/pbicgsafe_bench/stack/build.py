@@ -13,7 +13,7 @@ import tarfile
 import time
 from pathlib import Path
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.stack.plan import BUILD_TOOLS, MPI4PY, MPICH, PETSC_VERSION, Plan
 
 HEARTBEAT_SECONDS = 30

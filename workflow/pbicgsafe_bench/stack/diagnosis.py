@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pbicgsafe import __version__
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.experiments.launch import NETMOD
 from pbicgsafe_bench.provenance import version
-from pbicgsafe_bench.stack import ranks
+from pbicgsafe_bench.stack import launching
 
 PATIENCE_SECONDS = 90
 REBUILD = "Load the one MPI that you mean to use, or set MPICC, then run `pbicgsafe setup --force`."
@@ -66,7 +66,7 @@ def _packages() -> Iterator[Finding]:
 
 def _launcher() -> Finding:
     try:
-        mpiexec = ranks.mpiexec()
+        mpiexec = launching.mpiexec()
     except UserError as error:
         return Finding("BROKEN", "mpiexec is missing", str(error))
     seen, failure = _probe(mpiexec, "-n", "2")

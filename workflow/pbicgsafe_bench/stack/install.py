@@ -7,7 +7,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.stack import system
 from pbicgsafe_bench.stack.build import Builder
 from pbicgsafe_bench.stack.plan import MPI4PY, MPICH, importable, make_plan

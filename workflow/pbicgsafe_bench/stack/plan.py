@@ -10,7 +10,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 
 PETSC_VERSION = "3.26.1"
 MPICH = "mpich==5.0.2"

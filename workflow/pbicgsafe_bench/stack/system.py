@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 
 PACKAGES = {
     "apt-get": {"compiler": ["build-essential"], "BLAS": ["libopenblas-dev"]},

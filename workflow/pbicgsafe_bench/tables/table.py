@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from pbicgsafe.files import write_text
 from pbicgsafe_bench import records
-from pbicgsafe_bench.files import write_text
 from pbicgsafe_bench.jobs import Job
 from pbicgsafe_bench.tables import markup
 

@@ -2,13 +2,15 @@
 
 from .checks import require_real
 from .contents import System
-from .errors import MatrixFileError
-from .reading import SUFFIXES, read_matrix, read_system, read_vector
+from .errors import MatrixFileError, file_error
+from .reading import SUFFIXES, read_archive_matrix, read_matrix, read_system, read_vector
 
 __all__ = [
     "SUFFIXES",
     "MatrixFileError",
     "System",
+    "file_error",
+    "read_archive_matrix",
     "read_matrix",
     "read_system",
     "read_vector",

@@ -1,29 +1,14 @@
-"""Starting ranks, and making sure that the launcher, mpi4py and PETSc speak of the same ones."""
+"""Making sure that the launcher of this process, mpi4py and PETSc speak of the same ranks."""
 
 import os
-import shutil
-import sysconfig
 import time
 from typing import Any, NoReturn
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 
 # What MPICH's, Open MPI's and SLURM's launchers tell each process. They set these whatever MPI it loads.
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK")
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
-
-def search_path() -> str:
-    """PATH with this environment's programs first, so that it need not be activated."""
-    return os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
-
-
-def mpiexec() -> str:
-    found = shutil.which("mpiexec", path=search_path())
-    if not found:
-        raise UserError("There is no mpiexec. Load your MPI's module, or run `pbicgsafe setup`.")
-    return found
 
 
 def _first_number(variables: tuple[str, ...], default: int) -> int:
@@ -63,16 +48,6 @@ def world(expected: int) -> Any:
             + advice
         )
     return MPI.COMM_WORLD
-
-
-def forget_launcher() -> None:
-    """Make MPI start this process's children afresh.
-
-    SLURM wraps a serial job in srun, whose process-manager settings are useless to a grandchild.
-    Open MPI looks for that manager whenever it finds the number of a job step.
-    """
-    for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_", "SLURM_STEP"))]:
-        del os.environ[name]
 
 
 def abort(comm: Any, status: int, after_message: bool = False) -> NoReturn:

@@ -6,10 +6,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from pbicgsafe.cli.solve_files import write_solution, writing
+from pbicgsafe.cli.solve_progress import relative_tolerance
 from pbicgsafe.names import LABELS
 from pbicgsafe.result import Result
-from pbicgsafe_bench.cli.solve_files import write_solution, writing
-from pbicgsafe_bench.cli.solve_progress import relative_tolerance
 
 
 @dataclass(frozen=True)
@@ -69,24 +69,26 @@ def _as_text(solved: Solved, options: argparse.Namespace) -> str:
 
 
 def _plot(solved: Solved, options: argparse.Namespace) -> None:
-    from pbicgsafe_bench.figures import style
+    from matplotlib.figure import Figure
 
-    result, figure = solved.result, style.new_figure(6.4, 4.2)
-    axes, line = figure.subplots(), style.line(result.method)
+    result, figure = solved.result, Figure(figsize=(6.4, 4.2), dpi=150, layout="constrained")
+    axes = figure.subplots()
     tolerance = relative_tolerance(options, solved.b_norm)
     # A logarithmic axis has no zero, and its ticks overflow near the ends of the range of doubles.
     shown = [value for value in (*result.residuals, result.true_residual, tolerance, 1) if value]
     low, high = max(min(shown), 1e-100) / 10, min(max(shown), 1e100) * 10
     axes.set_ylim(low, high)
-    style.residual_scale(axes)
-    axes.plot(result.residuals.clip(low, high), color=line["color"], label=line["label"])
+    axes.set_yscale("log")
+    axes.grid(color="#E4E4E4")
+    axes.plot(result.residuals.clip(low, high), linewidth=1.2, label=LABELS[result.method])
     final = min(max(result.true_residual, low), high)
     axes.plot(result.iterations, final, "x", color="black", clip_on=False, label="true residual of x")
     if low < tolerance < high:
         axes.axhline(tolerance, color="grey", linestyle=":", label="tolerance")
     axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
     title = options.file.name + ("" if options.pc == "none" else f" with {options.pc}")
-    axes.set(xlabel="iteration", ylabel="relative residual", title=f"{title}: {_outcome(result)}")
-    style.shared_legend(figure)
+    axes.set(xlabel="iteration", ylabel="relative residual")
+    axes.set_title(f"{title}: {_outcome(result)}", size=10, parse_math=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     with writing(options.plot) as stream:
         figure.savefig(stream, format=options.plot.suffix[1:].lower())

@@ -1,4 +1,4 @@
-"""`pbicgsafe solve`"""
+"""Solve the system in a matrix file, serially or under mpiexec."""
 
 import argparse
 import math
@@ -7,11 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
-from pbicgsafe.errors import CompilerOff
+from pbicgsafe.cli.solve_ranks import all_or_none
+from pbicgsafe.errors import CompilerOff, UserError
+from pbicgsafe.launcher import launched_rank, launched_ranks, world
 from pbicgsafe.names import DEFAULT_METHOD, METHODS, OWN_PRECONDITIONERS, PRODUCTS, SWITCH, method_name
-from pbicgsafe_bench.cli.solve_ranks import all_or_none
-from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.stack.ranks import launched_rank, launched_ranks, world
 
 TAKES_MORE = True
 """So that unknown arguments are refused here, in one line and on one rank."""
@@ -133,16 +132,16 @@ def _run(options: argparse.Namespace) -> int:
     if launched_ranks() > 1 or options.pc not in SCIPY_PCS or options.product == "petsc":
         _require_petsc(options)
         with all_or_none() as comm:
-            from pbicgsafe_bench.cli import solve_petsc
+            from pbicgsafe.cli import solve_petsc
 
             solved = solve_petsc.solve_file(comm, options, _settings(options))
     else:
-        from pbicgsafe_bench.cli import solve_scipy
+        from pbicgsafe.cli import solve_scipy
 
         solved = solve_scipy.solve_file(options, _settings(options))
     if solved is None:
         return 0
-    from pbicgsafe_bench.cli.solve_report import report
+    from pbicgsafe.cli.solve_report import report
 
     report(solved, options)
     return 0 if solved.result.converged else 1

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pbicgsafe_bench.errors import UserError
+from pbicgsafe.errors import UserError
 
 
 class MatrixFileError(UserError):

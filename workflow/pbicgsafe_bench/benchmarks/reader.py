@@ -1,4 +1,4 @@
-"""Times `read_matrix` against `scipy.io.mmread`: python -m pbicgsafe_bench.matrices.formats.speed"""
+"""Times `read_matrix` against `scipy.io.mmread`: python -m pbicgsafe_bench.benchmarks.reader"""
 
 import argparse
 import json
@@ -12,7 +12,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .reading import read_matrix
+from pbicgsafe.io import read_matrix
 
 
 def measure(entries: int = 9_000_000, repeats: int = 5) -> dict[str, float]:

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.io
 from scipy.sparse import csr_array
 
-from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.files import atomically
-from pbicgsafe_bench.matrices.formats import read_matrix, read_system, read_vector
+from pbicgsafe.errors import UserError
+from pbicgsafe.files import atomically
+from pbicgsafe.io import read_matrix, read_system, read_vector
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg")
 MISLEADING_ENDINGS = (".gz", ".bz2", ".xz", ".lzma", ".mat", ".npz", ".h5", ".petsc", ".bin", *PLOT_ENDINGS)

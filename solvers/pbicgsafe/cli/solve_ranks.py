@@ -7,10 +7,9 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from pbicgsafe.errors import CompilerOff
-from pbicgsafe_bench.cli import INTERRUPTED
-from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.stack.ranks import abort, launched_ranks, world
+from pbicgsafe.cli import INTERRUPTED
+from pbicgsafe.errors import CompilerOff, UserError
+from pbicgsafe.launcher import abort, launched_ranks, world
 
 CRASHED = 70
 """The status after an unforeseen error, which must not pass for a solve that did not converge."""

@@ -8,12 +8,11 @@ import scipy.linalg
 import scipy.sparse
 
 import pbicgsafe
-from pbicgsafe.errors import NotFinite, UnfitPreconditioner
+from pbicgsafe.cli.solve_files import read
+from pbicgsafe.cli.solve_progress import progress
+from pbicgsafe.cli.solve_report import Solved
+from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError
 from pbicgsafe.names import OWN_PRECONDITIONERS
-from pbicgsafe_bench.cli.solve_files import read
-from pbicgsafe_bench.cli.solve_progress import progress
-from pbicgsafe_bench.cli.solve_report import Solved
-from pbicgsafe_bench.errors import UserError
 
 
 def _jacobi(A: Any) -> Any:

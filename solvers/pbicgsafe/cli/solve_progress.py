@@ -9,8 +9,8 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from pbicgsafe_bench.cli import INTERRUPTED
-from pbicgsafe_bench.stack.ranks import launched_ranks
+from pbicgsafe.cli import INTERRUPTED
+from pbicgsafe.launcher import launched_ranks
 
 LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
 

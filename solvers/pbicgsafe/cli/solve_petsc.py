@@ -11,16 +11,15 @@ import scipy.linalg
 from petsc4py import PETSc
 
 import pbicgsafe
-from pbicgsafe.errors import NotFinite, UnfitPreconditioner
+from pbicgsafe.cli.solve_files import read
+from pbicgsafe.cli.solve_progress import progress
+from pbicgsafe.cli.solve_ranks import on_first_rank
+from pbicgsafe.cli.solve_report import Solved
+from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError
 from pbicgsafe.frontends.petsc import entries, fill
 from pbicgsafe.frontends.petsc_checks import cause
+from pbicgsafe.io import require_real
 from pbicgsafe.names import OWN_PRECONDITIONERS
-from pbicgsafe_bench.cli.solve_files import read
-from pbicgsafe_bench.cli.solve_progress import progress
-from pbicgsafe_bench.cli.solve_ranks import on_first_rank
-from pbicgsafe_bench.cli.solve_report import Solved
-from pbicgsafe_bench.errors import UserError
-from pbicgsafe_bench.matrices.formats import require_real
 
 
 def _read(options: argparse.Namespace) -> tuple[Any, np.ndarray]:
