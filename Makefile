@@ -25,12 +25,13 @@ test-slurm: env
 	$(BIN)/pytest -m slurm
 
 test-wheel: env
-	$(BIN)/pytest -m wheel
+	$(BIN)/pytest -m wheel --numprocesses 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: env
 	$(BIN)/python -m pbicgsafe_bench.benchmarks.speed

@@ -6,24 +6,25 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11
-  - h5py>=3.10
+  - h5py>=3.11
   - jinja2>=3.1
   - jsonschema>=4.18
   - matplotlib-base>=3.9
   - numba>=0.61
   - numpy>=2.0
-  - pandas>=2.2
+  - packaging>=23
+  - pandas>=2.2.2
   - pillow>=10
   - plotly>=6.0
   - psutil>=6.0
-  - pyyaml>=6.0
-  - requests>=2.32
+  - pyyaml>=6.0.1
+  - requests>=2.32.2
   - scipy>=1.15
-  - snakemake-minimal>=9.10,<10
   - snakemake-executor-plugin-slurm>=2.8,<3
+  - snakemake-minimal>=9.27,<10
   - threadpoolctl>=3.5
   - tqdm>=4.66
-  - urllib3>=2
+  - urllib3>=2.0.2
   - mpich
   - mpi4py>=4.0
   - petsc=*=real*

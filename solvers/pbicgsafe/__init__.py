@@ -9,7 +9,7 @@ from pbicgsafe.names import METHODS
 if TYPE_CHECKING:
     from pbicgsafe.ahead import compile_kernels as compile_kernels
     from pbicgsafe.api import pbicgsafe, solve
-    from pbicgsafe.frontends.ksp import KSP as KSP
+    from pbicgsafe.ksp import KSP as KSP
     from pbicgsafe.result import Reason, Result
     from pbicgsafe.solver import Solver
 
@@ -21,7 +21,7 @@ _HOMES = {
     "Solver": "solver",
     "Reason": "result",
     "Result": "result",
-    "KSP": "frontends.ksp",
+    "KSP": "ksp",
     "compile_kernels": "ahead",
 }
 

@@ -12,6 +12,9 @@ LABELS = {
     "p-bicgsafe-auto": "p-BiCGSafe-auto",
 }
 METHODS = tuple(LABELS)
+PIPELINED = tuple(name for name in METHODS if name.startswith("p-"))
+REPLACE_EVERY = 100
+"""The paper's m."""
 DEFAULT_METHOD = "p-bicgsafe-auto"
 PRODUCTS = ("auto", "diagonals", "ell", "csr", "petsc")
 PRECONDITIONERS = ("jacobi", "ilu")
@@ -43,3 +46,8 @@ def preconditioner_name(spelling: str) -> str:
     if (name := OWN_PRECONDITIONERS.get(wanted, wanted)) not in PRECONDITIONERS:
         raise ValueError(f"Unknown preconditioner {spelling!r}. Ours are {' and '.join(PRECONDITIONERS)}.")
     return name
+
+
+def petsc_pc_type(name: str, ranks: int) -> str:
+    """PETSc's ILU is for one rank, and is what its block Jacobi puts on each block."""
+    return "bjacobi" if name == "ilu" and ranks > 1 else name

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pbicgsafe.checks import require_count, require_switch, require_tolerance
-from pbicgsafe.names import DEFAULT_METHOD, PRODUCTS, method_name
+from pbicgsafe.names import DEFAULT_METHOD, PRODUCTS, REPLACE_EVERY, method_name
 
 
 @dataclass
@@ -17,7 +17,7 @@ class Settings:
     atol: float = 0.0
     maxiter: int = 10_000
     safeguards: bool = True
-    replace_every: int = 100
+    replace_every: int = REPLACE_EVERY
     """The paper's m, for p-BiCGSafe-rr."""
     replace_until: int | None = None
     """The paper's M. It gives no value, so the default is no limit."""

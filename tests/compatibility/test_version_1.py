@@ -29,9 +29,8 @@ def test_records_give_the_tables_that_they_gave(tmp_path):
     project = Project(tmp_path)
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.csv"))
     names = ("iterations", "ensembles", "matrices")
-    project.run(
-        *(f"results/{name}.csv" for name in names), "--allowed-rules", "tabulate_results", "list_matrices"
-    )
+    rules = ["list_matrices", *(f"tabulate_{name}" for name in names)]
+    project.run(*(f"results/{name}.csv" for name in names), "--allowed-rules", *rules)
     for name in names:
         expected = pd.read_csv(STORED / f"results/{name}.csv").drop(columns="format_version")
         pd.testing.assert_frame_equal(project.table(name)[expected.columns], expected)

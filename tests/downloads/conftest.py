@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from pbicgsafe_bench.matrices import download
+from pbicgsafe_bench.matrices import mirror
 
 
 @pytest.fixture(autouse=True)
@@ -11,4 +11,4 @@ def direct_and_impatient(monkeypatch):
     for name in list(os.environ):
         if name.lower().endswith("_proxy") or name == "PBICGSAFE_OFFLINE":
             monkeypatch.delenv(name)
-    monkeypatch.setattr(download, "RETRY_PAUSES", (0, 0))
+    monkeypatch.setattr(mirror, "RETRY_PAUSES", (0, 0))

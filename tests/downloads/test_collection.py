@@ -8,7 +8,7 @@ from mirror import index, refusing, serve
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench.matrices import collection
 from pbicgsafe_bench.matrices.collection import Entry, resolve
-from pbicgsafe_bench.matrices.download import Unavailable
+from pbicgsafe_bench.matrices.mirror import Unavailable
 
 INDEX = index(
     *(("HB", f"pores_1{i}", 7, 7, 9) for i in range(12)),

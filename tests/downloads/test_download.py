@@ -11,9 +11,10 @@ import pytest
 import scipy.sparse
 
 from mirror import archive, refusing, serve, silent
-from pbicgsafe_bench.matrices import download as module
+from pbicgsafe_bench.matrices import mirror as module
 from pbicgsafe_bench.matrices.collection import Entry
-from pbicgsafe_bench.matrices.download import Unavailable, download, downloaded, offline, unreachable
+from pbicgsafe_bench.matrices.download import download, downloaded
+from pbicgsafe_bench.matrices.mirror import Unavailable, offline, unreachable
 
 MATRIX = scipy.sparse.random_array((30, 30), density=0.1, rng=0)
 ENTRY = Entry("Test", "small", 30, 90, "test problem")
@@ -173,7 +174,7 @@ def test_the_probe_gives_up_on_a_silent_server_and_a_hanging_name_lookup(monkeyp
 
 
 def test_the_import_is_light():
-    script = "import sys, pbicgsafe_bench.matrices.collection; print(*sys.modules)"
+    script = "import sys, pbicgsafe_bench.matrices.mirror; print(*sys.modules)"
     modules = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
-    assert "pbicgsafe_bench.matrices.download" in modules
+    assert "pbicgsafe_bench.matrices.mirror" in modules
     assert not modules & {"numpy", "requests", "tqdm", "ssgetpy"}

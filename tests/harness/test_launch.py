@@ -10,8 +10,8 @@ import pytest
 import mpi_support
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench.experiments import launch, placement
-from pbicgsafe_bench.provenance import usable_cores
 from pbicgsafe_bench.stack import cores, launching, progress_thread
+from pbicgsafe_bench.stack.cores import usable_cores
 
 EIGHT_NODES = {"ranks": 16, "nodes": 8, "launcher": ["mpiexec", "-n", "16"], "async_progress": False}
 STEP = {

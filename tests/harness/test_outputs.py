@@ -6,7 +6,7 @@ from pbicgsafe.errors import UserError
 from pbicgsafe.files import atomically
 from pbicgsafe_bench import records
 from pbicgsafe_bench.figures.style import STYLES
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import LABELS
 from pbicgsafe_bench.tables import iterations, markup
 from pbicgsafe_bench.tables.table import Table, read_tables

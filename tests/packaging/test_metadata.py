@@ -21,6 +21,7 @@ def test_conda_environment_agrees_with_pyproject():
         f"python{project['requires-python']}",
         *project["dependencies"],
         *project["optional-dependencies"]["petsc"],
+        *project["optional-dependencies"]["workflow"],
     }
     assert listed == wanted | CONDA_ONLY
 

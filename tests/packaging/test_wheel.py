@@ -1,13 +1,14 @@
-"""The wheel, in a new environment outside the checkout. It needs the package index, so `make test-wheel` runs it."""
+"""Installs in a new environment outside the checkout. They need the package index, so `make test-wheel` runs them."""
 
 import json
 import os
+import re
 import subprocess
 import sys
 
+import h5py
 import pandas as pd
 import pytest
-import scipy.io
 import yaml
 
 from pbicgsafe_bench.matrices.generate import convection_diffusion
@@ -17,7 +18,8 @@ from workflow_support import QUICK, grid
 pytestmark = pytest.mark.wheel
 
 
-def test_from_a_bare_install_to_the_report(tmp_path):
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_from_a_bare_install_to_the_report(tmp_path, origin):
     programs = tmp_path / "venv/bin"
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     environment |= {"PBICGSAFE_OFFLINE": "1"}
@@ -31,15 +33,31 @@ def test_from_a_bare_install_to_the_report(tmp_path):
         assert done.returncode == status, done.stdout[-3000:]
         return done.stdout
 
-    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "dist", ROOT)
+    source = f"git+{ROOT.as_uri()}"  # what is committed
+    if origin == "wheel":
+        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "dist", ROOT)
+        (source,) = (tmp_path / "dist").glob("*.whl")
     run(sys.executable, "-m", "venv", "venv")
-    run(programs / "pip", "install", "--no-compile", *(tmp_path / "dist").glob("*.whl"))
+    run(programs / "pip", "install", "--no-compile", source)
+    installed = {
+        each["name"] for each in json.loads(run(programs / "pip", "list", "--format=json").splitlines()[0])
+    }
+    assert len(installed) <= 25
+    assert not installed & {"snakemake", "pandas"}
     pbicgsafe = programs / "pbicgsafe"
 
-    scipy.io.mmwrite(tmp_path / "A.mtx", convection_diffusion([12, 12], 0.2))
-    solved = json.loads(run(pbicgsafe, "solve", "A.mtx", "--json", PATH=""))  # so, with no compiler
+    with h5py.File(tmp_path / "A.mat", "w", userblock_size=512) as file:
+        file.create_dataset("A", data=convection_diffusion([12, 12], 0.2).toarray().T).attrs[
+            "MATLAB_class"
+        ] = b"double"
+    with (tmp_path / "A.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3".ljust(124) + b"\x00\x02IM")
+    flags = ["--json", "--progress", "--plot", "history.pdf", "--output", "x.mtx", "--pc", "own-ilu"]
+    output = run(pbicgsafe, "solve", "A.mat", *flags, PATH="")  # so, with no compiler
+    solved = json.loads(output[output.index("{") :])
     assert (solved["converged"], solved["n"]) == (True, 144)
-    assert "absent  mpi4py and petsc4py" in run(pbicgsafe, "doctor")
+    assert (tmp_path / "history.pdf").read_bytes().startswith(b"%PDF")
+    assert re.search("absent .*snakemake(?s:.*)absent  mpi4py and petsc4py", run(pbicgsafe, "doctor"))
 
     assert "add --yes" in run(pbicgsafe, "reproduce", "my study", status=2)
     config = tmp_path / "my study/config/config.yaml"
@@ -47,6 +65,8 @@ def test_from_a_bare_install_to_the_report(tmp_path):
     config.write_text(
         yaml.safe_dump(QUICK | {"methods": ["p-bicgsafe"], "matrices": [grid("generated-a", 20, 20)]})
     )
-    assert "Report: " in run(pbicgsafe, "reproduce", "my study", "--yes")
+    output = run(pbicgsafe, "reproduce", "my study", "--yes")
+    assert "Report: " in output
+    assert "localrule" not in output
     assert list(pd.read_csv(tmp_path / "my study/results/iterations.csv").status) == ["converged"]
     assert "agree on 2 ranks" in run(pbicgsafe, "doctor")

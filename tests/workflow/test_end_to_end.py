@@ -11,14 +11,28 @@ import pytest
 import scipy.io
 from PIL import Image
 
-from pbicgsafe_bench import figures, tables
 from pbicgsafe_bench.matrices.generate import convection_diffusion
-from pbicgsafe_bench.provenance import usable_cores
+from pbicgsafe_bench.stack.cores import usable_cores
 from workflow_support import Project, grid
 
 AWKWARD = "é $(touch pwned) 'a' \"b\" 50% {x}_$y$ & <b>#1</script>|"
 METHODS = ["p-bicgsafe", "ssbicgsafe2", "p-bicgsafe-rr", "p-bicgsafe-auto", "bcgs"]
 TOO_MANY = 4096
+TABLES = [
+    *(
+        "matrices",
+        "costs",
+        "phases",
+        "iterations",
+        "ensembles",
+        "profiles",
+        "scaling",
+        "weak_scaling",
+        "latency",
+    ),
+    *("hiding", "model", "model_ranges", "replacement_study", "protocol_study", "cell_verdicts", "verdicts"),
+]
+FIGURES = "phases histories replacement residual_gap ensembles profiles scaling weak_scaling latency model"
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +63,7 @@ def project(tmp_path_factory):
             "protocol": {"matrices": [AWKWARD], "scaling": ["none", "left"], "rtol": [1e-3, 1e-8]},
         },
     )
-    project.output = project.run()
+    project.output = project.run("--logger-pbicgsafe-full")
     return project
 
 
@@ -112,14 +126,14 @@ def test_no_job_ran_beside_a_timing_job(project):
 
 def test_every_table_and_figure_is_written_with_its_provenance(project):
     checksum = project.table("matrices").matrix_sha256[0]
-    for name in tables.MAKERS:
+    for name in TABLES:
         assert set(project.table(name).format_version) == {1}, name
         assert all((project.folder / f"results/{name}.{ending}").stat().st_size for ending in ("md", "tex"))
         meta = project.record(f"results/{name}.meta.json")
         assert datetime.fromisoformat(meta["written"])
         assert all(source["versions"]["numpy"] and source["hardware"]["cores"] for source in meta["sources"])
     assert checksum in json.dumps(project.record("results/iterations.meta.json")["sources"])
-    for name in set(figures.MAKERS) - {"history"} | {"histories/generated-hard"}:
+    for name in [*FIGURES.split(), "histories/generated-hard"]:
         assert (project.folder / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
         with Image.open(project.folder / f"figures/{name}.png") as image:
             assert not image.info["Description"].startswith("Nothing to show"), name
@@ -145,9 +159,7 @@ def test_no_shell_read_the_name(project):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_latex_tables_compile(project, tmp_path):
-    body = "".join(
-        (project.folder / f"results/{name}.tex").read_text() + r"\clearpage" for name in tables.MAKERS
-    )
+    body = "".join((project.folder / f"results/{name}.tex").read_text() + r"\clearpage" for name in TABLES)
     document = (
         r"\documentclass{article}\usepackage{booktabs}\begin{document}" + f"\n{body}" + r"\end{document}"
     )
@@ -161,6 +173,7 @@ def test_latex_tables_compile(project, tmp_path):
 def test_second_run_does_nothing(project):
     output = project.run()
     assert "Nothing to be done" in output
+    assert len(output.splitlines()) < 10
     assert "Had 0 of the paper's 12" in output
 
 
@@ -172,6 +185,15 @@ def test_a_setting_reruns_only_what_depends_on_it(project):
     planned = project.planned("--config", "model={rows: 1000}")
     assert "results/model.csv" in planned
     assert not [path for path in planned if path.startswith("results/records")]
+
+
+def test_a_dry_run_shows_the_solves_of_prepared_matrices_beside_a_new_one(project):
+    matrices = json.dumps([grid("generated-hard", 30, 30, peclet=0.01), grid("generated-new", 4, 4)])
+    planned = project.planned(
+        "--config", f"matrices={matrices}", "studies={replacement: {matrices: []}, protocol: {matrices: []}}"
+    )
+    assert "results/records/generated-hard/runs/ssbicgsafe2.json" in planned
+    assert "matrices/prepared/generated-new/matrix.json" in {path.split()[0] for path in planned}
 
 
 def test_snakemakes_lint_and_report_work(project):

@@ -102,7 +102,7 @@ def test_mistakes_stop_the_run_with_one_clear_message(tmp_path):
         "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 1.0\n0 2 1.0\n"
     )
     output = Project(tmp_path, matrices=["cut.mtx"]).run("fetch", fails=True)
-    assert "pbicgsafe: cut.mtx, line 4" in output
+    assert "cut.mtx, line 4" in output.splitlines()[-1]
     assert "Traceback" not in output
 
 
@@ -123,3 +123,14 @@ def test_a_killed_run_goes_on_to_the_same_tables(tmp_path):
     killed.run(*targets)
     for target in targets:
         assert (killed.folder / target).read_text() == (calm.folder / target).read_text()
+
+
+def test_a_prepared_matrix_outlives_its_file(tmp_path):
+    (tmp_path / "elsewhere").mkdir()
+    scipy.io.mmwrite(source := tmp_path / "elsewhere/flow.mtx", A)
+    project = Project(tmp_path, matrices=["Lab/flow"])
+    project.environment["PBICGSAFE_MATRIX_PATH"] = "elsewhere"
+    project.run("fetch")
+    source.unlink()
+    project.run("fetch", "--forcerun", "prepare_matrix")
+    assert project.record("matrices/prepared/flow/matrix.json")["n"] == 81

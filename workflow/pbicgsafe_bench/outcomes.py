@@ -2,6 +2,8 @@
 
 SUSPECT = 10
 """A run is flagged if its true residual is over this many times the tolerance."""
+ROUNDING = 0.30
+"""Rounding alone moves a count of iterations by up to this much."""
 
 
 def stopped(status: str) -> bool:

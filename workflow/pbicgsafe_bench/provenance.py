@@ -1,45 +1,25 @@
 """The software and the hardware that a result came from."""
 
 import functools
-import os
 import platform
 import re
 import sys
 from datetime import UTC, datetime
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import psutil
 
 from pbicgsafe import __version__
-from pbicgsafe_bench.stack import cores
+from pbicgsafe_bench.stack.packages import version
 
 PACKAGES = ("numpy", "scipy", "numba", "petsc4py", "mpi4py", "snakemake")
-
-
-def usable_cores() -> int:
-    """Physical cores, less any that an affinity mask or a container's quota takes away."""
-    limits = [psutil.cpu_count(logical=False) or os.cpu_count() or 1]
-    if allowed := cores.allowed():
-        limits.append(len(cores.physical(allowed)))
-    quota = Path("/sys/fs/cgroup/cpu.max")
-    if quota.exists() and (numbers := re.fullmatch(r"(\d+) (\d+)\s*", quota.read_text())):
-        limits.append(int(numbers[1]) // int(numbers[2]))
-    return max(1, min(limits))
 
 
 def processor() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"^model name\s*:\s*(.+)", cpuinfo.read_text(), re.M) if cpuinfo.exists() else None
     return model[1] if model else platform.processor() or platform.machine()
-
-
-def version(package: str) -> str | None:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return None
 
 
 @functools.cache

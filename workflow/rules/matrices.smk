@@ -1,56 +1,41 @@
-localrules:
-    fetch,
-    prepare_matrix,
-    list_matrices,
-
-
 rule fetch:
     """Get every matrix, and solve nothing."""
-    input:
-        INVENTORY,
+    input: matrices.awaited
 
 
 rule prepare_matrix:
-    output:
-        record="matrices/prepared/{matrix}/matrix.json",
+    """Read, download or generate a matrix. `attempt` goes up when one that was unavailable may now be had."""
+    output: update("matrices/prepared/{matrix}/matrix.json")
     params:
-        settings=plan.matrix_settings,
-    log:
-        "logs/prepare_matrix/{matrix}.log",
-    conda:
-        ENVIRONMENT
-    shell:
-        call("matrices.prepare:run")
+        settings(
+            name=matrices.setting("name"),
+            paper_name=matrices.setting("paper_name"),
+            source=matrices.setting("source"),
+            files=matrices.setting("files"),
+            attempt=matrices.setting("attempt"),
+        ),
+    localrule: True
+    log: "logs/prepare_matrix/{matrix}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench matrices.prepare:run {params:q} -o {output:q} &> {log:q}'
 
 
-# What is solved depends on which matrices could be had, so the rest of the work is planned after this.
 checkpoint list_matrices:
-    input:
-        matrices=plan.prepared,
-    output:
-        record=INVENTORY,
-    params:
-        settings=session.as_json(require_all=plan.config["require_all"]),
-    log:
-        "logs/list_matrices.log",
-    conda:
-        ENVIRONMENT
-    shell:
-        call("report.summary:take_stock")
+    """What is solved depends on which matrices can be had. A run that finds them all prepared skips this."""
+    input: matrices=matrices.prepared
+    output: "logs/list_matrices/{run}.json"
+    params: settings(require_all=config["require_all"])
+    localrule: True
+    log: "logs/list_matrices/{run}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench matrices.supply:take_stock {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule estimate_condition:
-    input:
-        matrix=plan.matrix,
-    output:
-        record="results/records/{matrix}/condition.json",
-    params:
-        settings=plan.condition_settings,
-    resources:
-        **plan.requests.condition(),
-    log:
-        "logs/estimate_condition/{matrix}.log",
-    conda:
-        ENVIRONMENT
-    shell:
-        call("matrices.condition:run")
+    input: matrix="matrices/prepared/{matrix}/matrix.json"
+    output: "results/records/{matrix}/condition.json"
+    params: settings(budget=config["condition_budget"])
+    resources: **requests.condition()
+    log: "logs/estimate_condition/{matrix}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench matrices.condition:run {params:q} -i {input:q} -o {output:q} &> {log:q}'

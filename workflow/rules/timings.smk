@@ -2,55 +2,57 @@
 
 
 rule time_scaling:
-    input:
-        matrix=plan.timings.scaling_matrix,
-    output:
-        record="results/records/scaling/{study}-{unit,ranks|nodes}-{number}.json",
+    input: matrix=timings.scaling_matrix
+    output: "results/records/scaling/{study}-{unit,ranks|nodes}-{number}.json"
     params:
-        settings=plan.timings.scaling_settings,
-    threads: plan.timings.threads
-    resources:
-        **plan.requests.timing(plan.timings.scaling_size),
-    log:
-        "logs/time_scaling/{study}-{unit}-{number}.log",
-    conda:
-        ENVIRONMENT
-    shell:
-        call("experiments.timing:scaling")
+        settings(
+            study=lambda wildcards: wildcards.study,
+            unit=lambda wildcards: wildcards.unit,
+            methods=config["methods"],
+            repeats=config["timing"]["repeats"],
+            grid=timings.scaling_grid,
+            protocol=timings.scaling_protocol,
+            launch=timings.launch(timings.scaling_size),
+        ),
+    threads: requests.timing_threads
+    resources: **requests.timing(timings.scaling_size)
+    log: "logs/time_scaling/{study}-{unit}-{number}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench experiments.timing:scaling {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule time_solutions:
     input:
-        matrix=plan.matrix,
-        runs=lambda wildcards: plan.runs(wildcards.matrix),
-    output:
-        record="results/records/{matrix}/time.json",
+        matrix="matrices/prepared/{matrix}/matrix.json",
+        runs=lambda wildcards: solves.runs_of(wildcards.matrix),
+    output: "results/records/{matrix}/time.json"
     params:
-        settings=plan.timings.solution_settings,
-    threads: plan.timings.threads
-    resources:
-        **plan.requests.timing(plan.timings.solution_size),
-    log:
-        "logs/time_solutions/{matrix}.log",
-    conda:
-        ENVIRONMENT
-    shell:
-        call("experiments.timing:to_solution")
+        settings(
+            protocol=lambda wildcards: matrices.protocol(wildcards.matrix, config["methods"]),
+            repeats=timings.solution_repeats,
+            launch=timings.launch(timings.solution_size),
+        ),
+    threads: requests.timing_threads
+    resources: **requests.timing(timings.solution_size)
+    log: "logs/time_solutions/{matrix}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench experiments.timing:to_solution {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule sweep_latency:
-    input:
-        matrix=plan.timings.timed_matrix,
-    output:
-        record="results/records/latency/ranks-{number}.json",
+    input: matrix=timings.matrix
+    output: "results/records/latency/ranks-{number}.json"
     params:
-        settings=plan.timings.latency_settings,
-    threads: plan.timings.threads
-    resources:
-        **plan.requests.timing(plan.timings.latency_size),
-    log:
-        "logs/sweep_latency/ranks-{number}.log",
-    conda:
-        ENVIRONMENT
-    shell:
-        call("experiments.latency:run")
+        settings(
+            methods=solves.own_methods,
+            protocol=lambda wildcards: matrices.protocol(timings.slug(), solves.own_methods),
+            products=config["latency"]["products"],
+            samples=config["latency"]["samples"],
+            rounds=config["latency"]["rounds"],
+            launch=timings.launch(timings.latency_size),
+        ),
+    threads: requests.timing_threads
+    resources: **requests.timing(timings.latency_size)
+    log: "logs/sweep_latency/ranks-{number}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench experiments.latency:run {params:q} -i {input:q} -o {output:q} &> {log:q}'

@@ -10,7 +10,15 @@ from typing import Any, NoReturn
 from pbicgsafe.cli.solve_ranks import all_or_none
 from pbicgsafe.errors import CompilerOff, UserError
 from pbicgsafe.launcher import launched_rank, launched_ranks, world
-from pbicgsafe.names import DEFAULT_METHOD, METHODS, OWN_PRECONDITIONERS, PRODUCTS, SWITCH, method_name
+from pbicgsafe.names import (
+    DEFAULT_METHOD,
+    METHODS,
+    OWN_PRECONDITIONERS,
+    PRODUCTS,
+    REPLACE_EVERY,
+    SWITCH,
+    method_name,
+)
 
 TAKES_MORE = True
 """So that unknown arguments are refused here, in one line and on one rank."""
@@ -88,9 +96,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         *("-m", "--replace-every"),
         type=_number(1, whole=True),
-        default=100,
+        default=REPLACE_EVERY,
         metavar="m",
-        help="p-bicgsafe-rr replaces the residual every m iterations (default: 100)",
+        help="p-bicgsafe-rr replaces the residual every m iterations (default: %(default)s)",
     )
     add(
         *("-M", "--replace-until"),

@@ -19,7 +19,7 @@ from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError
 from pbicgsafe.frontends.petsc import entries, fill
 from pbicgsafe.frontends.petsc_checks import cause
 from pbicgsafe.io import require_real
-from pbicgsafe.names import OWN_PRECONDITIONERS
+from pbicgsafe.names import OWN_PRECONDITIONERS, petsc_pc_type
 
 
 def _read(options: argparse.Namespace) -> tuple[Any, np.ndarray]:
@@ -55,8 +55,7 @@ def _preconditioner(comm: Any, kind: str) -> Any:
         raise UserError("--pc composite needs -pc_composite_pcs in PETSC_OPTIONS")
     pc = PETSc.PC().create(comm)
     try:
-        # PETSc's ILU is for one rank, and is what its block Jacobi puts on each block.
-        pc.setType("bjacobi" if kind == "ilu" and comm.size > 1 else kind)
+        pc.setType(petsc_pc_type(kind, comm.size))
     except PETSc.Error as error:
         raise UserError(f"--pc {kind}: {cause(error)}") from None
     return pc

@@ -1,7 +1,7 @@
 """Tracing and delaying a solve without changing its arithmetic: `Solver(..., instruments=Instruments(...))`."""
 
 from pbicgsafe.instruments.delaying import DelayedReduction
-from pbicgsafe.instruments.tracing import Event, TimedReduction, Trace, windows
+from pbicgsafe.instruments.tracing import Event, TimedReduction, Trace, stored_bytes, windows
 from pbicgsafe.solver import Instruments
 
-__all__ = ["DelayedReduction", "Event", "Instruments", "TimedReduction", "Trace", "windows"]
+__all__ = ["DelayedReduction", "Event", "Instruments", "TimedReduction", "Trace", "stored_bytes", "windows"]

@@ -62,11 +62,8 @@ class DelayedReduction(MPIReduction):
 
     def __init__(self, comm: Any, rounds: int = 1) -> None:
         super().__init__(comm)
-        self.rounds, self._state, self._emulated_test = (
-            rounds,
-            np.zeros(SIZE, np.int64),
-            _compiled_test().address,
-        )
+        self.rounds, self._state = rounds, np.zeros(SIZE, np.int64)
+        self._emulated_test = _compiled_test().address
         self._state[REAL_TEST] = self.test
 
     @property

@@ -9,6 +9,8 @@ from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
 from pbicgsafe.operators import Product
 from pbicgsafe.reductions import MPIReduction, Start, Wait
 from pbicgsafe.space import Space
+from pbicgsafe.storage import store
+from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import RowNumbers, Step, Vectors
 
 
@@ -97,3 +99,12 @@ def windows(events: list[Event]) -> list[list[Event]]:
         [at for at, event in enumerate(events) if event.kind == kind] for kind in ("start", "wait")
     )
     return [events[start + 1 : wait] for start, wait in zip(starts, waits, strict=True)]
+
+
+def stored_bytes(indptr: Array, indices: Array, values: Array) -> int:
+    """What a product reads of a stencil, given in CSR, once that is stored by diagonals."""
+    stored = store(Pattern(indptr, indices), "diagonals", forced=True)
+    assert stored
+    stored.fill(values)
+    starts, pieces, entries = stored.arrays
+    return starts.nbytes + pieces.nbytes + entries[: pieces[::2].max() + 1].nbytes

@@ -14,6 +14,7 @@ from pbicgsafe.io import read_matrix
 from pbicgsafe_bench import records
 from pbicgsafe_bench.experiments.launch import launch
 from pbicgsafe_bench.matrices import collection, download, locate
+from pbicgsafe_bench.matrices.mirror import DEFAULT_MIRROR
 from pbicgsafe_bench.tables.markup import markdown
 
 FOLDER = Path("results/benchmarks")
@@ -27,8 +28,8 @@ def find(full_name: str) -> Path | None:
     if files := locate.candidates(group, name) or locate.earlier_downloads(group, name):
         return files[0]
     try:
-        entry = collection.resolve(full_name, locate.folders(), download.DEFAULT_MIRROR)
-        return download.download(entry, locate.DOWNLOADS, download.DEFAULT_MIRROR)
+        entry = collection.resolve(full_name, locate.folders(), DEFAULT_MIRROR)
+        return download.download(entry, locate.DOWNLOADS, DEFAULT_MIRROR)
     except UserError as error:
         print(f"Leaving out {name}: {error}", flush=True)
         return None
@@ -54,12 +55,7 @@ def ratios(ours: dict[str, Any], theirs: dict[str, Any]) -> list[float]:
     return [one / other for one, other in zip(ours["seconds"], theirs["seconds"], strict=True)]
 
 
-def publish(
-    name: str,
-    settings: dict[str, Any],
-    tables: list[Table],
-    **data: Any,
-) -> None:
+def publish(name: str, settings: dict[str, Any], tables: list[Table], **data: Any) -> None:
     """Print the tables, and keep them beside their record."""
     stamp = f"Format version {records.FORMAT_VERSION}. Provenance: {name}.json"
     page = os.linesep.join(markdown(*table, stamp) for table in tables if table[3])

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from pbicgsafe.errors import UserError
+from pbicgsafe.launcher import launched_ranks, world
 from pbicgsafe_bench import records
 from pbicgsafe_bench.benchmarks import common, link_network, link_table, link_theory
-from pbicgsafe_bench.stack import ranks
 
 SETTINGS: dict[str, Any] = {
     "methods": list(link_theory.ITERATIONS),
@@ -31,7 +31,7 @@ _MEASURED = Path("/run/measured.json")
 
 
 def _as_rank() -> int:
-    comm = ranks.world(ranks.launched_ranks())
+    comm = world(launched_ranks())
     from pbicgsafe_bench.benchmarks.link_ranks import measure
 
     measured = measure(SETTINGS)

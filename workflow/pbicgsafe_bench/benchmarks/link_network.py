@@ -15,10 +15,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from pbicgsafe.errors import UserError
-from pbicgsafe_bench.stack import ranks
+from pbicgsafe_bench.stack import launching
 
 PROGRAMS = ("vde_switch", "wirefilter", "ip", "unshare", "setpriv")
-SEARCH_PATH = os.pathsep.join([ranks.search_path(), "/usr/sbin", "/sbin"])
+SEARCH_PATH = os.pathsep.join([launching.search_path(), "/usr/sbin", "/sbin"])
 # MPICH is to treat the ranks as being on different nodes, and libfabric to use nothing but TCP.
 OVER_TCP = {"MPIR_CVAR_NOLOCAL": "1", "MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp"}
 # Every method gets the same rounds. Left to itself, MPICH takes twice as many for some blocking reductions.
@@ -42,16 +42,19 @@ def check_machine() -> None:
         raise UserError(f"Not installed: {', '.join(missing)}. On Debian: apt-get install {packages}")
     if os.geteuid() != 0:
         raise UserError("Making network namespaces needs root. Try: sudo make bench-link")
-    if "HYDRA" not in subprocess.run([ranks.mpiexec(), "--version"], capture_output=True, text=True).stdout:
+    if (
+        "HYDRA"
+        not in subprocess.run([launching.mpiexec(), "--version"], capture_output=True, text=True).stdout
+    ):
         raise UserError(
-            f"The benchmark is written for the MPICH wheel, and {ranks.mpiexec()} is not MPICH's."
+            f"The benchmark is written for the MPICH wheel, and {launching.mpiexec()} is not MPICH's."
         )
 
 
 def run_isolated(command: list[str], seconds: float) -> int:
     """Run the first process of new namespaces. It is killed after `seconds`, or when this process ends."""
     kinds = ["--net", "--mount", "--ipc", "--pid", "--mount-proc", "--kill-child"]
-    environment = os.environ | ranks.ONE_THREAD | ENVIRONMENT | {"PATH": SEARCH_PATH}
+    environment = os.environ | launching.ONE_THREAD | ENVIRONMENT | {"PATH": SEARCH_PATH}
     isolated = ["setpriv", "--pdeathsig", "KILL", "unshare", *kinds, *command]
     try:
         return subprocess.run(isolated, env=environment, stdin=subprocess.DEVNULL, timeout=seconds).returncode
@@ -134,7 +137,7 @@ def build(hosts: int) -> list[subprocess.Popen]:
 
 def on_hosts(hosts: int, command: list[str]) -> list[str]:
     """A command line that starts one rank of `command` on each of the first hosts."""
-    words = [ranks.mpiexec(), "-launcher", "fork", "-localhost", "127.0.0.1"]
+    words = [launching.mpiexec(), "-launcher", "fork", "-localhost", "127.0.0.1"]
     for host in range(hosts):
         words += ["-n", "1", "ip", "netns", "exec", f"host{host}", *command, ":"]
     return words[:-1]

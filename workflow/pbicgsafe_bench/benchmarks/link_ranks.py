@@ -101,7 +101,7 @@ def _iteration_seconds(links: Links, problem: problems.Problem, method: str, blo
 
     # One iteration more, as a solver may take a short cut through its last.
     protocol = solvers.AS_PRINTED | {"rtol": 0.0, "maxiter": last + 1}
-    result = solvers.run(problem, method, protocol, observe=tick, tick=tick, timed=True)
+    result = solvers.run(problem, method, protocol, observe=tick, timed=True)
     if last not in times:
         raise UserError(f"{method} stopped after {result.iterations} iterations: {result.reason}")
     if any(LEAD <= iteration <= last for iteration in result.refreshes):

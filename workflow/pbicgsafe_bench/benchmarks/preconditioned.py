@@ -7,24 +7,16 @@ from typing import Any
 from pbicgsafe_bench.benchmarks import common
 
 MATRICES = (
+    *("Hamm/add32", "Hamm/memplus", "HB/bcsstk18", "HB/sherman3", "HB/sherman5", "Averous/epb1"),
     *(
-        "Hamm/add32",
-        "Hamm/memplus",
-        "HB/bcsstk18",
-        "HB/sherman3",
-        "HB/sherman5",
-        "Averous/epb1",
         "Averous/epb3",
-    ),
-    *(
         "FEMLAB/poisson3Da",
         "Simon/raefsky1",
         "TOKAMAK/utm5940",
         "MathWorks/Pd",
         "Bai/af23560",
-        "Bai/cryg10000",
     ),
-    *("Engwirda/airfoil_2d", "FIDAP/ex40", "Grund/poli", "Grund/poli_large"),
+    *("Bai/cryg10000", "Engwirda/airfoil_2d", "FIDAP/ex40", "Grund/poli", "Grund/poli_large"),
 )
 STENCIL = {"name": "varied-64", "grid": [64] * 3, "peclet": 0.1, "varied": True}
 COLUMNS = {
@@ -63,16 +55,10 @@ def table(results: list[dict[str, Any]]) -> common.Table:
         both = [cell for cell in column.values() if isinstance(cell, float)]
         column["Geometric mean"], column["Worst"] = (geometric_mean(both), max(both)) if both else ("", "")
         column["Solved by both"] = str(len(both))
-    body = [
-        [
-            name,
-            *(
-                f"{cell:.2f}" if isinstance(cell := column[name], float) else cell
-                for column in columns.values()
-            ),
-        ]
-        for name in next(iter(columns.values()), {})
-    ]
+    body = []
+    for name in next(iter(columns.values()), {}):
+        cells = [column[name] for column in columns.values()]
+        body.append([name, *(f"{cell:.2f}" if isinstance(cell, float) else cell for cell in cells)])
     caption = (
         "Measured: the median of interleaved rounds. All set-up counts on both sides, and bcgs has PETSc's "
         "preconditioner of the same kind. Words say which of the two reached the tolerance."

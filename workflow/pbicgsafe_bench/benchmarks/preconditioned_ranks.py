@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 import pbicgsafe
+from pbicgsafe.names import petsc_pc_type
 from pbicgsafe_bench.benchmarks.speed_ranks import load
 from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.experiments.problem import Problem
@@ -31,7 +32,7 @@ def make_ksp(A: Any, pc: str, ours: bool, **tolerances: float) -> Any:
     else:
         ksp.setType(PETSc.KSP.Type.BCGS)
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
-    ksp.getPC().setType("bjacobi" if pc == "ilu" and A.getComm().size > 1 else pc)
+    ksp.getPC().setType(petsc_pc_type(pc, A.getComm().size))
     ksp.setOperators(A)
     ksp.setTolerances(atol=0.0, divtol=sys.float_info.max, **tolerances)
     return ksp

@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 import pbicgsafe
-from pbicgsafe_bench.provenance import usable_cores
+from pbicgsafe_bench.stack.cores import usable_cores
 from pbicgsafe_bench.stack.launching import ONE_THREAD
 
 ROUNDS = 5

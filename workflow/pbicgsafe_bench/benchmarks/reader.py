@@ -1,7 +1,5 @@
-"""Times `read_matrix` against `scipy.io.mmread`: python -m pbicgsafe_bench.benchmarks.reader"""
+"""Times `read_matrix` against `scipy.io.mmread`."""
 
-import argparse
-import json
 import statistics
 import tempfile
 import time
@@ -52,9 +50,3 @@ def _write_stencil(path: Path, entries: int) -> int:
     matrix = scipy.sparse.diags_array([rng.normal(size=n - abs(k)) for k in offsets], offsets=offsets)
     scipy.io.mmwrite(path, matrix.tocsc().tocoo(), symmetry="general")
     return matrix.nnz
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--entries", type=int, default=9_000_000)
-    print(json.dumps(measure(parser.parse_args().entries), indent=2))

@@ -10,7 +10,7 @@ import psutil
 from pbicgsafe import METHODS
 from pbicgsafe_bench.benchmarks import common, preconditioned, processes, reader
 from pbicgsafe_bench.methods import LABELS, OWN, PETSC_PEERS, SCIPY_PEER
-from pbicgsafe_bench.provenance import usable_cores
+from pbicgsafe_bench.stack.cores import usable_cores
 
 PEERS = (*PETSC_PEERS, SCIPY_PEER)
 Measured = dict[str, Any]
@@ -104,18 +104,12 @@ def _per_iteration(results: list[Measured]) -> tuple[list[str], list[list[str]]]
 
 
 def _to_solution(results: list[Measured]) -> list[list[str]]:
-    return [
-        [
-            each["name"],
-            str(each["ranks"]),
-            LABELS[method],
-            timed["status"],
-            str(timed["iterations"]),
-            _spread(timed["seconds"], ",.0f", 1e-3),
-        ]
-        for each in results
-        for method, timed in each.get("to_solution", {}).items()
-    ]
+    body = []
+    for each in results:
+        for method, timed in each.get("to_solution", {}).items():
+            cells = each["name"], each["ranks"], LABELS[method], timed["status"], timed["iterations"]
+            body.append([*map(str, cells), _spread(timed["seconds"], ",.0f", 1e-3)])
+    return body
 
 
 def main() -> None:

@@ -4,25 +4,19 @@ import gc
 import json
 import math
 import sys
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
 from time import perf_counter
 from typing import Any
 
+import numba
 import numpy as np
 from mpi4py import MPI
 
 import pbicgsafe
-from pbicgsafe.frontends.petsc_arrays import own_block
-from pbicgsafe.instruments import Instruments
+from pbicgsafe.instruments import Instruments, stored_bytes
 from pbicgsafe.io import read_matrix
-from pbicgsafe.kernels.compiler import Array, kernel
-from pbicgsafe.kernels.packs import packed, packs
-from pbicgsafe.storage import store
-from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.vectors import Vectors
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.launch import settle
@@ -42,7 +36,7 @@ def _solve(
     """`clocked` also gives the seconds from iteration `SHORT` to the last."""
     times: dict[int, float] = {}
 
-    def tick(iteration: int, *unused: float) -> None:
+    def tick(iteration: int, *unused: object) -> None:
         times[iteration] = perf_counter()
 
     if method in pbicgsafe.METHODS:
@@ -54,7 +48,7 @@ def _solve(
             result = solver.solve(problem.b)
     else:
         protocol = solvers.AS_PRINTED | {"maxiter": maxiter}
-        result = solvers.run(problem, method, protocol, timed=timed, tick=tick if clocked else None)
+        result = solvers.run(problem, method, protocol, timed=timed, observe=tick if clocked else None)
     return solvers.outcome(result) | ({"iterating": times[max(times)] - times[SHORT]} if clocked else {})
 
 
@@ -122,21 +116,10 @@ def load(case: dict[str, Any]) -> problems.Problem:
     return problems.from_rows(f"generated-{case['name']}", "generated", math.prod(case["grid"]), rows)
 
 
-@kernel()
-def triad(A: None, V: Array, lo: int, hi: int, sums: Array) -> None:
-    v = packed(V)
-    for k in packs(v, lo, hi):
-        v[0, k] = v[1, k] + 3.0 * v[2, k]
-
-
-def _stored_bytes(problem: problems.Problem) -> int:
-    """Of this rank's block of a stencil. The pieces that are shared leave the end of their array unused."""
-    indptr, indices, values = own_block(problem.A)
-    stored = store(Pattern(indptr, indices), "diagonals")
-    assert stored
-    stored.fill(values)
-    starts, pieces, entries = stored.arrays
-    return starts.nbytes + pieces.nbytes + entries[: pieces[::2].max() + 1].nbytes
+@numba.njit
+def triad(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
+    for k in range(len(a)):
+        a[k] = b[k] + 3.0 * c[k]
 
 
 def _traffic(comm: Any, problem: problems.Problem, products: float) -> dict[str, float]:
@@ -144,22 +127,19 @@ def _traffic(comm: Any, problem: problems.Problem, products: float) -> dict[str,
 
     On both sides, a vector that is written without being read counts twice: its cache lines are fetched first.
     """
-    n, matrix = problem.b.getLocalSize(), _stored_bytes(problem)
+    n, matrix = problem.b.getLocalSize(), stored_bytes(*problem.A.getDiagonalBlock().getValuesCSR())
     # The first product's pass reads r, y, r* and t, and writes s. The next reads 4 vectors and writes one of
     # them, and the last, with its product, 8 and 6.
     words = 6 + 5 + 14
-    vectors = Vectors(3, 2 * n, np.dtype(np.float64))
-    vectors.array[:] = 1
-    sweep: Callable[[], None] = vectors.bind(triad)
-    seconds = []
+    vectors, seconds = np.ones((3, 2 * n)), []
     for _ in range(9):
         comm.Barrier()
         began = perf_counter()
-        sweep()
+        triad(*vectors)
         seconds.append(comm.allreduce(perf_counter() - began, MPI.MAX))
     return {
         "bytes": comm.allreduce(products * matrix + 8 * n * words),
-        "triad": comm.allreduce(4 * 8 * vectors.n) / median(seconds),
+        "triad": comm.allreduce(4 * 8 * 2 * n) / median(seconds),
     }
 
 

@@ -34,10 +34,8 @@ def _check_names(config: dict[str, Any]) -> None:
             **{f"studies.{key}.matrices": studies[key]["matrices"] for key in ("replacement", "protocol")},
         }
 
-    names, defaults = (
-        [matrix.name for matrix in config["matrices"]],
-        lists(schema.checked({"matrices": ["any"]})),
-    )
+    names = [matrix.name for matrix in config["matrices"]]
+    defaults = lists(schema.checked({"matrices": ["any"]}))
     for key, listed in lists(config).items():
         for name in listed:
             if name not in (*names, *published()["matrices"], *defaults[key]):

@@ -4,11 +4,10 @@ from statistics import fmean
 
 from mpi4py import MPI
 
-from pbicgsafe.instruments import Event, Trace, windows
-from pbicgsafe.reductions import MPIReduction
+from pbicgsafe.instruments import Event, TimedReduction, Trace, windows
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 
 GRID, PECLET = (160, 160), 0.02
 """It takes some 300 iterations, enough for residual replacement to show."""
@@ -27,15 +26,12 @@ def run(job: Job) -> None:
     problem, traced = problems.generated(GRID, PECLET), {}
     for method in job.settings["methods"]:
         trace = Trace()
-        reduction = MPIReduction(MPI.COMM_WORLD)
-        solvers.run(
-            problem,
-            method,
-            solvers.AS_PRINTED,
-            observe=trace.observe,
-            make_space=trace.make_space,
-            reduction=reduction,
-        )
+        hooks = {
+            "observe": trace.observe,
+            "make_space": trace.make_space,
+            "reduction": TimedReduction(MPI.COMM_WORLD),
+        }
+        solvers.run(problem, method, solvers.AS_PRINTED, False, **hooks)
         counts = [count(events) for events, _ in trace.iterations]
         traced[method] = {
             "counts": {key: fmean(each[key] for each in counts) for key in counts[0]}

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from pbicgsafe.instruments import DelayedReduction, Trace, windows
-from pbicgsafe.methods import find
+from pbicgsafe.names import PIPELINED
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.launch import settle
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job, progress
 
 ITERATIONS = 60
 """In each solve: few enough that the residual stays far above underflow."""
@@ -136,8 +136,9 @@ def run(job: Job) -> None:
     products, tiny_products = [], []
     costs: dict[str, Samples] = {method: defaultdict(list) for method in methods}
     overheads: dict[str, Samples] = {method: defaultdict(list) for method in methods}
-    sweeps = {method: Sweep(multiples, rounds, find(method).pipelined) for method in methods}
-    for _ in range(-(-job.settings["samples"] * len(multiples) // ITERATIONS)):
+    sweeps = {method: Sweep(multiples, rounds, method in PIPELINED) for method in methods}
+    for turn in range(turns := -(-job.settings["samples"] * len(multiples) // ITERATIONS)):
+        progress(f"round {turn + 1} of {turns}")
         tiny_products.append(_product_seconds(comm, tiny, solvers.AS_PRINTED | ENDLESS))
         for method in methods:
             # Timed afresh for each solve, as a shared machine's speed wanders from second to second.

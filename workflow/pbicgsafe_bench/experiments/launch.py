@@ -1,6 +1,5 @@
 """Starting the ranks of a timing job, and settling them on their cores."""
 
-import logging
 import os
 import subprocess
 import sys
@@ -9,11 +8,11 @@ from typing import Any
 from pbicgsafe.errors import UserError
 from pbicgsafe.launcher import world
 from pbicgsafe_bench.experiments import placement
-from pbicgsafe_bench.provenance import usable_cores, version
+from pbicgsafe_bench.job import warn
 from pbicgsafe_bench.stack import cores, launching, progress_thread, slurm
-
-NETMOD = "MPIR_CVAR_CH4_NETMOD"
-log = logging.getLogger("pbicgsafe")
+from pbicgsafe_bench.stack.cores import usable_cores
+from pbicgsafe_bench.stack.launching import NETMOD
+from pbicgsafe_bench.stack.packages import version
 
 
 def environment(settings: dict[str, Any]) -> dict[str, str]:
@@ -62,7 +61,7 @@ def arrive(settings: dict[str, Any]) -> None:
     if settings["launcher"] and "SLURM_JOB_ID" in os.environ:
         placement.check(places, settings["nodes"])
     if settings["async_progress"] and not all(place.progress_thread for place in places):
-        log.warning("pbicgsafe: timing.async_progress is not applied. It needs MPICH, and two cores a rank.")
+        warn("timing.async_progress is not applied. It needs MPICH, and two cores a rank.")
 
 
 def pinned(places: list[placement.Place], rank: int) -> list[int]:

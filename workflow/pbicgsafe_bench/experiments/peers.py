@@ -12,8 +12,8 @@ from petsc4py import PETSc
 from pbicgsafe import Reason, Result
 from pbicgsafe_bench.experiments.problem import Problem
 
-Tick = Callable[[int], object]
-"""Called with each iteration's number."""
+Observe = Callable[[int, float, None], object] | None
+"""As in `Instruments`, but a peer does not show its x."""
 _KSP = PETSc.KSP.ConvergedReason
 _FAILURES = {
     _KSP.DIVERGED_MAX_IT: Reason.MAX_ITERATIONS,
@@ -49,7 +49,7 @@ def _result(
 
 
 def petsc(
-    problem: Problem, method: str, rtol: float, maxiter: int, pc: Any, watched: bool, tick: Tick | None
+    problem: Problem, method: str, rtol: float, maxiter: int, pc: Any, watched: bool, observe: Observe
 ) -> Result:
     """`watched` keeps the history and counts products, which costs time."""
     A, counter = problem.A, _Counter(problem.A)
@@ -65,8 +65,8 @@ def petsc(
     norms: dict[int, float] = {}
     if watched:
         ksp.setMonitor(lambda _, iteration, norm: norms.update({iteration: norm}))
-    if tick:
-        ksp.setMonitor(lambda _, iteration, norm: tick(iteration))
+    if observe:
+        ksp.setMonitor(lambda _, iteration, norm: observe(iteration, norm, None))
     x = problem.b.duplicate()
     x.set(0)
     ksp.solve(problem.b, x)
@@ -92,7 +92,7 @@ def as_scipy(problem: Problem) -> scipy.sparse.csr_array:
 
 
 def scipy_bicgstab(
-    problem: Problem, method: str, rtol: float, maxiter: int, pc: Any, watched: bool, tick: Tick | None
+    problem: Problem, method: str, rtol: float, maxiter: int, pc: Any, watched: bool, observe: Observe
 ) -> Result:
     """SciPy does not show its recurrence residual, so the history is of the true one."""
     A, b, x = as_scipy(problem), problem.b.array_r, problem.b.duplicate()
@@ -100,8 +100,8 @@ def scipy_bicgstab(
 
     def count(current: np.ndarray) -> None:
         norms.append(float(np.linalg.norm(b - A @ current)) if watched else math.nan)
-        if tick:
-            tick(len(norms) - 1)
+        if observe:
+            observe(len(norms) - 1, norms[-1], None)
 
     def precondition(vector: np.ndarray) -> np.ndarray:
         pc.apply(PETSc.Vec().createWithArray(vector.copy(), comm=x.getComm()), x)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench import records
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.matrices import store
 from pbicgsafe_bench.matrices.generate import convection_diffusion, last_bit
 

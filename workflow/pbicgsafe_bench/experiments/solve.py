@@ -1,29 +1,28 @@
 """The jobs that solve one matrix with one method: once with its history, or as an ensemble."""
 
-import logging
 from collections.abc import Callable
 
-from pbicgsafe.frontends.petsc import fill
-from pbicgsafe.kernels.compiler import Array
+import numpy as np
+
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job, progress, warn
 
 TRUE_RESIDUAL_EVERY = 20
-log = logging.getLogger("pbicgsafe")
 
 
 def single(job: Job) -> None:
     problem, method = problems.load(job), job.settings["method"]
     if not problem.b.norm():
-        log.warning(
-            "%s: b is zero, so there is nothing to solve. Try `rhs: random`.", problem.subject["name"]
-        )
+        warn(f"{problem.subject['name']}: b is zero, so there is nothing to solve. Try `rhs: random`.")
     x, true_history = problem.b.duplicate(), {}
 
-    def observe(iteration: int, norm: float, current: Callable[[], Array]) -> None:
+    def observe(iteration: int, norm: float, current: Callable[[], np.ndarray] | None) -> None:
         if iteration % TRUE_RESIDUAL_EVERY == 0:
-            true_history[iteration] = problem.true_residual(fill(x, current()))
+            progress(f"iteration {iteration:,} of at most {job.settings['protocol']['maxiter']:,}")
+            if current:
+                x.array = current()
+                true_history[iteration] = problem.true_residual(x)
 
     result = solvers.run(problem, method, job.settings["protocol"], observe=observe)
     job.write(
@@ -42,8 +41,10 @@ def single(job: Job) -> None:
 def ensemble(job: Job) -> None:
     """Members 1 and up. Member 0, with b as it is, is the single run."""
     problem, method, protocol = problems.load(job), job.settings["method"], job.settings["protocol"]
-    runs = [
-        {"member": member, **solvers.outcome(solvers.run(problem.perturbed(member), method, protocol))}
-        for member in range(1, job.settings["size"])
-    ]
+    runs, size = [], job.settings["size"]
+    for member in range(1, size):
+        progress(f"run {member + 1} of {size}")
+        runs.append(
+            {"member": member, **solvers.outcome(solvers.run(problem.perturbed(member), method, protocol))}
+        )
     job.write("ensemble", matrix=problem.subject, method=method, runs=runs)

@@ -1,6 +1,5 @@
 """Running any method, ours or a peer, on a problem under a protocol."""
 
-from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
@@ -8,10 +7,7 @@ from petsc4py import PETSc
 from pbicgsafe import METHODS, Result, Solver
 from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError
 from pbicgsafe.instruments import Instruments
-from pbicgsafe.names import OWN_PRECONDITIONERS
-from pbicgsafe.reductions import Reduction
-from pbicgsafe.space import Space
-from pbicgsafe.stopping import Observer
+from pbicgsafe.names import OWN_PRECONDITIONERS, petsc_pc_type
 from pbicgsafe_bench.experiments.problem import Problem
 from pbicgsafe_bench.methods import SCIPY_PEER
 
@@ -23,8 +19,7 @@ def _preconditioner(problem: Problem, kind: str) -> Any:
     if kind == "none":
         return None
     pc = PETSc.PC().create(problem.A.getComm())
-    # PETSc's ILU is serial. Block Jacobi gives each rank its own.
-    pc.setType("bjacobi" if kind == "ilu" and pc.getComm().size > 1 else kind)
+    pc.setType(petsc_pc_type(kind, pc.getComm().size))
     pc.setOperators(problem.A)
     try:
         pc.setUp()
@@ -37,18 +32,11 @@ def _preconditioner(problem: Problem, kind: str) -> Any:
     return pc
 
 
-def run(
-    problem: Problem,
-    method: str,
-    protocol: dict[str, Any],
-    *,
-    timed: bool = False,
-    tick: Callable[[int], object] | None = None,
-    observe: Observer | None = None,
-    reduction: Reduction | None = None,
-    make_space: Callable[..., Space] = Space,
-) -> Result:
-    """One solve, set-up included. `timed`, which keeps no history, and `tick` are for peers; the rest for ours."""
+def run(problem: Problem, method: str, protocol: dict[str, Any], timed: bool = False, **hooks: Any) -> Result:
+    """One solve, set-up included. `hooks` are those of `Instruments`, of which a peer takes only `observe`.
+
+    A `timed` peer keeps no history.
+    """
     A, b, kind = problem.A, problem.b, protocol["preconditioner"]
     ours = OWN_PRECONDITIONERS.get(kind)  # a peer gets PETSc's of the same name
     pc = ours if ours and method in METHODS else _preconditioner(problem, ours or kind)
@@ -56,9 +44,11 @@ def run(
         from pbicgsafe_bench.experiments import peers
 
         peer = peers.scipy_bicgstab if method == SCIPY_PEER else peers.petsc
-        return peer(problem, method, protocol["rtol"], protocol["maxiter"], pc, not timed, tick)
+        return peer(
+            problem, method, protocol["rtol"], protocol["maxiter"], pc, not timed, hooks.get("observe")
+        )
     settings = {name: protocol[name] for name in SETTINGS if name in protocol}
-    instruments = Instruments(observe, reduction, make_space, convert_first=True)
+    instruments = Instruments(**hooks, convert_first=True)
     try:
         # The workflow is about the pipelined method, also where the library would not pipeline.
         with Solver(A, pc, method, pipeline=True, instruments=instruments, **settings) as solver:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job, progress
 from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT
 
 
@@ -14,6 +14,7 @@ def replacement(job: Job) -> None:
     """p-BiCGSafe-rr for each m and M."""
     problem, sweep, runs = problems.load(job), job.settings["sweep"], []
     for m, M, member in product(sweep["replace_every"], sweep["replace_until"], range(sweep["runs"])):
+        progress(f"m = {m}, M = {M}")
         protocol = job.settings["protocol"] | {"replace_every": m, "replace_until": M}
         result = solvers.run(problem.perturbed(member), REPLACEMENT, protocol)
         runs.append({"m": m, "M": M, "member": member, **solvers.outcome(result)})
@@ -27,13 +28,11 @@ def protocol(job: Job) -> None:
     """
     sweep, counts = job.settings["sweep"], []
     for scaling in sweep["scaling"]:
-        changed = job.settings["protocol"] | {
-            "scaling": scaling,
-            "rtol": min(sweep["rtol"]),
-            "safeguards": False,
-        }
+        changes = {"scaling": scaling, "rtol": min(sweep["rtol"]), "safeguards": False}
+        changed = job.settings["protocol"] | changes
         problem = problems.load(job, changed)
         for method in PAPER_FOUR:
+            progress(f"{method} with scaling {scaling}")
             residuals = solvers.run(problem, method, changed).residuals
             for rtol in sweep["rtol"]:
                 met = np.flatnonzero(residuals <= rtol)

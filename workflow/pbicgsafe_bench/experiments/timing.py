@@ -13,7 +13,7 @@ from pbicgsafe.instruments import TimedReduction
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.launch import settle
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job, progress
 from pbicgsafe_bench.methods import SCIPY_PEER
 from pbicgsafe_bench.outcomes import stopped
 
@@ -22,13 +22,14 @@ Outcome = TypeVar("Outcome")
 
 
 def interleaved(
-    comm: Any, calls: Mapping[str, Callable[[], Outcome]], repeats: int
+    comm: Any, calls: Mapping[str, Callable[[], Outcome]], repeats: int, tell: Callable[[str], object] = str
 ) -> dict[str, list[tuple[float, Outcome]]]:
     """The slowest rank's seconds for each call, in rounds. The order turns, so that none always goes first."""
     names = list(calls)
     timings: dict[str, list[tuple[float, Outcome]]] = {name: [] for name in names}
     for turn in range(repeats if names else 0):
         for name in names[turn % len(names) :] + names[: turn % len(names)]:
+            tell(f"timing {name}, round {turn + 1} of {repeats}")
             gc.collect()
             PETSc.garbage_cleanup()
             comm.Barrier()
@@ -56,7 +57,10 @@ def _time(job: Job, kind: str, make_problem: Callable[[int], problems.Problem], 
     interleaved(comm, {method: solver(method, WARM_UP_ITERATIONS) for method in methods}, 1)
     gc.freeze()  # Numba's many objects would make each collection take longer than a solve
     timed = interleaved(
-        comm, {method: solver(method, protocol["maxiter"]) for method in methods}, job.settings["repeats"]
+        comm,
+        {method: solver(method, protocol["maxiter"]) for method in methods},
+        job.settings["repeats"],
+        progress,
     )
     results = {}
     for method, rounds in timed.items():

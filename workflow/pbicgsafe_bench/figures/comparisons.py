@@ -6,9 +6,9 @@ import numpy as np
 
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import line, new_figure, shared_legend
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import label
-from pbicgsafe_bench.tables.table import missing, read_tables
+from pbicgsafe_bench.tables.table import counts, missing, read_tables
 
 
 def ensembles(job: Job) -> Plate:
@@ -22,33 +22,19 @@ def ensembles(job: Job) -> Plate:
     for number, (name, lines) in enumerate(matrices):
         axes: Any = figure.add_subplot(rows, columns, number + 1)
         for place, row in enumerate(lines.to_dict("records")):
-            counts = [] if missing(row["counts"]) else [float(word) for word in str(row["counts"]).split()]
-            axes.plot(
-                counts,
-                [place] * len(counts),
-                **line(row["method"]) | {"linestyle": "none", "label": None},
-                alpha=0.6,
-            )
+            look = line(row["method"]) | {"linestyle": "none", "label": None}
+            axes.plot(counts(row), [place] * len(counts(row)), **look, alpha=0.6)
             if not missing(row["paper_iterations"]):
-                mark = {
-                    "marker": "|",
-                    "markersize": 13,
-                    "markeredgewidth": 2,
-                    "color": "#C00000",
-                    "linestyle": "none",
-                }
-                axes.plot(row["paper_iterations"], place, label="published count", **mark)
+                axes.plot(
+                    row["paper_iterations"], place, "|", c="#C00000", ms=13, mew=2, label="published count"
+                )
             tally = f" {row['successes']:.0f}/{row['runs']:.0f}"
             axes.text(1, place, tally, transform=axes.get_yaxis_transform(), va="center")
         axes.set_yticks(
             range(len(lines)), [label(method) * (number % columns == 0) for method in lines.method]
         )
-        axes.set(
-            title=name,
-            xlabel="Iterations",
-            ylim=(len(lines) - 0.4, -0.6),
-            xlim=(0, 1.05 * max(1, axes.get_xlim()[1])),
-        )
+        axes.set(title=name, xlabel="Iterations", ylim=(len(lines) - 0.4, -0.6))
+        axes.set_xlim(0, 1.05 * max(1, axes.get_xlim()[1]))
     shared_legend(figure)
     caption = "Measured: one marker for each run that succeeded, and their number at the right."
     return Plate("Ensembles", f"{caption} The right-hand sides differ only in the last bit.", figure)

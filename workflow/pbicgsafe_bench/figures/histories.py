@@ -8,7 +8,7 @@ import pandas as pd
 
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import line, new_figure, residual_scale, shared_legend
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import OWN, PAPER_FOUR, REPLACEMENT, label
 from pbicgsafe_bench.outcomes import flagged, stopped
 from pbicgsafe_bench.tables import table
@@ -54,9 +54,7 @@ def _panel(
         x, y = thinned(data[data.run == run["run"]])
         axes.plot(x, y, markevery=_marked(len(x), (place + 0.5) / len(runs)), **look)
         if not stopped(run["status"]) and run["status"] != "max_iterations":
-            axes.plot(
-                x[-1], y[-1], marker="x", markersize=10, markeredgewidth=2, color=look["color"], zorder=5
-            )
+            axes.plot(x[-1], y[-1], "x", markersize=10, markeredgewidth=2, color=look["color"], zorder=5)
         if stopped(run["status"]) and run["true_residual"] and flagged(run["true_residual"], notes["rtol"]):
             spot = (run["iterations"], run["true_residual"])
             axes.plot(*spot, marker=look["marker"], color=look["color"])
@@ -109,15 +107,10 @@ def replacement(job: Job) -> Plate:
 
 def residual_gap(job: Job) -> Plate:
     title, methods = "True against recurrence residual", ("p-bicgsafe", REPLACEMENT, OWN)
-    lines = [
-        [
-            (data, notes, run)
-            for method in methods
-            for run in notes["runs"]
-            if run["main"] and run["method"] == method
-        ]
-        for data, notes in table.histories(job)
-    ]
+    lines = []
+    for data, notes in table.histories(job):
+        runs = {run["method"]: run for run in notes["runs"] if run["main"]}
+        lines.append([(data, notes, runs[method]) for method in methods if method in runs])
     if not any(lines):
         return Plate.empty(title, "no pipelined BiCGSafe method was run.")
     figure, panels = _grid(sum(map(len, lines)), len(lines[0]), 3.6, 2.8)
@@ -126,19 +119,10 @@ def residual_gap(job: Job) -> Plate:
         true, refreshed = history.dropna(subset="true_residual"), history[history.refreshed == 1].iteration
         axes.plot(true.iteration, true.true_residual, color="#BBBBBB", linewidth=3, label="true residual")
         same_points = true.iteration.to_numpy(), true.residual.to_numpy()
-        look = line(run["method"]) | {
-            "label": f"recurrence residual of {label(run['method'])}",
-            "linewidth": 0.9,
-        }
-        axes.plot(*same_points, markevery=_marked(len(true)), **look)
-        marks = {
-            "color": "black",
-            "marker": "|",
-            "markeredgewidth": 0.3,
-            "linestyle": "none",
-            "label": "a refresh",
-        }
-        axes.plot(refreshed, [0.03] * len(refreshed), transform=axes.get_xaxis_transform(), **marks)
+        look = line(run["method"]) | {"label": f"recurrence residual of {label(run['method'])}"}
+        axes.plot(*same_points, markevery=_marked(len(true)), linewidth=0.9, **look)
+        ticks = {"markeredgewidth": 0.3, "label": "a refresh", "transform": axes.get_xaxis_transform()}
+        axes.plot(refreshed, [0.03] * len(refreshed), "k|", **ticks)
         _frame(axes, f"{notes['matrix']}: {label(run['method'])}", notes["rtol"])
         axes.set_ylim(bottom=notes["rtol"] / 300)
     shared_legend(figure, 3)

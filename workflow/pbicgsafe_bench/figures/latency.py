@@ -6,7 +6,7 @@ import pandas as pd
 
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import line, log_scale, new_figure, shared_legend
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.tables.table import read_tables
 
 _PAIR = "p-BiCGSafe and ssBiCGSafe2"
@@ -77,12 +77,9 @@ def model(job: Job) -> Plate:
             won.first_ranks, won.last_ranks, color="#E8E8E8", zorder=0, label="p-BiCGSafe beats ssBiCGSafe2"
         )
     log_scale(absolute)
-    for axes, name in (
-        (absolute, "Modelled µs per iteration"),
-        (relative, f"Modelled time over {line(base)['label']}'s"),
-    ):
+    for axes, name in ((absolute, "µs per iteration"), (relative, f"time over {line(base)['label']}'s")):
         log_scale(axes, "x")
-        axes.set(xlabel="Ranks", ylabel=name)
+        axes.set(xlabel="Ranks", ylabel=f"Modelled {name}")
     figure.suptitle(meta["notes"]["assumptions"], size=9, wrap=True)
     shared_legend(figure)
     return Plate(title, meta["notes"]["assumptions"], figure)

@@ -7,7 +7,7 @@ from matplotlib.patches import Patch
 
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import new_figure
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import PAPER_FOUR, label
 from pbicgsafe_bench.tables.table import read_tables
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from pbicgsafe.files import atomically
 from pbicgsafe_bench import records
 from pbicgsafe_bench.figures.style import new_figure
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.tables.table import lineage
 
 
@@ -30,9 +30,8 @@ class Plate:
         record = json.dumps(records.make("figure", job.settings, sources=lineage(job.sources)))
         keys = {".png": ("Description", "Comment"), ".pdf": ("Subject", "Keywords")}
         for path in job.outputs:
-            metadata = dict(
-                zip(("Title", *keys[path.suffix]), (self.title, self.caption, record), strict=True)
-            )
+            caption, comment = keys[path.suffix]
+            metadata = {"Title": self.title, caption: self.caption, comment: record}
             with atomically(path) as scratch, warnings.catch_warnings():
                 warnings.filterwarnings(
                     "ignore", "Glyph .* missing"

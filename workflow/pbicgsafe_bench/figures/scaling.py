@@ -6,7 +6,7 @@ import pandas as pd
 
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import line, new_figure, shared_legend
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.tables.table import read_tables
 
 
@@ -26,32 +26,14 @@ def _row(panels: Any, timings: pd.DataFrame, weak: bool) -> None:
             x, rows.seconds, spread, fmt="none", ecolor=look["color"], capsize=2, elinewidth=0.7
         )
         per_iteration = 1e6 / rows.iterations.clip(lower=1)
-        values = (
-            rows.seconds,
-            rows.seconds * per_iteration,
-            rows.wait_seconds * per_iteration,
-            rows.efficiency,
-        )
-        for axes, y in zip(panels, values, strict=True):
+        each = rows.seconds * per_iteration, rows.wait_seconds * per_iteration
+        for axes, y in zip(panels, (rows.seconds, *each, rows.efficiency), strict=True):
             axes.plot(x, y, **look)
-        if not weak:
-            failed = rows[rows.status != "converged"]
-            ring = {
-                "marker": "o",
-                "markersize": 11,
-                "fillstyle": "none",
-                "color": "#555555",
-                "linestyle": "none",
-            }
-            panels[0].plot(
-                failed[along], failed.seconds, label=None if converged else "did not converge", **ring
-            )
-    names = (
-        "Seconds" if weak else "Seconds to solution",
-        "µs per iteration",
-        "µs waiting per iteration",
-        "Efficiency",
-    )
+        if not converged:
+            failed, ring = rows[rows.status != "converged"], {"markersize": 11, "fillstyle": "none"}
+            panels[0].plot(failed[along], failed.seconds, "o", c="#555555", label="did not converge", **ring)
+    first = "Seconds" if weak else "Seconds to solution"
+    names = first, "µs per iteration", "µs waiting per iteration", "Efficiency"
     for axes, name in zip(panels, names, strict=True):
         axes.set(xlabel=along.capitalize(), ylabel=name, xticks=sorted(set(timings[along])))
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])

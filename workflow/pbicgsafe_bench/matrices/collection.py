@@ -15,8 +15,9 @@ from types import ModuleType
 from typing import Any
 
 from pbicgsafe.errors import UserError
-
-from .download import Unavailable, fetch
+from pbicgsafe.files import read_text
+from pbicgsafe.io import file_error
+from pbicgsafe_bench.matrices.mirror import Unavailable, fetch
 
 INDEX = "ssstats.csv"
 
@@ -54,8 +55,6 @@ def resolve(name: str, folders: Sequence[Path], mirror: str) -> Entry:
 
 def check(entry: Entry, matrix: Any, path: str | os.PathLike[str]) -> None:
     """Raises `MatrixFileError` unless `matrix`, as `read_matrix` gave it, has the entry's N and nnz."""
-    from pbicgsafe.io import file_error
-
     if (matrix.shape[0], matrix.nnz) != (entry.n, entry.nnz):
         raise file_error(
             path,
@@ -89,12 +88,9 @@ def _fetch_index(mirror: str) -> list[Any]:
 
 
 def _read_index(path: Path, origin: str) -> list[Any]:
-    from pbicgsafe.io import text
-
     csvindex, db = _ssgetpy()
     try:
-        with path.open("rb") as file:
-            count, _date, *rows = filter(None, (text.decode(row).strip() for _, row in text.lines(file)))
+        count, _date, *rows = filter(None, map(str.strip, read_text(path).splitlines()))
         if int(count) > len(rows):
             raise Unavailable(f"{origin} is truncated: it lists {len(rows)} of {int(count)} matrices")
         index = db.MatrixDB(":memory:")

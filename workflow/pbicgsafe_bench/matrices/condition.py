@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse import csgraph, linalg
 
 from pbicgsafe_bench import records
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.matrices import store
 
 

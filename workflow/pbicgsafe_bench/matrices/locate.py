@@ -1,18 +1,17 @@
 """Looking for a matrix of the collection on this machine."""
 
-import os
 from pathlib import Path
 
 from pbicgsafe.io import SUFFIXES
 from pbicgsafe_bench.matrices.download import downloaded
+from pbicgsafe_bench.project import matrix_path
 
 HOME = Path("matrices")
 DOWNLOADS = HOME / "downloads"
 
 
 def folders() -> list[Path]:
-    listed = os.environ.get("PBICGSAFE_MATRIX_PATH", "").split(os.pathsep)
-    return [HOME, *(Path(folder).expanduser() for folder in listed if folder)]
+    return [HOME, *matrix_path()]
 
 
 def candidates(group: str | None, name: str) -> list[Path]:

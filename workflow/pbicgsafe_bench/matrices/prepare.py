@@ -1,27 +1,22 @@
 """The job that gets a matrix, checks it and stores it, or records why it cannot be had."""
 
 import contextlib
-import logging
 import os
 from pathlib import Path
 from typing import Any
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.io import MatrixFileError, read_matrix, read_system, require_real
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench import records
+from pbicgsafe_bench.job import Job, progress, warn
 from pbicgsafe_bench.matrices import collection, download, locate, store
-from pbicgsafe_bench.matrices.download import Unavailable
 from pbicgsafe_bench.matrices.generate import convection_diffusion
+from pbicgsafe_bench.matrices.mirror import MIRROR, NO_NETWORK, Unavailable
 from pbicgsafe_bench.project import published
-
-MIRROR = "PBICGSAFE_WORKFLOW_MIRROR"
-NO_NETWORK = "PBICGSAFE_WORKFLOW_NO_NETWORK"
-"""The Snakefile passes the mirror, and why it is out of reach, in these two variables. As settings they
-would have every matrix prepared again whenever the network came or went."""
-log = logging.getLogger("pbicgsafe")
 
 
 def _read(path: Path) -> dict[str, Any]:
+    progress(f"reading {path.name}")
     try:
         system = read_system(path)
         found = {"matrix": system.matrix, "rhs": system.rhs, "kind": system.kind}
@@ -61,7 +56,7 @@ def _from_collection(settings: dict[str, Any]) -> dict[str, Any]:
                 collection.check(entry, found["matrix"], path)
             return found | ({"kind": entry.kind} if entry else {})
         except MatrixFileError as error:
-            log.warning("Passing over %s", error)
+            warn(f"passing over {error}")
             faults.append(str(error))
     try:
         if entry is None:
@@ -82,13 +77,23 @@ def _obtain(settings: dict[str, Any]) -> dict[str, Any]:
     return _read(Path(source["path"])) if source["origin"] == "file" else _from_collection(settings)
 
 
+def _outlives_its_files(job: Job) -> records.Record | None:
+    """The earlier record, if the files that it was read from can no longer be seen."""
+    path, files = job.output(".json"), job.settings["files"]
+    if not path.exists() or not files or any(Path(stamp["path"]).exists() for stamp in files):
+        return None
+    earlier = records.read(path)
+    return earlier if earlier["available"] and earlier["settings"]["files"] == files else None
+
+
 def run(job: Job) -> None:
     settings = job.settings
-    identity = {
-        "name": settings["name"],
-        "paper_name": settings["paper_name"],
-        "origin": settings["source"]["origin"],
+    identity = {key: settings[key] for key in ("name", "paper_name")} | {
+        "origin": settings["source"]["origin"]
     }
+    if kept := _outlives_its_files(job):
+        job.write("matrix", **{key: kept[key] for key in kept.keys() - {"kind", "settings"}} | identity)
+        return
     try:
         found = _obtain(settings)
     except Unavailable as error:

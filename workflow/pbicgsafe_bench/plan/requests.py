@@ -4,10 +4,10 @@ import math
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from pbicgsafe_bench.plan import Plan
+from pbicgsafe_bench.plan.matrices import Matrices
+from pbicgsafe_bench.stack.cores import usable_cores
 
 PROCESS_MB = 600
 """Python with PETSc and Numba, while it compiles."""
@@ -56,31 +56,31 @@ class Size:
 
 
 class Requests:
-    """Each method gives a rule's `resources`."""
+    """The rules' `threads` and `resources`."""
 
-    def __init__(self, plan: "Plan") -> None:
-        self.plan = plan
-        self.timing_flags = ["--exclusive"]
-        if plan.config["timing"]["async_progress"]:
-            # SLURM counts hardware threads as CPUs, so a rank's two could be one core.
-            self.timing_flags.append("--threads-per-core=1")
-
-    def keep_flags(self, default_resources: list[str]) -> None:
-        """A rule's `slurm_extra` replaces the user's default, so the timing rules' repeats it."""
-        for name, _, value in (resource.partition("=") for resource in default_resources):
-            if name == "slurm_extra":
+    def __init__(self, matrices: Matrices, on_cluster: bool, cores: int, defaults: list[str]) -> None:
+        """`defaults` are the user's default resources."""
+        self.matrices, self.config, self.on_cluster = matrices, matrices.config, on_cluster
+        thread = self.config["timing"]["async_progress"]
+        self.timing_threads = 1 + thread if on_cluster else cores
+        self.long_job_threads = 1 if on_cluster else max(1, cores // usable_cores())
+        """It uses one core. But with more --cores than the machine has, such jobs would crowd the cache."""
+        # SLURM counts hardware threads as CPUs, so a rank's two could be one core.
+        self.timing_flags = ["--exclusive", *["--threads-per-core=1"] * thread]
+        for name, _, value in (resource.partition("=") for resource in defaults):
+            if name == "slurm_extra":  # a rule's own replaces it
                 self.timing_flags += shlex.split(value)
 
     def _for(self, size: Callable[[Any], Size], more_megabytes: int = 0) -> Resources:
-        site = {f"slurm_{key}": self.plan.config["cluster"][key] for key in ("partition", "account")}
-        return {key: value for key, value in site.items() if value and self.plan.on_cluster} | {
+        site = {f"slurm_{key}": self.config["cluster"][key] for key in ("partition", "account")}
+        return {key: value for key, value in site.items() if value and self.on_cluster} | {
             "mem_mb": lambda wildcards: size(wildcards).megabytes + more_megabytes,
             "runtime": lambda wildcards: size(wildcards).minutes,
         }
 
     def _solving(self, runs: Callable[[Any], int]) -> Callable[[Any], Size]:
         def size(wildcards: Any) -> Size:
-            facts, protocol = self.plan.facts(wildcards.matrix), self.plan.matrices[wildcards.matrix].protocol
+            facts, protocol = self.matrices.facts(wildcards.matrix), self.matrices.protocol(wildcards.matrix)
             return Size(facts["n"], facts["nnz"], runs(wildcards) * protocol["maxiter"])
 
         return size
@@ -92,11 +92,11 @@ class Requests:
         return self._for(self._solving(runs))
 
     def condition(self) -> Resources:
-        factors = math.ceil(BYTES_PER_FACTOR_ENTRY * self.plan.config["condition_budget"] / 1e6)
+        factors = math.ceil(BYTES_PER_FACTOR_ENTRY * self.config["condition_budget"] / 1e6)
         return self._for(self._solving(lambda wildcards: 1), factors)
 
     def timing(self, size: Callable[[Any], Size]) -> Resources:
-        if not self.plan.on_cluster:
+        if not self.on_cluster:
             return self._for(size)
         return self._for(size) | {
             "nodes": lambda wildcards: size(wildcards).nodes,

@@ -12,7 +12,7 @@ from plotly.offline import get_plotlyjs
 from pbicgsafe.files import write_text
 from pbicgsafe_bench import records
 from pbicgsafe_bench.figures.style import STYLES
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import label
 from pbicgsafe_bench.project import published
 from pbicgsafe_bench.tables.table import histories, lineage, read_tables
@@ -68,11 +68,13 @@ def run(job: Job) -> None:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     matrices, _ = read_tables(job)["matrices"]
+    plots = [path for path in job.inputs if path.match("figures/histories/*.png")]
+    contents = [*job.settings["contents"], ("Each matrix", [f"histories/{path.name}" for path in plots])]
     page = environment.get_template("report.html.j2").render(
         record=records.make("report", job.settings),
         had=matrices[matrices.status == "available"].paper_name.dropna().unique().tolist(),
         total=len(published()["matrices"]),
-        sections=[(title, list(map(_item, names))) for title, names in job.settings["contents"] if names],
+        sections=[(title, list(map(_item, names))) for title, names in contents if names],
         histories=_curves(job),
         provenance=_provenance(job),
         plotly=get_plotlyjs(),

@@ -1,8 +1,11 @@
 """Which of the system's CPUs are hardware threads of one physical core."""
 
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
+
+import psutil
 
 CPUS = Path("/sys/devices/system/cpu")
 
@@ -25,3 +28,14 @@ def physical(cpus: Iterable[int]) -> dict[str, int]:
     for cpu in cpus:
         found.setdefault(_core(cpu), cpu)
     return found
+
+
+def usable_cores() -> int:
+    """Physical cores, less any that an affinity mask or a container's quota takes away."""
+    limits = [psutil.cpu_count(logical=False) or os.cpu_count() or 1]
+    if cpus := allowed():
+        limits.append(len(physical(cpus)))
+    quota = Path("/sys/fs/cgroup/cpu.max")
+    if quota.exists() and (numbers := re.fullmatch(r"(\d+) (\d+)\s*", quota.read_text())):
+        limits.append(int(numbers[1]) // int(numbers[2]))
+    return max(1, min(limits))

@@ -3,20 +3,19 @@
 import json
 import os
 import platform
-import re
 import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
-from importlib import metadata, util
-from pathlib import Path
+from importlib import util
 from typing import Any, NamedTuple
 
 from pbicgsafe import __version__
 from pbicgsafe.errors import UserError
-from pbicgsafe_bench.experiments.launch import NETMOD
-from pbicgsafe_bench.provenance import version
-from pbicgsafe_bench.stack import launching
+from pbicgsafe_bench.project import matrix_path
+from pbicgsafe_bench.stack import launching, packages
+from pbicgsafe_bench.stack.launching import NETMOD
+from pbicgsafe_bench.stack.packages import version
 
 PATIENCE_SECONDS = 90
 REBUILD = "Load the one MPI that you mean to use, or set MPICC, then run `pbicgsafe setup --force`."
@@ -49,14 +48,12 @@ def _probe(*launcher: str) -> tuple[list[dict[str, Any]], str]:
 
 def _packages() -> Iterator[Finding]:
     yield Finding("ok", f"pbicgsafe {__version__} on Python {platform.python_version()}")
-    found = []
-    for requirement in (each for each in metadata.requires("pbicgsafe") or [] if "extra ==" not in each):
-        name = re.split(r"[^\w-]", requirement)[0]
-        try:
-            found.append(f"{name} {metadata.version(name)}")
-        except metadata.PackageNotFoundError:
-            yield Finding("BROKEN", f"{name} is not installed", f"pip install '{requirement}'")
-    yield Finding("ok", ", ".join(found))
+    for requirement in packages.lacking():
+        yield Finding("BROKEN", f"{requirement} is not installed", f"pip install '{requirement}'")
+    if lacking := packages.lacking("workflow"):
+        yield Finding("absent", f"{', '.join(lacking)}: only the workflow needs them", "pbicgsafe setup")
+    names = [each.name for extra in ("", "workflow") for each in packages.required(extra)]
+    yield Finding("ok", ", ".join(f"{name} {version(name)}" for name in names if version(name)))
     _, failure = _python("-c", "import pbicgsafe; assert pbicgsafe.solve([[4, 1], [2, 3]], [5, 5]).converged")
     if failure:
         yield Finding("BROKEN", f"a small solve failed: {failure}", "pip install --upgrade numba numpy scipy")
@@ -114,8 +111,8 @@ def _surroundings() -> Iterator[Finding]:
     if version("mpich") and shutil.which("srun") and NETMOD not in os.environ:
         remedy = f"The workflow sets {NETMOD}=ofi. Set it for runs of your own."
         yield Finding("note", "the MPICH wheel can hang between nodes on its default network layer", remedy)
-    for folder in filter(None, os.environ.get("PBICGSAFE_MATRIX_PATH", "").split(os.pathsep)):
-        if not Path(folder).expanduser().is_dir():
+    for folder in matrix_path():
+        if not folder.is_dir():
             yield Finding("note", f"PBICGSAFE_MATRIX_PATH names {folder}, which is not a folder")
     for name in ("MPICH_ASYNC_PROGRESS", "MPIR_CVAR_ASYNC_PROGRESS"):
         if os.environ.get(name, "0") != "0":

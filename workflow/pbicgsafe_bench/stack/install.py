@@ -1,4 +1,4 @@
-"""Putting mpi4py and petsc4py into this Python's environment."""
+"""Putting the workflow's packages, mpi4py and petsc4py into this Python's environment."""
 
 import os
 import re
@@ -8,7 +8,7 @@ import sysconfig
 from pathlib import Path
 
 from pbicgsafe.errors import UserError
-from pbicgsafe_bench.stack import system
+from pbicgsafe_bench.stack import packages, system
 from pbicgsafe_bench.stack.build import Builder
 from pbicgsafe_bench.stack.plan import MPI4PY, MPICH, importable, make_plan
 
@@ -23,7 +23,10 @@ def _pip(*arguments: str | Path) -> None:
 
 
 def install(force: bool = False) -> None:
-    """Do nothing if both work already, as with a cluster's modules or conda, unless `force` is set."""
+    """mpi4py and petsc4py stay if both work, as with a cluster's modules or conda, unless `force` is set."""
+    if lacking := packages.lacking("workflow"):
+        print("Installing the workflow's Python packages (about a minute) ...", flush=True)
+        _pip("install", *lacking)
     if not force and importable(*MODULES):
         print("petsc4py and mpi4py are installed.")
         return
@@ -43,8 +46,8 @@ def install(force: bool = False) -> None:
 
 def _record_petsc_location() -> None:
     """petsc4py remembers where PETSc was at build time, and packages such as slepc4py ask it."""
-    packages = Path(sysconfig.get_path("platlib"))
-    settings = packages / "petsc4py/lib/petsc.cfg"
+    site = Path(sysconfig.get_path("platlib"))
+    settings = site / "petsc4py/lib/petsc.cfg"
     if os.access(settings, os.W_OK):
-        line = f"PETSC_DIR  = {packages / 'petsc'}"
+        line = f"PETSC_DIR  = {site / 'petsc'}"
         settings.write_text(re.sub(r"(?m)^PETSC_DIR.*", lambda _: line, settings.read_text()))

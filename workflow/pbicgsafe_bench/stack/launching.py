@@ -6,6 +6,7 @@ import sysconfig
 
 from pbicgsafe.errors import UserError
 
+NETMOD = "MPIR_CVAR_CH4_NETMOD"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 

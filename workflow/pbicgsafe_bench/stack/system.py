@@ -55,12 +55,7 @@ def ensure_build_tools() -> None:
     manager = next((name for name in PACKAGES if shutil.which(name)), None)
     if manager is None:
         raise UserError(f"{needs} Install a C compiler, make and OpenBLAS with its headers, then try again.")
-    command = [
-        manager,
-        "install",
-        "-y",
-        *(package for need in missing for package in PACKAGES[manager][need]),
-    ]
+    command = [manager, "install", "-y", *(name for need in missing for name in PACKAGES[manager][need])]
     prefix = _root_prefix()
     if prefix is not None:
         print(f"Installing {' and '.join(missing)}: {shlex.join(command)}", flush=True)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import label
 from pbicgsafe_bench.project import published
-from pbicgsafe_bench.tables.table import Row, Table, column, missing
+from pbicgsafe_bench.tables.table import Row, Table, column, method_label, missing
 
 COUNTED = {
     "products": "Products",
@@ -38,7 +38,7 @@ def costs(job: Job) -> Table:
         " ".join(["method", *COUNTED, *(f"paper_{key}" for key in (*COUNTED, "scalings", "additions"))]),
         rows,
         {
-            "Method": lambda row: label(row["method"]),
+            "Method": method_label,
             **{heading: _beside_published(key) for key, heading in COUNTED.items()},
             "Published scalings": column("paper_scalings"),
             "Published additions": column("paper_additions"),

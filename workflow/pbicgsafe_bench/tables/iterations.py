@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from statistics import median
 
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import label
 from pbicgsafe_bench.outcomes import SUSPECT, flagged, stopped, succeeded
 from pbicgsafe_bench.project import published, published_iterations
@@ -29,10 +29,8 @@ def _cells(job: Job) -> Iterator[tuple[Row, Record | None]]:
         for method in job.settings["methods"]:
             row = {"matrix": matrix["name"], "method": method, "paper_name": matrix["paper_name"]}
             if method in paper:
-                row |= {
-                    "paper_iterations": paper[method],
-                    "paper_status": "converged" if paper[method] else "failed",
-                }
+                row["paper_iterations"] = paper[method]
+                row["paper_status"] = "converged" if paper[method] else "failed"
             if (run := runs.get((matrix["name"], method))) is None:
                 yield row | {"status": "unavailable"}, None
                 continue
@@ -88,12 +86,8 @@ def ensembles(job: Job) -> Table:
             runs = [run, *members.get((row["matrix"], row["method"]), [])]
             good = [each for each in runs if succeeded(each["status"], each["true_residual"], row["rtol"])]
             counts = [each["iterations"] for each in good]
-            row |= {
-                "status": "measured",
-                "runs": len(runs),
-                "successes": len(good),
-                "success_rate": len(good) / len(runs),
-            }
+            row |= {"status": "measured", "runs": len(runs), "successes": len(good)}
+            row["success_rate"] = len(good) / len(runs)
             if counts:
                 row |= {"median": median(counts), "least": min(counts), "most": max(counts)}
                 row["counts"] = " ".join(map(str, counts))

@@ -3,10 +3,9 @@
 from itertools import pairwise
 
 from pbicgsafe_bench import cost_model
-from pbicgsafe_bench.jobs import Job
-from pbicgsafe_bench.methods import label
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.records import Record
-from pbicgsafe_bench.tables.table import Row, Table, column, text
+from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label, text
 
 
 def _sweep(record: Record, method: str) -> list[Row]:
@@ -14,9 +13,7 @@ def _sweep(record: Record, method: str) -> list[Row]:
     timed = record["methods"][method]
     for at, (multiple, delay) in enumerate(zip(record["multiples"], record["latencies"], strict=True)):
         (lower, middle, upper), modelled = timed["quartiles"][at], costs.iteration(delay, rounds)
-        row = {
-            "matrix": record["matrix"]["name"],
-            "matrix_sha256": record["matrix"]["sha256"],
+        row: Row = about(record) | {
             "ranks": record["ranks"],
             "method": method,
             "rounds": rounds,
@@ -47,7 +44,7 @@ def latency(job: Job) -> Table:
         [row for record in job.sources for method in record["methods"] for row in _sweep(record, method)],
         {
             "Ranks": column("ranks"),
-            "Method": lambda row: label(row["method"]),
+            "Method": method_label,
             "L in products": column("latency_in_products", "g"),
             "L, µs": column("latency", ".0f", 1e-6),
             "Emulated, µs": column("emulated", ".0f", 1e-6),
@@ -103,7 +100,7 @@ def hiding(job: Job) -> Table:
         rows,
         {
             "Ranks": column("ranks"),
-            "Method": lambda row: label(row["method"]),
+            "Method": method_label,
             "L, µs": column("latency", ".0f", 1e-6),
             "Hidden, %": lambda row: str(round(100 * row["hidden"])),
             "Unpolled, %": lambda row: (

@@ -2,7 +2,7 @@
 
 import math
 
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.project import published
 from pbicgsafe_bench.records import Record
 from pbicgsafe_bench.tables.table import Row, Table, column, text

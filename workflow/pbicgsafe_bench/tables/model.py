@@ -4,9 +4,9 @@ from itertools import groupby
 from typing import Any
 
 from pbicgsafe_bench import cost_model
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import label
-from pbicgsafe_bench.tables.table import Table, column
+from pbicgsafe_bench.tables.table import Table, column, method_label
 
 _PAIR = ("p-bicgsafe", "ssbicgsafe2")
 
@@ -83,7 +83,7 @@ def model_ranges(job: Job) -> Table:
         rows,
         {
             "Among": column("among"),
-            "Fastest": lambda row: label(row["method"]),
+            "Fastest": method_label,
             "Nodes": lambda row: f"{row['first_nodes']:,} to {row['last_nodes']:,}",
             "Ranks": lambda row: f"{row['first_ranks']:,} to {row['last_ranks']:,}",
         },

@@ -2,10 +2,9 @@
 
 from statistics import median
 
-from pbicgsafe_bench.jobs import Job
-from pbicgsafe_bench.methods import label
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.outcomes import succeeded
-from pbicgsafe_bench.tables.table import Row, Table, column
+from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label
 
 
 def profiles(job: Job) -> Table:
@@ -14,18 +13,9 @@ def profiles(job: Job) -> Table:
     for run in job.records("run"):
         name, method = run["matrix"]["name"], run["method"]
         solved = succeeded(run["status"], run["true_residual"], run["settings"]["protocol"]["rtol"])
-        costs = (
-            {"products": run["matvecs"], "seconds": median(timed[name][method]["seconds"])} if solved else {}
-        )
-        rows.append(
-            {
-                "matrix": name,
-                "method": method,
-                "solved": solved,
-                "matrix_sha256": run["matrix"]["sha256"],
-                **costs,
-            }
-        )
+        rows.append(about(run) | {"method": method, "solved": solved})
+        if solved:
+            rows[-1] |= {"products": run["matvecs"], "seconds": median(timed[name][method]["seconds"])}
     solved_rows = [row for row in rows if row["solved"]]
     for row in solved_rows:
         for cost in ("products", "seconds"):
@@ -38,7 +28,7 @@ def profiles(job: Job) -> Table:
         rows,
         {
             "Matrix": column("matrix"),
-            "Method": lambda row: label(row["method"]),
+            "Method": method_label,
             "Products": column("products"),
             "Over the best": column("products_ratio", ".2f"),
             "Seconds": column("seconds", ".3g"),

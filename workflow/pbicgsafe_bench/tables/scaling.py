@@ -2,12 +2,11 @@
 
 from statistics import median
 
-from pbicgsafe_bench.jobs import Job
-from pbicgsafe_bench.methods import label
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.project import published
 from pbicgsafe_bench.records import Record
 from pbicgsafe_bench.tables.iterations import follows_paper
-from pbicgsafe_bench.tables.table import Row, Table, column
+from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label
 
 _FIELDS = (
     "matrix method ranks nodes seconds iterations status seconds_min seconds_max seconds_per_iteration "
@@ -25,12 +24,10 @@ def _rows(record: Record) -> list[Row]:
     }
     # Timings have their own limit on iterations, which changes nothing in a run that converges.
     protocol = record["settings"]["protocol"] | {"maxiter": published()["protocol"]["maxiter"]}
-    subject = {
-        "matrix": matrix["name"],
+    subject = about(record) | {
         "n": matrix["n"],
         "paper_name": matrix["paper_name"],
         "paper_protocol": bool(matrix["paper_name"]) and follows_paper(protocol),
-        "matrix_sha256": matrix["sha256"],
     }
     return [
         {
@@ -70,7 +67,7 @@ def _table(job: Job, weak: bool, title: str, caption: str) -> Table:
         "Matrix": column("matrix"),
         "Ranks": column("ranks"),
         "Hosts": column("hosts"),
-        "Method": lambda row: label(row["method"]),
+        "Method": method_label,
         "Iterations": lambda row: f"{row['iterations']}{'' if weak or row['status'] == 'converged' else '†'}",
         "Seconds": lambda row: f"{row['seconds']:.3g} [{row['seconds_min']:.3g}–{row['seconds_max']:.3g}]",
         "µs per iteration": column("seconds_per_iteration", ".0f", 1e-6),

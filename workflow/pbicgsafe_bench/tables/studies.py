@@ -4,12 +4,11 @@ from functools import partial
 from itertools import groupby
 from statistics import median
 
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import PAPER_FOUR, label
-from pbicgsafe_bench.outcomes import succeeded
+from pbicgsafe_bench.outcomes import ROUNDING, succeeded
 from pbicgsafe_bench.project import published_iterations
-from pbicgsafe_bench.tables.table import Row, Table, column, text
-from pbicgsafe_bench.verdicts.rules import ROUNDING
+from pbicgsafe_bench.tables.table import Row, Table, about, column, text
 
 
 def replacement_study(job: Job) -> Table:
@@ -22,16 +21,9 @@ def replacement_study(job: Job) -> Table:
                 run["iterations"] for run in runs if succeeded(run["status"], run["true_residual"], rtol)
             ]
             residuals = [run["true_residual"] for run in runs if run["true_residual"] is not None]
-            rows.append(
-                {
-                    "matrix": record["matrix"]["name"],
-                    "matrix_sha256": record["matrix"]["sha256"],
-                    "m": m,
-                    "M": M,
-                }
-                | {"runs": len(runs), "successes": len(counts), "median": median(counts) if counts else None}
-                | {"best_true_residual": min(residuals, default=None)}
-            )
+            row = about(record) | {"m": m, "M": M, "runs": len(runs), "successes": len(counts)}
+            row["median"] = median(counts) if counts else None
+            rows.append(row | {"best_true_residual": min(residuals, default=None)})
     return Table(
         "p-BiCGSafe-rr for other m and M",
         "Measured over right-hand sides that differ in the last bit.",
@@ -55,11 +47,10 @@ def _count(method: str, row: Row) -> str:
 def protocol_study(job: Job) -> Table:
     rows: list[Row] = []
     for record in job.sources:
-        matrix, paper = record["matrix"], published_iterations(record["matrix"]["paper_name"])
+        subject, paper = about(record), published_iterations(record["matrix"]["paper_name"])
         protocols: dict[tuple[str, float], Row] = {}
         for count in record["counts"]:
             protocols.setdefault((count["scaling"], count["rtol"]), {})[count["method"]] = count["iterations"]
-        subject = {"matrix": matrix["name"], "matrix_sha256": matrix["sha256"]}
         rows += [subject | {"scaling": "published", **paper}] if paper else []
         for (scaling, rtol), counts in protocols.items():
             row: Row = subject | {"scaling": scaling, "rtol": rtol, **counts}

@@ -10,7 +10,8 @@ import pandas as pd
 
 from pbicgsafe.files import write_text
 from pbicgsafe_bench import records
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.methods import label
 from pbicgsafe_bench.tables import markup
 
 Row = dict[str, Any]
@@ -30,6 +31,15 @@ def column(key: str, form: str = "", unit: float = 1) -> Callable[[Row], str]:
     return lambda row: (
         "" if missing(row.get(key)) else format(row[key] if unit == 1 else row[key] / unit, form)
     )
+
+
+def about(record: records.Record) -> Row:
+    """The fields that say which matrix a record is of."""
+    return {"matrix": record["matrix"]["name"], "matrix_sha256": record["matrix"]["sha256"]}
+
+
+def method_label(row: Row) -> str:
+    return label(row["method"])
 
 
 def lineage(sources: Iterable[records.Record]) -> list[dict[str, Any]]:
@@ -92,6 +102,11 @@ def read_tables(job: Job) -> dict[str, tuple[pd.DataFrame, records.Record]]:
         )
         found["/".join(path.with_suffix("").parts[1:])] = data, records.read(path.with_suffix(".meta.json"))
     return found
+
+
+def counts(row: Mapping[Any, Any]) -> list[int]:
+    """The iterations of the runs that succeeded, from a row of the ensembles."""
+    return [] if missing(row["counts"]) else [int(float(word)) for word in str(row["counts"]).split()]
 
 
 def histories(job: Job) -> list[tuple[pd.DataFrame, dict[str, Any]]]:

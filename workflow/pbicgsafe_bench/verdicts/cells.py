@@ -1,19 +1,11 @@
 """A verdict on each cell of the paper's table of iteration counts."""
 
-from pbicgsafe_bench.jobs import Job
-from pbicgsafe_bench.methods import label
+from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.outcomes import ROUNDING
 from pbicgsafe_bench.project import published, published_iterations
-from pbicgsafe_bench.tables.table import Table, column, read_tables, text
+from pbicgsafe_bench.tables.table import Table, column, method_label, read_tables, text
 from pbicgsafe_bench.verdicts.evidence import Ensemble, Evidence
-from pbicgsafe_bench.verdicts.rules import (
-    CLOSE,
-    IN_PART,
-    LEAST_RUNS,
-    NOT_REPRODUCED,
-    NOT_TESTED,
-    REPRODUCED,
-    ROUNDING,
-)
+from pbicgsafe_bench.verdicts.rules import CLOSE, IN_PART, LEAST_RUNS, NOT_REPRODUCED, NOT_TESTED, REPRODUCED
 
 
 def judge(count: int | None, ours: Ensemble) -> str:
@@ -39,22 +31,12 @@ def cell_verdicts(job: Job) -> Table:
     evidence, rows = Evidence(read_tables(job)["ensembles"][0]), []
     for matrix in published()["matrices"]:
         for method, count in published_iterations(matrix).items():
+            verdict, found = NOT_TESTED, evidence.why_not(matrix)
             if ours := evidence.get(matrix, method):
-                verdict, found = (
-                    judge(count, ours),
-                    f"{ours}{'; too few runs to settle it' * (ours.runs < LEAST_RUNS)}",
-                )
-            else:
-                verdict, found = NOT_TESTED, evidence.why_not(matrix)
-            rows.append(
-                {
-                    "matrix": matrix,
-                    "method": method,
-                    "paper_iterations": count,
-                    "verdict": verdict,
-                    "evidence": found,
-                }
-            )
+                verdict = judge(count, ours)
+                found = f"{ours}{'; too few runs to settle it' * (ours.runs < LEAST_RUNS)}"
+            cell = {"matrix": matrix, "method": method, "paper_iterations": count}
+            rows.append(cell | {"verdict": verdict, "evidence": found})
     return Table(
         "Verdicts on each cell of the iteration table",
         "A count is reproduced if half of the runs converge, and it lies in their range or within "
@@ -65,7 +47,7 @@ def cell_verdicts(job: Job) -> Table:
         rows,
         {
             "Matrix": column("matrix"),
-            "Method": lambda row: label(row["method"]),
+            "Method": method_label,
             "Published": lambda row: text(row["paper_iterations"], absent="fails"),
             "Verdict": column("verdict"),
             "Evidence": column("evidence"),

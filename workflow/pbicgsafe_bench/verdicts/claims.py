@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pbicgsafe_bench.jobs import Job
+from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import REPLACEMENT, label
 from pbicgsafe_bench.project import published
 from pbicgsafe_bench.tables.costs import COUNTED
@@ -38,6 +38,18 @@ class Results:
         return {name: (one, other) for name, (one, other) in found.items() if one and other}
 
 
+Judge = Callable[[Results], Finding]
+CLAIMS: list[tuple[Judge, str, str]] = []
+
+
+def claim(words: str, rule: str) -> Callable[[Judge], Judge]:
+    def register(judge: Judge) -> Judge:
+        CLAIMS.append((judge, words, rule))
+        return judge
+
+    return register
+
+
 def _of_twelve(outcomes: Sequence[bool], details: Sequence[str]) -> Finding:
     untested = len(TWELVE) - len(outcomes)
     tally = f"Holds on {sum(outcomes)} of the {len(outcomes)} matrices that could test it"
@@ -46,28 +58,33 @@ def _of_twelve(outcomes: Sequence[bool], details: Sequence[str]) -> Finding:
     return combine([*outcomes, *[None] * untested]), f"{tally}, of {len(TWELVE)}. {'; '.join(details)}."
 
 
+@claim(
+    "The table of matrices",
+    f"N, nnz and symmetry are equal, and the condition estimate is within {rules.CONDITION:.0%}.",
+)
 def matrix_table(results: Results) -> Finding:
     table = results.tables["matrices"]
     had = table[table.paper_name.notna() & (table.status == "available")].drop_duplicates("paper_name")
     outcomes, details = [], []
     for row in had.to_dict("records"):
         differing = [key for key in ("n", "nnz", "symmetric") if row[key] != row[f"paper_{key}"]]
-        miss = (
-            abs(row["condition"] / row["paper_condition"] - 1)
-            if row["condition_source"] == "measured"
-            else None
-        )
+        measured = row["condition_source"] == "measured"
+        miss = abs(row["condition"] / row["paper_condition"] - 1) if measured else None
         outcomes.append(not differing and (miss or 0) <= rules.CONDITION)
         condition = "condition not computed" if miss is None else f"condition off by {miss:.1%}"
         details.append(
             f"{row['paper_name']}: {', '.join([condition, *(f'{key} differs' for key in differing)])}"
         )
     verdict, evidence = _of_twelve(outcomes, details)
-    return IN_PART if verdict == REPRODUCED and (
-        had.condition_source != "measured"
-    ).any() else verdict, evidence
+    partly_published = (had.condition_source != "measured").any()
+    return IN_PART if verdict == REPRODUCED and partly_published else verdict, evidence
 
 
+@claim(
+    "The table of costs",
+    "Products, inner products and reductions are equal. Work vectors may be one more, for the driver. "
+    "Scalings and additions are not checked.",
+)
 def cost_table(results: Results) -> Finding:
     outcomes, differences = [], []
     for row in results.tables["costs"].to_dict("records"):
@@ -78,20 +95,16 @@ def cost_table(results: Results) -> Finding:
                 differences.append(
                     f"{label(row['method'])} has {row[key]:g} {key.replace('_', ' ')} for {row[f'paper_{key}']:g}"
                 )
-    return combine(
-        outcomes
-    ), f"{sum(outcomes)} of {len(outcomes)} counts agree. {'; '.join(differences) or 'None differs'}."
+    evidence = f"{sum(outcomes)} of {len(outcomes)} counts agree. {'; '.join(differences) or 'None differs'}."
+    return combine(outcomes), evidence
 
 
+@claim("The table of iteration counts", "Every cell is reproduced, by the rule of the next table.")
 def iteration_table(results: Results) -> Finding:
     cells = results.tables["cell_verdicts"]
     tally = Counter(cells.verdict)
-    meaning: dict[str, list[bool | None]] = {
-        REPRODUCED: [True],
-        IN_PART: [True, None],
-        NOT_REPRODUCED: [False],
-        NOT_TESTED: [None],
-    }
+    meaning: dict[str, list[Any]] = {REPRODUCED: [True], IN_PART: [True, None], NOT_REPRODUCED: [False]}
+    meaning[NOT_TESTED] = [None]
     verdict = combine([outcome for each in cells.verdict for outcome in meaning[each]])
     counts = ", ".join(f"{tally[each]} {each}" for each in meaning if tally[each])
     failed = Counter(cells[cells.verdict == NOT_REPRODUCED].matrix)
@@ -99,6 +112,10 @@ def iteration_table(results: Results) -> Finding:
     return verdict, f"Of {len(cells)} cells: {counts}.{f' Not reproduced: {misses}.' if misses else ''}"
 
 
+@claim(
+    "p-BiCGSafe and ssBiCGSafe2 agree early on",
+    f"Their residuals stay within {rules.EARLY_GAP:.0%} for {rules.EARLY_ITERATIONS} iterations.",
+)
 def early_agreement(results: Results) -> Finding:
     outcomes, details = [], []
     for data, notes in results.histories:
@@ -118,6 +135,10 @@ def _count(ensemble: Ensemble) -> str:
     return f"{ensemble.typical:.0f}" if ensemble.typical < math.inf else "failure"
 
 
+@claim(
+    "BiCGSafe needs fewer iterations than BiCGStab",
+    "ssBiCGSafe2's median is the lower, wherever either method converges in half of its runs.",
+)
 def fewer_iterations(results: Results) -> Finding:
     pairs = results.pairs("ssbicgsafe2", "bicgstab")
     decided = {name: pair for name, pair in pairs.items() if min(each.typical for each in pair) < math.inf}
@@ -127,6 +148,10 @@ def fewer_iterations(results: Results) -> Finding:
     )
 
 
+@claim(
+    "ssBiCGSafe2 converges on all twelve matrices",
+    f"Half of its runs converge on each. One matrix that fails this, in {rules.LEAST_RUNS}+ runs, refutes it.",
+)
 def always_converges(results: Results) -> Finding:
     had = {name: ours for name in TWELVE if (ours := results.evidence.get(name, "ssbicgsafe2"))}
     had = {name: ours for name, ours in had.items() if ours.rate >= 0.5 or ours.runs >= rules.LEAST_RUNS}
@@ -135,6 +160,10 @@ def always_converges(results: Results) -> Finding:
     return NOT_REPRODUCED if any(ours.rate < 0.5 for ours in had.values()) else verdict, evidence
 
 
+@claim(
+    "p-BiCGSafe fails less often than p-BiCGStab",
+    "Its share of failed runs, averaged over the matrices, is the lower. Only with tmt_unsym can it be refuted.",
+)
 def fails_less(results: Results) -> Finding:
     pairs = results.pairs("p-bicgsafe", "p-bicgstab")
     if not pairs:
@@ -145,13 +174,15 @@ def fails_less(results: Results) -> Finding:
     if safe < stab:
         return REPRODUCED if len(pairs) == len(TWELVE) else IN_PART, evidence
     if "tmt_unsym" not in pairs:
-        return (
-            NOT_TESTED,
-            f"The claim rests on tmt_unsym, and {results.evidence.why_not('tmt_unsym')}. {evidence}",
-        )
+        why_not = results.evidence.why_not("tmt_unsym")
+        return NOT_TESTED, f"The claim rests on tmt_unsym, and {why_not}. {evidence}"
     return NOT_REPRODUCED, evidence
 
 
+@claim(
+    "p-BiCGSafe is about twice as fast as p-BiCGStab on tmt_unsym",
+    f"p-BiCGStab takes {rules.ABOUT_TWICE} times the iterations or more. A failure counts as the limit.",
+)
 def twice_as_fast(results: Results) -> Finding:
     if not (pair := results.pairs("p-bicgsafe", "p-bicgstab").get("tmt_unsym")):
         return NOT_TESTED, f"{results.evidence.why_not('tmt_unsym')}."
@@ -164,6 +195,10 @@ def twice_as_fast(results: Results) -> Finding:
     return verdict, evidence
 
 
+@claim(
+    "Residual replacement rescues utm5940 and sherman3",
+    "Half of p-BiCGSafe-rr's runs converge at the paper's m, on each.",
+)
 def replacement_rescues(results: Results) -> Finding:
     outcomes: list[bool | None] = []
     details = []
@@ -190,6 +225,10 @@ PROGRESS = {
 }
 
 
+@claim(
+    "p-BiCGSafe is faster than ssBiCGSafe2 on 2 to 5 nodes",
+    "Its median time on poisson3Db is the lower. Timings on one machine, emulated or modelled, never count.",
+)
 def faster_on_nodes(results: Results) -> Finding:
     table = results.tables["scaling"]
     as_published = (table.paper_name == "poisson3Db") & table.get("paper_protocol", True)
@@ -213,73 +252,15 @@ def faster_on_nodes(results: Results) -> Finding:
     return combine(outcomes), f"Its time over ssBiCGSafe2's: {', '.join(details)}."
 
 
-CLAIMS: list[tuple[Callable[[Results], Finding], str, str]] = [
-    (
-        matrix_table,
-        "The table of matrices",
-        f"N, nnz and symmetry are equal, and the condition estimate is within {rules.CONDITION:.0%}.",
-    ),
-    (
-        cost_table,
-        "The table of costs",
-        "Products, inner products and reductions are equal. Work vectors may be one more, for the driver. "
-        "Scalings and additions are not checked.",
-    ),
-    (
-        iteration_table,
-        "The table of iteration counts",
-        "Every cell is reproduced, by the rule of the next table.",
-    ),
-    (
-        early_agreement,
-        "p-BiCGSafe and ssBiCGSafe2 agree early on",
-        f"Their residuals stay within {rules.EARLY_GAP:.0%} for {rules.EARLY_ITERATIONS} iterations.",
-    ),
-    (
-        fewer_iterations,
-        "BiCGSafe needs fewer iterations than BiCGStab",
-        "ssBiCGSafe2's median is the lower, wherever either method converges in half of its runs.",
-    ),
-    (
-        always_converges,
-        "ssBiCGSafe2 converges on all twelve matrices",
-        f"Half of its runs converge on each. One matrix that fails this, in {rules.LEAST_RUNS}+ runs, refutes it.",
-    ),
-    (
-        fails_less,
-        "p-BiCGSafe fails less often than p-BiCGStab",
-        "Its share of failed runs, averaged over the matrices, is the lower. Only with tmt_unsym can it be refuted.",
-    ),
-    (
-        twice_as_fast,
-        "p-BiCGSafe is about twice as fast as p-BiCGStab on tmt_unsym",
-        f"p-BiCGStab takes {rules.ABOUT_TWICE} times the iterations or more. A failure counts as the limit.",
-    ),
-    (
-        replacement_rescues,
-        "Residual replacement rescues utm5940 and sherman3",
-        "Half of p-BiCGSafe-rr's runs converge at the paper's m, on each.",
-    ),
-    (
-        faster_on_nodes,
-        "p-BiCGSafe is faster than ssBiCGSafe2 on 2 to 5 nodes",
-        "Its median time on poisson3Db is the lower. Timings on one machine, emulated or modelled, never count.",
-    ),
-]
-
-
 def verdicts(job: Job) -> Table:
     tables = {name: data for name, (data, _) in read_tables(job).items() if "/" not in name}
     results = Results(tables, histories(job))
-    rows = [
-        dict(
-            zip(("verdict", "evidence"), judge(results), strict=True),
-            id=judge.__name__,
-            claim=claim,
-            rule=rule,
+    rows = []
+    for judge, words, rule in CLAIMS:
+        verdict, evidence = judge(results)
+        rows.append(
+            {"id": judge.__name__, "claim": words, "verdict": verdict, "evidence": evidence, "rule": rule}
         )
-        for judge, claim, rule in CLAIMS
-    ]
     return Table(
         "Verdicts on the paper's claims",
         "Computed from the measured results by the rule beside each. A claim about several matrices is reproduced "

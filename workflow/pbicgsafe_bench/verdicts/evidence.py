@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pbicgsafe_bench.tables.table import missing
+from pbicgsafe_bench.tables.table import counts, missing
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,9 @@ class Ensemble:
 
     def __str__(self) -> str:
         tally = f"{len(self.counts)} of {self.runs} converged"
-        return (
-            f"{tally}, median {self.median:.0f} ({min(self.counts)}–{max(self.counts)})"
-            if self.counts
-            else tally
-        )
+        if not self.counts:
+            return tally
+        return f"{tally}, median {self.median:.0f} ({min(self.counts)}–{max(self.counts)})"
 
 
 class Evidence:
@@ -45,16 +43,8 @@ class Evidence:
     def get(self, matrix: str, method: str) -> Ensemble | None:
         for row in self.rows:
             if (row["paper_name"], row["method"], row["paper_protocol"]) == (matrix, method, True):
-                counts = (
-                    []
-                    if missing(row["counts"])
-                    else [int(float(word)) for word in str(row["counts"]).split()]
-                )
-                return Ensemble(
-                    int(row["runs"]),
-                    counts,
-                    None if missing(row["replace_every"]) else int(row["replace_every"]),
-                )
+                m = None if missing(row["replace_every"]) else int(row["replace_every"])
+                return Ensemble(int(row["runs"]), counts(row), m)
         return None
 
     def why_not(self, matrix: str) -> str:

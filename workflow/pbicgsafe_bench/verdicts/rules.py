@@ -2,17 +2,11 @@
 
 from collections.abc import Sequence
 
-REPRODUCED, IN_PART, NOT_REPRODUCED, NOT_TESTED = (
-    "reproduced",
-    "reproduced in part",
-    "not reproduced",
-    "not tested",
-)
+REPRODUCED, IN_PART = "reproduced", "reproduced in part"
+NOT_REPRODUCED, NOT_TESTED = "not reproduced", "not tested"
 
 CLOSE = 0.15
 """A median this near a published count agrees with it."""
-ROUNDING = 0.30
-"""Rounding alone moves a count by up to this much."""
 LEAST_RUNS = 3
 """Fewer runs than this can neither confirm nor refute a count."""
 CONDITION = 0.05

@@ -1,13 +1,10 @@
-"""The names of the workflow's files, and how settings reach a job."""
+"""The names of the workflow's files."""
 
-import json
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 REPORT = "results/report.html"
-INVENTORY = "matrices/prepared/_inventory.json"
-TRACE = "results/records/trace.json"
 
 
 def prepared(slug: str) -> str:
@@ -35,12 +32,3 @@ def stamps(paths: Iterable[Path]) -> list[dict[str, Any]]:
         {"path": str(path), "size": path.stat().st_size, "modified": path.stat().st_mtime_ns}
         for path in paths
     ]
-
-
-def encode(**settings: Any) -> str:
-    return json.dumps(settings, sort_keys=True)
-
-
-def as_json(**settings: Any) -> Callable[[Any], str]:
-    """Fixed settings for `params`. Snakemake leaves the braces alone only in what a function returns."""
-    return lambda wildcards: encode(**settings)

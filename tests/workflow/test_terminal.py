@@ -1,0 +1,89 @@
+"""What a run shows, and keeping two runs out of one folder."""
+
+import os
+import pty
+import subprocess
+import sys
+import time
+from logging import ERROR, INFO, makeLogRecord
+from types import SimpleNamespace
+
+import pytest
+from snakemake_interface_logger_plugins.common import LogEvent
+
+import snakemake_logger_plugin_pbicgsafe as terminal
+from workflow_support import Project, grid
+
+RUN = """
+import fcntl, socket, sys, time
+from pathlib import Path
+from pbicgsafe_bench.plan import lock
+
+lock.BEAT_SECONDS, host = 0.1, sys.argv[1]
+socket.gethostname = lambda: host
+if host != "first":
+    fcntl.flock = lambda *unused: None  # as on a file system whose locks stay within a node
+lock.hold(Path("logs"))
+print("held", flush=True)
+sys.stdin.read()
+"""
+
+
+def run_on(host, folder):
+    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE) | {"stderr": subprocess.STDOUT}
+    return subprocess.Popen([sys.executable, "-c", RUN, host], cwd=folder, text=True, **pipes)
+
+
+@pytest.mark.parametrize("host", ["first", "second"])
+def test_a_live_run_keeps_others_out_and_a_killed_one_does_not(tmp_path, host):
+    with run_on("first", tmp_path) as first:
+        assert first.stdout.readline() == "held\n"
+        assert "another run is going on" in run_on(host, tmp_path).communicate()[0]
+        first.kill()
+    assert run_on(host, tmp_path).communicate()[0] == "held\n"
+
+
+def test_a_terminal_gets_a_bar(tmp_path):
+    screen, device = pty.openpty()
+    project = Project(tmp_path, matrices=[grid("generated-a", 5, 5)], methods=["bicgstab"])
+    project.environment |= {"COLUMNS": "120", "LINES": "30"}
+    with project.start("results/iterations.csv", stdout=device, stderr=device) as process:
+        os.close(device)
+        shown = b""
+        with pytest.raises(OSError, match="Input/output"):
+            while True:
+                shown += os.read(screen, 4096)
+    assert process.returncode == 0
+    assert b" jobs |" in shown
+    assert b"localrule" not in shown
+
+
+def test_a_long_job_says_how_far_it_is_and_each_failure_has_a_line(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(terminal, "LINE_SECONDS", 0.02)
+    flags = dict.fromkeys(("dryrun", "verbose", "printshellcmds", "debug_dag", "quiet"), False)
+    handler = terminal.LogHandler(SimpleNamespace(**flags), terminal.LogHandlerSettings())
+
+    def send(event, level=INFO, **fields):
+        handler.emit(makeLogRecord({"event": event, "levelno": level, "msg": "Snakemake's words"} | fields))
+
+    send(LogEvent.WORKFLOW_STARTED)
+    for number, words in enumerate(["progress: 1 MB\nprogress: 2 MB\nerror: disk full\n", "Killed\n"]):
+        (log := tmp_path / str(number)).write_text(words)
+        send(
+            LogEvent.JOB_INFO,
+            jobid=number,
+            rule_name="get",
+            wildcards={"matrix": f"m{number}"},
+            log=[str(log)],
+        )
+    send(LogEvent.RUN_INFO, stats={"total": 3})
+    while "0 of 3 jobs done" not in (shown := capsys.readouterr().err):
+        time.sleep(0.01)
+    assert "get m0: 2 MB; get m1" in shown
+    for number in (0, 1):
+        send(LogEvent.JOB_ERROR, ERROR, jobid=number, rule_msg=None, log=["its log"])
+    send(LogEvent.ERROR, ERROR)
+    handler.close()
+    first, second = capsys.readouterr().err.splitlines()[-2:]
+    assert first == "pbicgsafe: get m0: disk full"
+    assert second.startswith("pbicgsafe: get m1: it was killed")

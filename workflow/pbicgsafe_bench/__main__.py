@@ -1,0 +1,59 @@
+"""The workflow's jobs all start here: `python -m pbicgsafe_bench module:function SETTINGS -i ... -o ...`."""
+
+import argparse
+import gc
+import json
+import os
+import sys
+import traceback
+from importlib import import_module
+from pathlib import Path
+
+from pbicgsafe.errors import UserError
+from pbicgsafe.launcher import abort
+from pbicgsafe_bench.experiments.launch import arrive, launch
+from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.stack import launching
+
+
+def _run(options: argparse.Namespace) -> int:
+    settings = options.settings
+    if options.launched:
+        arrive(settings["launch"])
+    else:
+        launching.forget_launcher()
+        os.environ.update(launching.ONE_THREAD)
+        if "launch" in settings:
+            return launch(settings["launch"], ["-m", __package__, "--launched", *sys.argv[1:]])
+    (module, function), job = options.job.split(":"), Job(settings, options.input, options.output)
+    if made := getattr(import_module(f"{__package__}.{module}"), function)(job):
+        made.write(job)  # a table or a figure
+    return 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job")
+    parser.add_argument("settings", type=json.loads)
+    parser.add_argument("-i", "--input", nargs="*", type=Path, default=[])
+    parser.add_argument("-o", "--output", nargs="+", type=Path, required=True)
+    parser.add_argument("--launched", action="store_true", help="this process is one of the ranks")
+    options = parser.parse_args()
+    try:
+        return _run(options)
+    except UserError as error:
+        words = f"error: {' '.join(str(error).split())}\n"
+    except Exception as error:
+        words = f"{traceback.format_exc()}error: {type(error).__name__}: {' '.join(str(error).split())}\n"
+    print(words, end="", file=sys.stderr, flush=True)
+    if options.launched and (mpi := sys.modules.get("mpi4py.MPI")):
+        abort(mpi.COMM_WORLD, 1, after_message=True)
+    return 1
+
+
+if __name__ == "__main__":
+    # Collecting among the libraries' many objects, as they load and at exit, takes a third of a short job.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -1,0 +1,30 @@
+"""Which of the matrices could be had."""
+
+from pbicgsafe.errors import UserError
+from pbicgsafe_bench import records
+from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.project import published
+
+
+def availability(matrices: list[records.Record]) -> list[str]:
+    had = {matrix["paper_name"] for matrix in matrices if matrix["available"]} - {None}
+    others = sum(matrix["available"] and not matrix["paper_name"] for matrix in matrices)
+    lines = [f"Had {len(had)} of the paper's {len(published()['matrices'])} matrices, and {others} more."]
+    causes: dict[str, list[str]] = {}
+    for matrix in matrices:
+        if not matrix["available"]:
+            causes.setdefault(matrix["cause"], []).append(matrix["name"])
+    lines += [f"Unavailable: {', '.join(names)} ({cause})." for cause, names in causes.items()]
+    if causes:
+        lines.append(
+            "To supply one, put its .tar.gz, .mtx or .mat from https://sparse.tamu.edu in matrices/ or in a "
+            "folder of PBICGSAFE_MATRIX_PATH, or get on a network. The next run tries again."
+        )
+    return lines
+
+
+def take_stock(job: Job) -> None:
+    missing = [matrix["name"] for matrix in job.sources if not matrix["available"]]
+    if missing and job.settings["require_all"]:
+        raise UserError(f"require_all is set, and these are unavailable: {', '.join(missing)}")
+    job.write("inventory", matrices={matrix["name"]: matrix.get("sha256") for matrix in job.sources})

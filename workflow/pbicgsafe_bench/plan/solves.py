@@ -1,0 +1,76 @@
+"""The solves: single runs, ensembles and studies."""
+
+from typing import Any
+
+from pbicgsafe import METHODS
+from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT
+from pbicgsafe_bench.plan.files import record
+from pbicgsafe_bench.plan.matrices import Matrices
+
+
+class Solves:
+    def __init__(self, matrices: Matrices) -> None:
+        self.matrices, self.config, self.methods = matrices, matrices.config, matrices.config["methods"]
+        self.own_methods = [method for method in self.methods if method in METHODS]
+        self.traced_methods = list(dict.fromkeys([*PAPER_FOUR, *self.own_methods]))
+
+    def method(self, wildcards: Any) -> str:
+        return wildcards.run.partition("@")[0]
+
+    def protocol(self, wildcards: Any) -> dict[str, Any]:
+        method, _, m = wildcards.run.partition("@")
+        return self.matrices.protocol(wildcards.matrix, [method]) | ({"replace_every": int(m)} if m else {})
+
+    def runs_of(self, slug: str) -> list[str]:
+        return [record(slug, "runs", method) for method in self.methods]
+
+    def runs(self, wildcards: Any) -> list[str]:
+        return [path for slug in self.matrices.available() for path in self.runs_of(slug)]
+
+    def size(self, slug: str) -> int:
+        """Of its ensembles, the single run included."""
+        cost = max(1, self.matrices.facts(slug)["nnz"]) * self.matrices.protocol(slug)["maxiter"]
+        return max(1, min(self.config["ensemble"]["size"], int(self.config["ensemble"]["budget"] // cost)))
+
+    def ensemble_size(self, wildcards: Any) -> int:
+        return self.size(wildcards.matrix)
+
+    def _ensembles(self, slugs: list[str]) -> list[str]:
+        several = [slug for slug in slugs if self.size(slug) > 1]
+        return [record(slug, "ensembles", method) for slug in several for method in self.methods]
+
+    def ensembles(self, wildcards: Any) -> list[str]:
+        return self._ensembles(self.matrices.available())
+
+    def ready(self, wildcards: Any) -> list[str]:
+        """The records of the matrices that are prepared already."""
+        slugs = self.matrices.ready()
+        each = [[*self.runs_of(slug), record(slug, "condition"), record(slug, "time")] for slug in slugs]
+        return [path for paths in each for path in paths] + self._ensembles(slugs)
+
+    def other_periods(self, wildcards: Any) -> list[int]:
+        """The values of m that only the replacement figure asks for."""
+        matrix, panels = self.matrices.by_slug[wildcards.matrix], self.config["figures"]["replacement"]
+        own = {matrix.protocol["replace_every"]} if REPLACEMENT in self.methods else set()
+        return sorted({panel["m"] for panel in panels if panel["matrix"] == matrix.name} - own)
+
+    def history_runs(self, wildcards: Any) -> list[str]:
+        others = [
+            record(wildcards.matrix, "runs", f"{REPLACEMENT}@{m}") for m in self.other_periods(wildcards)
+        ]
+        return self.runs_of(wildcards.matrix) + others
+
+    def studies(self, wildcards: Any) -> list[str]:
+        slugs = self.matrices.available(self.config["studies"][wildcards.study]["matrices"])
+        return [record(slug, "studies", wildcards.study) for slug in slugs]
+
+    def sweep(self, wildcards: Any) -> dict[str, Any]:
+        return {
+            key: value for key, value in self.config["studies"][wildcards.study].items() if key != "matrices"
+        }
+
+    def study_size(self, wildcards: Any) -> int:
+        sweep = self.sweep(wildcards)
+        if wildcards.study == "protocol":
+            return len(sweep["scaling"]) * len(PAPER_FOUR)
+        return len(sweep["replace_every"]) * len(sweep["replace_until"]) * sweep["runs"]

@@ -1,0 +1,85 @@
+localrules: plot_phases, plot_history, plot_histories, plot_replacement
+localrules: plot_residual_gap, plot_comparison, plot_scaling, plot_latency, plot_model
+
+
+rule plot_phases:
+    input: table("phases")
+    output: figure_files("phases")
+    params: settings()
+    log: "logs/figures/phases.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench figures.phases:phases {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule plot_history:
+    input: table("histories/{matrix}")
+    output: figure_files("histories/{matrix}", category="Residual histories")
+    params: settings()
+    log: "logs/figures/histories/{matrix}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:history {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule plot_histories:
+    input: histories(lambda: matrices.panels(config["figures"]["histories"]))
+    output: figure_files("histories")
+    params: settings()
+    log: "logs/figures/histories.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:histories {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule plot_replacement:
+    input:
+        histories(lambda: matrices.available(panel["matrix"] for panel in config["figures"]["replacement"])),
+    output: figure_files("replacement")
+    params: settings(panels=config["figures"]["replacement"])
+    log: "logs/figures/replacement.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:replacement {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule plot_residual_gap:
+    input:
+        histories(lambda: matrices.available(config["figures"]["residual_gap"]) or matrices.available()[:1]),
+    output: figure_files("residual_gap")
+    params: settings()
+    log: "logs/figures/residual_gap.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:residual_gap {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule plot_comparison:
+    input: table("{figure}")
+    output: figure_files("{figure,ensembles|profiles}")
+    params: settings()
+    log: "logs/figures/{figure}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench figures.comparisons:{wildcards.figure} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule plot_scaling:
+    input: table("{figure}")
+    output: figure_files("{figure,scaling|weak_scaling}")
+    params: settings()
+    log: "logs/figures/{figure}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench figures.scaling:{wildcards.figure} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule plot_latency:
+    input: table("latency", "hiding")
+    output: figure_files("latency")
+    params: settings()
+    log: "logs/figures/latency.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench figures.latency:latency {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule plot_model:
+    input: table("model", "model_ranges")
+    output: figure_files("model")
+    params: settings()
+    log: "logs/figures/model.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench figures.latency:model {params:q} -i {input:q} -o {output:q} &> {log:q}'

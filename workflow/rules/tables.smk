@@ -1,0 +1,112 @@
+localrules: tabulate_matrices, tabulate_trace, tabulate_iterations, tabulate_ensembles, tabulate_history, tabulate_profiles
+localrules: tabulate_scaling, tabulate_latency, tabulate_model, tabulate_study, judge_cells, judge_claims
+
+
+rule tabulate_matrices:
+    input: matrices=matrices.prepared, conditions=matrices.records("condition")
+    output: table_files("matrices")
+    params: settings()
+    log: "logs/tables/matrices.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench tables.matrices:matrices {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule tabulate_trace:
+    input: trace="results/records/trace.json"
+    output: table_files("{table,costs|phases}")
+    params: settings()
+    log: "logs/tables/{table}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench tables.costs:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule tabulate_iterations:
+    input: matrices=matrices.prepared, runs=solves.runs
+    output: table_files("iterations")
+    params: settings(methods=config["methods"])
+    log: "logs/tables/iterations.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench tables.iterations:iterations {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule tabulate_ensembles:
+    input: matrices=matrices.prepared, runs=solves.runs, ensembles=solves.ensembles
+    output: table_files("ensembles")
+    params: settings(methods=config["methods"])
+    log: "logs/tables/ensembles.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench tables.iterations:ensembles {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule tabulate_history:
+    input: runs=solves.history_runs
+    output: table("histories/{matrix}")
+    params: settings(other_periods=solves.other_periods)
+    log: "logs/tables/histories/{matrix}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench tables.histories:history {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule tabulate_profiles:
+    input: runs=solves.runs, times=matrices.records("time")
+    output: table_files("profiles")
+    params: settings()
+    log: "logs/tables/profiles.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench tables.profiles:profiles {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule tabulate_scaling:
+    input: timings=timings.scaling_records
+    output: table_files("{table,scaling|weak_scaling}")
+    params: settings(others=timings.other_records, skipped=timings.skipped, cores=timings.machine_cores)
+    log: "logs/tables/{table}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench tables.scaling:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule tabulate_latency:
+    input: sweeps=timings.latency_records
+    output: table_files("{table,latency|hiding}")
+    params: settings()
+    log: "logs/tables/{table}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench tables.latency:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule tabulate_model:
+    input: sweeps=timings.latency_records
+    output: table_files("{table,model|model_ranges}")
+    params: settings(**config["model"])
+    log: "logs/tables/{table}.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench tables.model:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule tabulate_study:
+    input: studies=solves.studies
+    output: table_files("{study,replacement|protocol}_study")
+    params: settings()
+    log: "logs/tables/{study}_study.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench tables.studies:{wildcards.study}_study {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule judge_cells:
+    input: ensembles=table("ensembles")
+    output: table_files("cell_verdicts")
+    params: settings()
+    log: "logs/tables/cell_verdicts.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench verdicts.cells:cell_verdicts {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
+rule judge_claims:
+    input:
+        tables=table("matrices", "costs", "ensembles", "cell_verdicts", "scaling"),
+        histories=histories(matrices.of_the_paper),
+    output: table_files("verdicts")
+    params: settings()
+    log: "logs/tables/verdicts.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench verdicts.claims:verdicts {params:q} -i {input:q} -o {output:q} &> {log:q}'

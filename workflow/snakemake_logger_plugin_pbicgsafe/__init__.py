@@ -1,0 +1,134 @@
+"""A logger for Snakemake that shows a run's progress, and ends a failed one with its causes.
+
+It reads the lines of a job's log that start with `progress: `, `warning: ` and `error: `.
+"""
+
+import contextlib
+import logging
+import re
+import sys
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+from snakemake_interface_logger_plugins.base import LogHandlerBase
+from snakemake_interface_logger_plugins.common import LogEvent
+from snakemake_interface_logger_plugins.settings import LogHandlerSettingsBase
+
+LINE_SECONDS = 30.0
+"""Without a terminal, the first pause between two lines. Later ones are a tenth of the time so far."""
+_SHOWN, _SHOWN_BEFORE = re.compile("Nothing to be done"), re.compile("(?!Assuming unrestricted)")
+"""Of Snakemake's plain messages. Before a run starts, they are those of --lint, --report and the like."""
+
+
+@dataclass
+class LogHandlerSettings(LogHandlerSettingsBase):
+    full: bool = field(
+        default=False, metadata={"help": "Show Snakemake's own output in place of the progress."}
+    )
+
+
+@dataclass
+class _Job:
+    name: str
+    logs: list[str]
+
+    def said(self, kind: str) -> list[str]:
+        with contextlib.suppress(OSError, IndexError):
+            lines = Path(self.logs[0]).read_text(errors="replace").splitlines()
+            return [line.removeprefix(kind) for line in lines if line.startswith(kind) and line.strip()]
+        return []
+
+    def __str__(self) -> str:
+        return ": ".join([self.name, *self.said("progress: ")[-1:]])
+
+
+class LogHandler(LogHandlerBase):
+    writes_to_file = has_formatter = needs_rulegraph = False
+    has_filter = True
+    last_words: ClassVar[Callable[[bool], list[str]] | None] = None
+    """The workflow's own summary, given whether a job has failed."""
+
+    def __post_init__(self) -> None:
+        given = self.common_settings
+        self.full = (
+            self.settings.full or given.dryrun or given.verbose or given.printshellcmds or given.debug_dag
+        )
+        self.running: dict[int, _Job] = {}
+        self.causes: dict[str, None] = {}
+        self.errors: list[str] = []
+        self.warned: set[str] = set()
+        self.bar: Any = None
+        self.started, self.ended = False, threading.Event()
+
+    @property
+    def writes_to_stream(self) -> bool:
+        """If not, Snakemake writes its own output."""
+        return not (self.full or self.common_settings.quiet)
+
+    def _say(self, line: str) -> None:
+        (self.bar.write if self.bar else print)(line, file=sys.stderr)
+
+    def emit(self, record: Any) -> None:
+        event = getattr(record, "event", None)
+        if event == LogEvent.WORKFLOW_STARTED:
+            self.started = not self.common_settings.dryrun
+        elif event == LogEvent.JOB_INFO and self.started:
+            name = " ".join(
+                [record.rule_name, *(each for each in record.wildcards.values() if len(each) < 32)]
+            )
+            self.running[record.jobid] = _Job(name, [str(Path(log).absolute()) for log in record.log])
+        elif event == LogEvent.JOB_FINISHED and (job := self.running.pop(record.job_id, None)):
+            for line in sorted(set(job.said("warning: ")) - self.warned):
+                self.warned.add(line)
+                self._say(f"pbicgsafe: {line}")
+        elif event == LogEvent.JOB_ERROR and (job := self.running.pop(record.jobid, None)):
+            other = " ".join((record.rule_msg or "").split()) or "it was killed, perhaps for lack of memory"
+            cause = next(iter(job.said("error: ")), f"{other} (see {', '.join(record.log)})")
+            self.causes[f"{job.name}: {cause}"] = None
+        elif self.writes_to_stream:
+            self._show(event, record)
+
+    def _show(self, event: LogEvent | None, record: Any) -> None:
+        if event == LogEvent.RUN_INFO and self.bar is None:
+            self._start_bar(record.stats["total"])
+        elif event == LogEvent.PROGRESS and self.bar is not None:
+            self.bar.n, self.bar.total = record.done, record.total
+        elif record.levelno >= logging.ERROR:
+            self.errors.append(self.format(record))
+        elif record.levelno > logging.INFO or (_SHOWN if self.started else _SHOWN_BEFORE).match(record.msg):
+            self._say(self.format(record))
+
+    def _start_bar(self, total: int) -> None:
+        from tqdm import tqdm
+
+        layout = "{n}/{total} jobs |{bar:20}| {elapsed} {desc}"
+        self.bar = tqdm(total=total, bar_format=layout, dynamic_ncols=True, leave=False, disable=None)
+        threading.Thread(target=self._tick, daemon=True).start()
+
+    def _tick(self) -> None:
+        began, bar = time.monotonic(), self.bar
+        while not self.ended.wait(max(LINE_SECONDS, (time.monotonic() - began) / 10) if bar.disable else 0.5):
+            oldest = list(map(str, list(self.running.values())[:2]))
+            if bar.disable:
+                minutes = (time.monotonic() - began) / 60
+                self._say(
+                    f"{bar.n} of {bar.total} jobs done after {minutes:.1f} min. Now: {'; '.join(oldest)}"
+                )
+            else:
+                bar.set_description_str("; ".join(oldest))
+
+    def close(self) -> None:
+        if not self.ended.is_set():
+            self.ended.set()
+            if self.bar is not None:
+                self.bar.close()
+            failed, summarise = bool(self.causes or self.errors), LogHandler.last_words
+            lines = summarise(failed) if self.started and summarise else []
+            causes = [f"pbicgsafe: {cause}" for cause in self.causes]
+            if lines := lines + (causes or self.errors):
+                print(*lines, sep="\n", file=sys.stderr if failed else sys.stdout, flush=True)
+        super().close()
