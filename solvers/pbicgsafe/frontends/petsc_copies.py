@@ -54,10 +54,7 @@ def product(
     values = values if scale is None else jacobi.folded(values, pattern.indices, scale)
     if remote:
         return _distributed(A, rows._replace(values=values), remote, scale, earlier, wrap, storage)
-    if isinstance(earlier, Sparse) and earlier.pattern is pattern:
-        earlier.refill(values, magnitude)
-        return earlier
-    return Sparse(pattern, _ours(values), SCALAR, storage, magnitude)
+    return Sparse.replacing(earlier, pattern, values, SCALAR, storage, magnitude, lent=scale is None)
 
 
 def _ours(values: Array) -> Array:

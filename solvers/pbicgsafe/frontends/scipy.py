@@ -50,11 +50,8 @@ def _operator(read: _Read, earlier: Operator | None, dtype: np.dtype, product: s
         return Adapted(matrix, name, dtype, single)
     if pattern is None:
         return Function(np.errstate(all="ignore")(matrix.astype(dtype, copy=False).dot), magnitude)
-    if isinstance(earlier, Sparse) and earlier.pattern is pattern and earlier.types == (values.dtype, dtype):
-        earlier.refill(values, magnitude)
-        return earlier
-    keeps_callers = pattern.is_a_copy and np.may_share_memory(values, matrix.data)
-    return Sparse(pattern, values.copy() if keeps_callers else values, dtype, product, magnitude)
+    lent = np.may_share_memory(values, matrix.data)
+    return Sparse.replacing(earlier, pattern, values, dtype, product, magnitude, lent)
 
 
 def _preconditioner(M: Any, A: Any, matrix: Any) -> Any:

@@ -37,6 +37,27 @@ class Sparse(Operator):
         elif dtype.kind != "c" and storage != "csr":
             self.convert()
 
+    @staticmethod
+    def replacing(
+        earlier: Operator | None,
+        pattern: Pattern,
+        values: Array,
+        dtype: np.dtype,
+        storage: str,
+        magnitude: float,
+        lent: bool,
+    ) -> "Sparse":
+        """The `earlier` one, refilled, if the pattern is the same. `lent` values are copied if the pattern was."""
+        if isinstance(earlier, Sparse) and (earlier.pattern, earlier.types) == (
+            pattern,
+            (values.dtype, dtype),
+        ):
+            earlier.refill(values, magnitude)
+            return earlier
+        return Sparse(
+            pattern, values.copy() if lent and pattern.is_a_copy else values, dtype, storage, magnitude
+        )
+
     def convert(self) -> None:
         names, *self._stages = self._stages or candidates(self.pattern)
         for name in names:
