@@ -12,6 +12,7 @@ from pbicgsafe.errors import NotFinite, ZeroPivot
 from pbicgsafe.frontends import petsc
 from pbicgsafe.frontends.petsc_arrays import is_reused
 from pbicgsafe.frontends.petsc_checks import anywhere
+from pbicgsafe.frontends.petsc_preconditioner import Prepared
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.names import DEFAULT_METHOD, SWITCH, preconditioner_name
 from pbicgsafe.result import Reason, Result
@@ -80,7 +81,7 @@ class _Follower:
                 f"pbicgsafe.KSP has its own {ours} and PETSc's {pc.getType()}. Choose one of them."
             )
         matrix = PETSc.Mat().createTranspose(A) if self.transposed else A
-        M = petsc.Prepared(pc, ours, null_space, self.transposed)
+        M = Prepared(pc, ours, null_space, self.transposed)
         if self.solver and A.getComm() == self.objects[0].getComm():
             self.solver.update(matrix, M)
         else:

@@ -1,5 +1,6 @@
 """Our Jacobi and ILU(0) on PETSc's matrices, through `solve` and the KSP, against PETSc's own."""
 
+import itertools
 import warnings
 from unittest import mock
 
@@ -98,8 +99,11 @@ def check_a_kept_solver_follows_values_and_pattern():
 
 
 def check_new_values_bind_nothing_again():
-    for text in ("-pc_type bjacobi", "-ksp_pbicgsafe_pc ilu", "-ksp_pbicgsafe_pc jacobi"):
+    texts = "-pc_type bjacobi", "-ksp_pbicgsafe_pc ilu", "-ksp_pbicgsafe_pc jacobi"
+    for text, singular in itertools.product(texts, (False, True)):
         mat = to_mat(A)
+        if singular:
+            mat.setNullSpace(PETSc.NullSpace().create(constant=True, comm=WORLD))
         ksp = make_ksp(mat, f"{text} -ksp_pbicgsafe_product diagonals -ksp_max_it 3")
         solved(ksp, B)
         with mock.patch.object(Vectors, "bind_span", side_effect=AssertionError):

@@ -1,0 +1,119 @@
+"""What a PETSc system makes of M, and keeps of it from one update to the next. All of it is collective."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from pbicgsafe.errors import UnfitPreconditioner
+from pbicgsafe.frontends import petsc_copies as copies
+from pbicgsafe.frontends.petsc_arrays import is_reused
+from pbicgsafe.frontends.petsc_checks import cause, together
+from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.operators import Operator
+from pbicgsafe.operators.petsc import Applied, Projected, Wrappers
+from pbicgsafe.preconditioners.ilu import ILU
+from pbicgsafe.preconditioners.jacobi import Diagonal
+
+
+class Prepared(NamedTuple):
+    """As M: what a KSP has. PETSc itself checks the PC and sets it up."""
+
+    pc: Any
+    ours: str | None
+    """The name of our preconditioner, if that is to be made from the PC's matrix and take its place."""
+    null_space: Any
+    transposed: bool
+
+
+class Preconditioner:
+    given: Any = None
+    """The M in use."""
+    source: Any = None
+    """The matrix that our own is made from."""
+    is_spoiled = False
+    """Whether the set-up of the PC in use has failed since its last success."""
+
+    def __init__(self, comm: Any, wrap: Wrappers) -> None:
+        self.comm, self.wrap, self._size = comm, wrap, 0
+        self._kept: dict[str, tuple[Any, Any]] = {}
+        """Each part, after what it was made for. A part that is used again needs no binding again."""
+        self._led: list[Any] = []
+        """The PCs that came with no operators, and so follow A."""
+
+    def update(self, M: Any, A: Any, rows: copies.Rows | None) -> tuple[Operator | None, Array | None]:
+        """What is to be applied, and what is to be folded into the `rows` of A."""
+        operator: Operator | None = None
+        scale, null_space = None, M.null_space if isinstance(M, Prepared) else None
+        source, own = self._own(M, A, rows)
+        if isinstance(own, ILU):
+            operator = own
+        elif own is not None and rows and not null_space:
+            scale = own
+        elif own is not None:
+            operator = self._part("diagonal", len(own), lambda: Diagonal(np.empty_like(own)))
+            operator.scale[:] = own
+        elif isinstance(M, PETSc.Mat):
+            operator = self._applied(M, "mult")
+        elif isinstance(M, Prepared):
+            if null_space or M.pc.getType() != PETSc.PC.Type.NONE:
+                operator = self._applied(M.pc, "applyTranspose" if M.transposed else "apply")
+        elif M is not None and M.getType() != PETSc.PC.Type.NONE:
+            self._set_up(M, A)
+            operator = self._applied(M, "apply")
+        if null_space and (inner := operator):
+            operator = self._part(
+                "projected", (inner, null_space), lambda: Projected(inner, null_space, self.wrap)
+            )
+        self.given, self.source, self.is_spoiled, self._size = M, source, False, A.getSize()
+        return operator, scale
+
+    def _part(self, name: str, purpose: Any, make: Any) -> Any:
+        if name not in self._kept or self._kept[name][0] != purpose:
+            self._kept[name] = purpose, make()
+        return self._kept[name][1]
+
+    def _applied(self, thing: Any, method: str) -> Applied:
+        return self._part("applied", (thing, method), lambda: Applied(getattr(thing, method), self.wrap))
+
+    def _own(self, M: Any, A: Any, rows: copies.Rows | None) -> tuple[Any, ILU | Array | None]:
+        """The matrix that ours is made from, and the factors or the inverse diagonal."""
+        name, source, transposed, reused = M if isinstance(M, str) else None, A, False, False
+        if isinstance(M, Prepared) and M.ours:
+            name, source, transposed, reused = M.ours, M.pc.getOperators()[1], M.transposed, is_reused(M.pc)
+        if not name:
+            self._kept.pop("own", None)
+            return None, None
+        purpose = name, A.getOwnershipRanges().tolist() if self.comm.size > 1 else A.getSize()
+        made_for, own = self._kept.get("own", (None, None))
+        if made_for != purpose or not reused:
+            if name == "jacobi":
+                own = copies.inverse_diagonal(source)
+            else:
+                earlier = own if made_for == purpose else None
+                own = copies.factored(source, transposed, rows if source == A else None, earlier)
+            self._kept["own"] = purpose, own
+        return source, own
+
+    def _set_up(self, pc: Any, A: Any) -> None:
+        self._led = [each for each in self._led if each in (pc, self.given)]
+        if not pc.getOperators()[1].getType() and pc not in self._led:
+            self._led.append(pc)
+        if pc in self._led:
+            if self.is_spoiled or (self._size and A.getSize() != self._size):
+                pc.reset()
+            pc.setOperators(A, A)
+        self.is_spoiled |= pc == self.given
+        with together(A):
+            if (sizes := pc.getOperators()[1].getSizes()) != A.getSizes():
+                raise ValueError(f"M is for the sizes {sizes}, but A has {A.getSizes()}")
+        with together(A):
+            try:
+                pc.setUp()
+                # Left to the first application, a block that fails would do so while the other ranks wait.
+                if hasattr(pc, "setUpOnBlocks"):  # older petsc4py lacks it
+                    pc.setUpOnBlocks()
+            except PETSc.Error as error:
+                raise UnfitPreconditioner(
+                    f"The preconditioner could not be set up: {cause(error)}"
+                ) from error
