@@ -135,7 +135,7 @@ class Space:
 
     def norm(self, row: int, witness: int) -> float:
         """NaN if the row `witness` is not finite."""
-        self.sweep(squares, (row, witness))()
+        self.sweep(squares, (row, witness, self.vectors.n))()
         enlarged, plain, shrunk = self.blocking_reduction(squares.sums)()
         return norm(enlarged.real, plain.real, shrunk.real)
 

@@ -65,7 +65,7 @@ class Workspace:
         if self.unconverted:
             self.convert_for(0)
         self.vectors[method.free][:] = b
-        return self._norm(method.free)
+        return self.space.norm(method.free, method.free)
 
     def convert_for(self, iterations: float) -> None:
         """Convert each storage that a solve of this length will repay."""
@@ -107,7 +107,7 @@ class Workspace:
         if size is None:
             self._take_residual(residual_norm)
             self.space.product(R, SHADOW)()
-            size = self._norm(SHADOW)
+            size = self.space.norm(SHADOW, SHADOW)
             require_finite_norm(size, "A, or the preconditioner," if preconditioned else "A")
         self.space.scaled = True
         if abs(_exponent(size)) > SAFE_EXPONENT:
@@ -175,15 +175,11 @@ class Workspace:
         self.space.counts.products += 1
         self._originals[free][1]()
         self._quietly(np.subtract, self.b, residual, residual)
-        return self._norm(free, TRIAL)  # an empty column of A would hide an entry of x that is not finite
+        return self.space.norm(free, TRIAL)  # an empty column of A would hide a NaN in x
 
     def gap(self) -> float:
         """The distance between the recurrence residual and the true one. It uses up the free row."""
         residual = self.vectors[self.method.free]
         with np.errstate(all="ignore"):
             residual -= self.residual_unit * self.vectors[R]
-        return self._norm(self.method.free)
-
-    def _norm(self, row: int, witness: int | None = None) -> float:
-        self.vectors.padding.fill(0)
-        return self.space.norm(row, row if witness is None else witness)
+        return self.space.norm(self.method.free, self.method.free)

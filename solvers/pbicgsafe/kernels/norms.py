@@ -4,16 +4,20 @@ import math
 
 from pbicgsafe.kernels.compiler import Array, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
+from pbicgsafe.kernels.sweeps import clear_padding
 
 _UP, _DOWN = 2.0**600, 2.0**-600
 
 
 @kernel(sums=3)
-def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness: int) -> None:
+def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness: int, n: int) -> None:
     """The sum of squares of a row at three scales, one of which neither overflows nor underflows.
 
     All three are NaN if the row `witness` is not finite.
     """
+    if hi >= n:  # a breakdown can leave NaN after the n entries
+        clear_padding(V, row, n)
+        clear_padding(V, witness, n)
     v = packed(V)
     enlarged = plain = shrunk = zero(v)
     for k in packs(v, lo, hi):
