@@ -1,13 +1,14 @@
 """Compiling the kernels ahead of the first solve, by solving small systems that need each of them."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from pbicgsafe.names import METHODS, PRECONDITIONERS
+from pbicgsafe.names import METHODS
 from pbicgsafe.solver import Instruments, Solver
-from pbicgsafe.storage import STORAGES, csr, ell
+from pbicgsafe.storage import csr, ell
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import Vectors
 from pbicgsafe.watcher import Watcher
@@ -21,15 +22,9 @@ def _band(n: int, distance: int) -> scipy.sparse.csr_array:
     return scipy.sparse.diags_array([-1.0, -1, 6, -2, -1], offsets=offsets, shape=(n, n), format="csr")
 
 
-def _solve(A: scipy.sparse.csr_array, maxiter: int = 100, **settings: object) -> None:
-    for convert_first in (False, True):
-        options: dict = {
-            "maxiter": maxiter,
-            "instruments": Instruments(convert_first=convert_first),
-            **settings,
-        }
-        with Solver(A, **options) as solver:
-            solver.solve(np.ones(A.shape[0]))
+def _solve(A: scipy.sparse.csr_array, convert_first: bool = False, **settings: Any) -> None:
+    with Solver(A, instruments=Instruments(convert_first=convert_first), **settings) as solver:
+        solver.solve(np.ones(A.shape[0]))
 
 
 def _for_several_ranks(A: scipy.sparse.csr_array) -> None:
@@ -44,11 +39,12 @@ def _for_several_ranks(A: scipy.sparse.csr_array) -> None:
 def compile_kernels() -> None:
     """Every method for real systems, and the default for complex ones. It loads neither PETSc nor MPI."""
     stencil = _band(_SHORT, 8)
-    for method, product in itertools.product(METHODS, STORAGES):
+    for method, product in itertools.product(METHODS, ("diagonals", "ell")):  # CSR's passes are those of ELL
         _solve(stencil, method=method, product=product, replace_every=2, pipeline=True, M=stencil / 36)
         _solve(stencil, method=method, product=product, replace_every=2, pipeline=False)
-    for M, A in itertools.product(PRECONDITIONERS, (stencil, _band(_SHORT, 2), 1j * stencil)):
-        _solve(A, M=M)
-    _solve(long := _band(_LONG, 2), maxiter=1, M="ilu", product="ell")
+    _solve(stencil, M="ilu")
+    for A, convert_first in itertools.product((_band(_SHORT, 2), 1j * stencil), (False, True)):
+        _solve(A, convert_first, M="ilu")
+    _solve(long := _band(_LONG, 2), True, maxiter=1, M="ilu", product="ell")
     for A in (stencil, long):
         _for_several_ranks(A)
