@@ -3,7 +3,6 @@
 import argparse
 from typing import Any
 
-import numpy as np
 import scipy.linalg
 import scipy.sparse
 
@@ -13,13 +12,11 @@ from pbicgsafe.cli.solve_progress import progress
 from pbicgsafe.cli.solve_report import Solved
 from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError
 from pbicgsafe.names import OWN_PRECONDITIONERS
+from pbicgsafe.preconditioners import jacobi
 
 
 def _jacobi(A: Any) -> Any:
-    """A zero on the diagonal counts as one, as in PETSc."""
-    diagonal = A.diagonal()
-    with np.errstate(all="ignore"):
-        return scipy.sparse.diags_array(1 / np.where(diagonal == 0, 1, diagonal))
+    return scipy.sparse.diags_array(jacobi.inverse(A.diagonal()))
 
 
 def _ilu(A: Any) -> Any:
@@ -37,8 +34,8 @@ def solve_file(options: argparse.Namespace, settings: dict[str, Any]) -> Solved:
     b_norm = float(scipy.linalg.norm(b))
     with progress(options, b_norm) as monitor:
         build = {"jacobi": _jacobi, "ilu": _ilu}.get(options.pc)
-        M = build(A) if build else OWN_PRECONDITIONERS.get(options.pc)
         try:
+            M = build(A) if build else OWN_PRECONDITIONERS.get(options.pc)
             result = pbicgsafe.solve(A, b, M=M, monitor=monitor, **settings)
         except (NotFinite, UnfitPreconditioner) as error:
             raise UserError(str(error)) from None
