@@ -12,7 +12,7 @@ dependencies:
   - matplotlib-base>=3.9
   - numba>=0.61
   - numpy>=2.0
-  - packaging>=23
+  - packaging>=24
   - pandas>=2.2.2
   - pillow>=10
   - plotly>=6.0

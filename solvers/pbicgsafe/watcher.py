@@ -57,9 +57,7 @@ def _watch(V: Array, words: Array, bell: int, nap: Array, scratch: Array) -> int
             _sleep(np.uintp(nap.ctypes.data), np.uintp(0))
             _clock(np.intc(_CLOCK), np.uintp(scratch.ctypes.data + 16))
             late = (scratch[2] - scratch[0]) * 1_000_000_000 + scratch[3] - scratch[1] - nap[1]
-            step = (
-                nap[1] // 16 if NAP_IN_WAKINGS * late > nap[1] else -(nap[1] // 16)
-            )  # it follows the median
+            step = nap[1] // 16 if NAP_IN_WAKINGS * late > nap[1] else -(nap[1] // 16)  # towards the median
             nap[1] = max(SHORTEST_NAP, min(LONGEST_NAP, nap[1] + step))
             _lock(mutex)
             if words[WATCHED]:

@@ -17,8 +17,8 @@ def test_a_trace_shows_each_reduction_and_the_product_inside_it(ranks):
 def test_nothing_is_timed_if_the_launcher_starts_another_number_of_ranks(tmp_path):
     launch = {"ranks": 2, "nodes": 1, "launcher": mpi_support.launcher(1), "async_progress": False}
     job = ("experiments.timing:scaling", json.dumps({"launch": launch, "methods": ["bicgstab"]}))
-    files = ("--output", tmp_path / "timing.json", "--log", tmp_path / "log")
-    done = mpi_support.run(None, sys.executable, "-m", "pbicgsafe_bench.jobs", *job, *files)
+    files = ("--output", tmp_path / "timing.json")
+    done = mpi_support.run(None, sys.executable, "-m", "pbicgsafe_bench", *job, *files)
     assert done.returncode
     assert "was to start 2 ranks, but mpi4py counts 1 and PETSc 1" in done.stderr
     assert not (tmp_path / "timing.json").exists()

@@ -46,7 +46,6 @@ def test_a_live_run_keeps_others_out_and_a_killed_one_does_not(tmp_path, host):
 def test_a_terminal_gets_a_bar(tmp_path):
     screen, device = pty.openpty()
     project = Project(tmp_path, matrices=[grid("generated-a", 5, 5)], methods=["bicgstab"])
-    project.environment |= {"COLUMNS": "120", "LINES": "30"}
     with project.start("results/iterations.csv", stdout=device, stderr=device) as process:
         os.close(device)
         shown = b""

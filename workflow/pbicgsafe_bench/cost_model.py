@@ -36,9 +36,8 @@ class Costs:
         hop = latency / rounds
         left, polling = latency - min(window, hop), 0.0  # only the first message travels by itself
         if polled and hop:
-            per_round = max(
-                self.poll_interval, hop + self.poll_interval / 2
-            )  # a round waits for the next poll
+            # A round waits for the next poll.
+            per_round = max(self.poll_interval, hop + self.poll_interval / 2)
             left = min(left, (rounds - window / per_round) * hop)
             if self.poll_interval:
                 polling = self.poll * min(window, rounds * per_round) / self.poll_interval

@@ -6,6 +6,7 @@ It reads the lines of a job's log that start with `progress: `, `warning: ` and 
 import contextlib
 import logging
 import re
+import shutil
 import sys
 import threading
 import time
@@ -106,7 +107,10 @@ class LogHandler(LogHandlerBase):
         from tqdm import tqdm
 
         layout = "{n}/{total} jobs |{bar:20}| {elapsed} {desc}"
-        self.bar = tqdm(total=total, bar_format=layout, dynamic_ncols=True, leave=False, disable=None)
+        size = dict(
+            zip(("ncols", "nrows"), shutil.get_terminal_size(), strict=True)
+        )  # never 0, unlike tqdm's
+        self.bar = tqdm(total=total, bar_format=layout, leave=False, disable=None, **size)
         threading.Thread(target=self._tick, daemon=True).start()
 
     def _tick(self) -> None:

@@ -1,10 +1,9 @@
 """Times `read_matrix` against `scipy.io.mmread`."""
 
-import statistics
 import tempfile
-import time
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from timeit import timeit
 
 import numpy as np
 import scipy.io
@@ -18,27 +17,15 @@ def measure(entries: int = 9_000_000, repeats: int = 5) -> dict[str, float]:
 
     `mmread` stops at unchecked triplets; `read_matrix` also checks every line and builds the CSR array.
     """
-    readers: dict[str, Callable] = {
-        "mmread": lambda path: scipy.io.mmread(path, spmatrix=False),
-        "read_matrix": read_matrix,
-    }
-    seconds: dict[str, list[float]] = {name: [] for name in readers}
+    mmread = partial(scipy.io.mmread, spmatrix=False)
     with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "stencil.mtx")
-        written, size = _write_stencil(path, entries), path.stat().st_size
-        for _ in range(repeats):
-            for name, read in readers.items():
-                start = time.perf_counter()
-                read(path)
-                seconds[name].append(time.perf_counter() - start)
-    ratios = np.divide(seconds["read_matrix"], seconds["mmread"])
-    return {
-        "entries": written,
-        "bytes": size,
-        "mmread_seconds": statistics.median(seconds["mmread"]),
-        "read_matrix_seconds": statistics.median(seconds["read_matrix"]),
-        "ratio": float(np.median(ratios)),
-    }
+        written = _write_stencil(path := Path(scratch, "stencil.mtx"), entries)
+        turns = [
+            [timeit(partial(read, path), number=1) for read in (mmread, read_matrix)] for _ in range(repeats)
+        ]
+    theirs, ours = np.transpose(turns)
+    medians = {"mmread_seconds": theirs, "read_matrix_seconds": ours, "ratio": ours / theirs}
+    return {"entries": written} | {name: float(np.median(each)) for name, each in medians.items()}
 
 
 def _write_stencil(path: Path, entries: int) -> int:

@@ -88,9 +88,8 @@ def _explain(error: Any) -> str:
     elif error.validator == "enum":
         message = f"{error.instance!r} is not valid. {nearest(error.instance, error.validator_value)}"
     elif error.validator == "type":
-        message = (
-            f"must be {' or '.join(_TYPES[kind] for kind in _types(error.schema))}, not {error.instance!r}"
-        )
+        wanted = " or ".join(_TYPES[kind] for kind in _types(error.schema))
+        message = f"must be {wanted}, not {error.instance!r}"
     else:
         message = error.message
     return f"{place}: {message}" if place else message

@@ -24,17 +24,14 @@ TINY_GRID = (6, 6, 6)
 Samples = dict[str, list[float]]
 
 
-def _trace(
-    problem: problems.Problem, method: str, protocol: dict, reduction: Any, observe: Any = None
-) -> Trace:
+def _trace(problem: problems.Problem, method: str, protocol: dict, reduction: Any, then: Any = id) -> Trace:
     trace = Trace()
 
-    def both(iteration: int, *unused: Any) -> None:
-        if observe:
-            observe(iteration)
+    def observe(iteration: int, *unused: Any) -> None:
+        then(iteration)
         trace.observe()
 
-    solvers.run(problem, method, protocol, observe=both, make_space=trace.make_space, reduction=reduction)
+    solvers.run(problem, method, protocol, observe=observe, make_space=trace.make_space, reduction=reduction)
     return trace
 
 
@@ -47,9 +44,8 @@ def _add_costs(samples: Samples, comm: Any, problem: problems.Problem, method: s
         reduction.endless = iteration % 2 == 0
 
     plain: list[float] = []
-    for i, (events, seconds) in enumerate(
-        _trace(problem, method, protocol, reduction, alternate).iterations, 1
-    ):
+    trace = _trace(problem, method, protocol, reduction, alternate)
+    for i, (events, seconds) in enumerate(trace.iterations, 1):
         reductions = windows(events)
         hiding = [sum(event.ended - event.began for event in window) for window in reductions if window]
         if i % 2:
@@ -101,13 +97,9 @@ class Sweep:
     def quartiles(self, comm: Any, product: float, polled: bool) -> list[list[float]]:
         """Of the seconds per iteration, over all ranks, for each latency."""
         undelayed = median(comm.allreduce(self.undelayed))
-        wanted = (
-            each for each, (_, mode) in zip(self.excess, self.conditions, strict=True) if mode == polled
-        )
-        return [
-            (undelayed + product * np.percentile(comm.allreduce(each), [25, 50, 75])).tolist()
-            for each in wanted
-        ]
+        pairs = zip(self.excess, self.conditions, strict=True)
+        wanted = [comm.allreduce(each) for each, (_, mode) in pairs if mode == polled]
+        return [(undelayed + product * np.percentile(each, [25, 50, 75])).tolist() for each in wanted]
 
 
 def _medians(comm: Any, samples: Samples) -> dict[str, Any]:

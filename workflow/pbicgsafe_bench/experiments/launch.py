@@ -67,11 +67,7 @@ def arrive(settings: dict[str, Any]) -> None:
 def pinned(places: list[placement.Place], rank: int) -> list[int]:
     """A rank's share of the CPUs that it has in common with others: a physical core for each of its threads."""
     mine = places[rank]
-    sharing = [
-        other
-        for other, place in enumerate(places)
-        if (place.machine, place.cpus) == (mine.machine, mine.cpus)
-    ]
+    sharing = [other for other, at in enumerate(places) if (at.machine, at.cpus) == (mine.machine, mine.cpus)]
     each, turn = 1 + any(places[other].progress_thread for other in sharing), sharing.index(rank)
     for choice in (list(mine.cores.values()), mine.cpus):
         if len(choice) >= each * len(sharing):

@@ -82,20 +82,18 @@ def petsc(
     )
 
 
-def as_scipy(problem: Problem) -> scipy.sparse.csr_array:
-    """The matrix, on one rank. It is kept, so that a timing does not pay for the copy."""
-    if problem.A.getAttr("scipy") is None:
-        problem.A.setAttr(
-            "scipy", scipy.sparse.csr_array(problem.A.getValuesCSR()[::-1], problem.A.getSize())
-        )
-    return problem.A.getAttr("scipy")
+def as_scipy(A: Any) -> scipy.sparse.csr_array:
+    """On one rank. It is kept, so that a timing does not pay for the copy."""
+    if A.getAttr("scipy") is None:
+        A.setAttr("scipy", scipy.sparse.csr_array(A.getValuesCSR()[::-1], A.getSize()))
+    return A.getAttr("scipy")
 
 
 def scipy_bicgstab(
     problem: Problem, method: str, rtol: float, maxiter: int, pc: Any, watched: bool, observe: Observe
 ) -> Result:
     """SciPy does not show its recurrence residual, so the history is of the true one."""
-    A, b, x = as_scipy(problem), problem.b.array_r, problem.b.duplicate()
+    A, b, x = as_scipy(problem.A), problem.b.array_r, problem.b.duplicate()
     norms = [float(np.linalg.norm(b))]
 
     def count(current: np.ndarray) -> None:

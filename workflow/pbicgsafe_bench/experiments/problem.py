@@ -24,8 +24,7 @@ class Problem:
     """What records say about the matrix."""
 
     def true_residual(self, x: Any) -> float:
-        residual = self.b.duplicate()
-        self.A.mult(x, residual)
+        residual = self.A * x
         residual.axpy(-1, self.b)
         return residual.norm() / (self.b.norm() or 1.0)
 
@@ -48,10 +47,9 @@ def assemble(n: int, rows: Callable[[int, int], scipy.sparse.csr_array]) -> Any:
 
 
 def _times_ones(A: Any) -> Any:
-    ones, b = A.createVecs()
+    ones = A.createVecRight()
     ones.set(1)
-    A.mult(ones, b)
-    return b
+    return A * ones
 
 
 def from_rows(name: str, origin: str, n: int, rows: Callable[[int, int], scipy.sparse.csr_array]) -> Problem:

@@ -26,9 +26,8 @@ def _draw(axes: Any, top: float, events: pd.DataFrame) -> None:
         axes.barh(level, width, 0.34, left, edgecolor="black", linewidth=0.7, **look)
         backing = {"facecolor": look["facecolor"], "edgecolor": "none", "pad": 1.2}
         colour = "white" if kind == "product" else "black"
-        axes.text(
-            left + width / 2, level, words, ha="center", va="center", color=colour, bbox=backing, size=8
-        )
+        words_look = {"color": colour, "bbox": backing, "size": 8}
+        axes.text(left + width / 2, level, words, ha="center", va="center", **words_look)
 
     now = started = 0.0
     for phase, sums in zip(events.phase, events.sums, strict=True):

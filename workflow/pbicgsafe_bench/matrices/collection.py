@@ -56,11 +56,8 @@ def resolve(name: str, folders: Sequence[Path], mirror: str) -> Entry:
 def check(entry: Entry, matrix: Any, path: str | os.PathLike[str]) -> None:
     """Raises `MatrixFileError` unless `matrix`, as `read_matrix` gave it, has the entry's N and nnz."""
     if (matrix.shape[0], matrix.nnz) != (entry.n, entry.nnz):
-        raise file_error(
-            path,
-            f"has N = {matrix.shape[0]} and nnz = {matrix.nnz}, "
-            f"but {_full_name(entry)} has N = {entry.n} and nnz = {entry.nnz}",
-        )
+        theirs = f"{_full_name(entry)} has N = {entry.n} and nnz = {entry.nnz}"
+        raise file_error(path, f"has N = {matrix.shape[0]} and nnz = {matrix.nnz}, but {theirs}")
 
 
 def _full_name(matrix: Any) -> str:
@@ -119,6 +116,5 @@ def _ssgetpy() -> tuple[ModuleType, ModuleType]:
     package.__path__ = list(spec.submodule_search_locations or ())
     vars(settings).update(SS_DB=":memory:", SS_TABLE="MATRICES", SS_DIR=None, SS_ROOT_URL="", SS_INDEX_URL="")
     sys.modules.update({package.__name__: package, settings.__name__: settings})
-    return importlib.import_module(".csvindex", package.__name__), importlib.import_module(
-        ".db", package.__name__
-    )
+    csvindex, db = (importlib.import_module(name, package.__name__) for name in (".csvindex", ".db"))
+    return csvindex, db

@@ -40,10 +40,5 @@ def run(job: Job) -> None:
     A = store.load_rows(job.inputs[0].parent)
     forecast = factor_entries(A)
     estimate = condition(A) if forecast <= job.settings["budget"] else None
-    job.write(
-        "condition",
-        matrix=records.subject(matrix),
-        factor_entries=forecast,
-        estimate=estimate,
-        singular=estimate == math.inf,
-    )
+    found = {"factor_entries": forecast, "estimate": estimate, "singular": estimate == math.inf}
+    job.write("condition", matrix=records.subject(matrix), **found)

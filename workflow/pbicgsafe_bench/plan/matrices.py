@@ -70,9 +70,7 @@ class Matrices:
     def available(self, names: Iterable[str] | None = None) -> list[str]:
         """The slugs of the matrices that could be had: all of them, or those of these names."""
         slugs = {matrix.name: slug for slug, matrix in self.by_slug.items()}
-        wanted = (
-            self.by_slug if names is None else dict.fromkeys(slugs[name] for name in names if name in slugs)
-        )
+        wanted = [slugs[name] for name in dict.fromkeys(slugs if names is None else names) if name in slugs]
         return [slug for slug in wanted if self.facts(slug)["available"]]
 
     def awaited(self, wildcards: Any) -> list[str]:

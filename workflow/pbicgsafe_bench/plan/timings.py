@@ -43,9 +43,8 @@ class Timings:
             if self.on_cluster:
                 each = {"ranks_per_node": size.ranks // size.nodes, "cores_per_rank": 1 + thread}
                 # A job of one task is inside an srun already, and a second one would wait for it for ever.
-                launcher = (
-                    launcher_words(self.cluster["launcher"], **numbers, **each) if size.ranks > 1 else []
-                )
+                words = launcher_words(self.cluster["launcher"], **numbers, **each)
+                launcher = words if size.ranks > 1 else []
             return numbers | {"launcher": launcher, "async_progress": thread}
 
         return launch

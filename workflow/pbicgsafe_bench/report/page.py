@@ -49,12 +49,9 @@ def _provenance(job: Job) -> dict[str, Any]:
     sources = lineage(job.sources)
     matrices: dict[str, dict[str, Any]] = {}
     for run in (source for source in sources if source["kind"] == "run"):
-        entry = matrices.setdefault(
-            run["matrix"]["name"], {"sha256": run["matrix"]["sha256"], "protocol": {}}
-        )
-        entry["protocol"] = {
-            key: value for key, value in run["settings"]["protocol"].items() if key != "rhs_file"
-        } | entry["protocol"]
+        entry = matrices.setdefault(run["matrix"]["name"], run["matrix"] | {"protocol": {}})
+        entry["protocol"] = run["settings"]["protocol"] | entry["protocol"]
+        entry["protocol"].pop("rhs_file", None)
     versions = sorted(
         {(name, number) for each in sources for name, number in each["versions"].items() if number}
     )

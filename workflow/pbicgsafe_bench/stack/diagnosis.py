@@ -72,13 +72,11 @@ def _launcher() -> Finding:
     by_mpi4py, by_petsc = seen[0]["sizes"]
     if by_mpi4py != 2:
         remedy = "That mpiexec is another MPI's. Put the right one first on PATH, or run `pbicgsafe setup --force`."
-        return Finding(
-            "BROKEN", f"{mpiexec} -n 2 starts separate copies: mpi4py counts {by_mpi4py} rank", remedy
-        )
+        fault = f"{mpiexec} -n 2 starts separate copies: mpi4py counts {by_mpi4py} rank"
+        return Finding("BROKEN", fault, remedy)
     if by_petsc != 2:
-        return Finding(
-            "BROKEN", f"PETSc counts {by_petsc} of 2 ranks: it was built without this MPI", REBUILD
-        )
+        fault = f"PETSc counts {by_petsc} of 2 ranks: it was built without this MPI"
+        return Finding("BROKEN", fault, REBUILD)
     return Finding("ok", f"{mpiexec}, mpi4py and PETSc agree on 2 ranks")
 
 

@@ -17,19 +17,15 @@ def look() -> dict[str, Any]:
     loaded = re.findall(r"/.*/libmpi(?:ch|_abi)?\.so.*", maps.read_text()) if maps.exists() else []
     vendor, numbers = MPI.get_vendor()
     # NumPy and SciPy bring a BLAS of their own, which PETSc does not use.
-    blas = [
-        each for each in threadpool_info() if each["user_api"] == "blas" and "scipy" not in each["prefix"]
-    ]
+    blas = [lib for lib in threadpool_info() if lib["user_api"] == "blas" and "scipy" not in lib["prefix"]]
+    words = "internal_api", "version", "architecture"
     return {
         "sizes": [MPI.COMM_WORLD.size, PETSc.COMM_WORLD.size],
         "mpi": f"{vendor} {'.'.join(map(str, numbers))}",
         "libraries": sorted(set(loaded)),
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "scalar": np.dtype(PETSc.ScalarType).name,
-        "blas": [
-            f"{each['internal_api']} {each['version']} {each.get('architecture', '')}".strip()
-            for each in blas
-        ],
+        "blas": [" ".join(filter(None, map(lib.get, words))) for lib in blas],
     }
 
 

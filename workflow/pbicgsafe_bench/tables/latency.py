@@ -102,10 +102,8 @@ def hiding(job: Job) -> Table:
             "Ranks": column("ranks"),
             "Method": method_label,
             "L, µs": column("latency", ".0f", 1e-6),
-            "Hidden, %": lambda row: str(round(100 * row["hidden"])),
-            "Unpolled, %": lambda row: (
-                str(round(100 * row["hidden_unpolled"])) if "hidden_unpolled" in row else text(None)
-            ),
+            "Hidden, %": column("hidden", "z.0f", 0.01),
+            "Unpolled, %": column("hidden_unpolled", "z.0f", 0.01),
             "Faster from, µs": lambda row: text(row.get("overtakes_at") and row["overtakes_at"] * 1e6, ".0f"),
             "Model error, %": column("worst_model_error", ".1f", 0.01),
         },

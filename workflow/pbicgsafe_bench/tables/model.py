@@ -15,9 +15,8 @@ def _predictions(job: Job) -> tuple[dict[int, dict[str, float]], str]:
     """Seconds per iteration for each rank count, in whole nodes, and method; and the assumptions in words."""
     machine: dict[str, Any] = job.settings
     # The most ranks, since only then do the measured products include the calls of a halo exchange.
-    record = max(
-        (each for each in job.sources if each["methods"]), key=lambda each: each["ranks"], default=None
-    )
+    swept = [each for each in job.sources if each["methods"]]
+    record = max(swept, key=lambda each: each["ranks"], default=None)
     if record is None:
         return {}, "There is no measurement to model from."
     per_node, most, latency = machine["ranks_per_node"], machine["most_ranks"], machine["network_latency_us"]

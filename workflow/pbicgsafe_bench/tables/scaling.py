@@ -13,6 +13,11 @@ _FIELDS = (
     "wait_seconds speedup efficiency repeats site hosts machines async_progress n "
     "paper_name paper_protocol true_residual matrix_sha256 progress"
 )
+_METHOD = (
+    "Median and [range] of interleaved repeats, set-up included. Waiting is for reductions, averaged over the ranks. "
+    "Progress is what drove a reduction on during a product. Speed-up and efficiency are per iteration, from the "
+    "fewest ranks."
+)
 
 
 def _rows(record: Record) -> list[Row]:
@@ -55,10 +60,8 @@ def _table(job: Job, weak: bool, title: str, caption: str) -> Table:
     for row in rows:
         base = bases.setdefault((row["site"], row["method"], "" if weak else row["matrix"]), row)
         # Per iteration, because rounding gives each rank count its own number of iterations.
-        gain, growth = (
-            base["seconds_per_iteration"] / row["seconds_per_iteration"],
-            row["ranks"] / base["ranks"],
-        )
+        gain = base["seconds_per_iteration"] / row["seconds_per_iteration"]
+        growth = row["ranks"] / base["ranks"]
         row["speedup"] = gain * growth if weak else gain
         row["efficiency"] = row["speedup"] / growth
     skipped = ", ".join(map(str, job.settings["skipped"]))
@@ -76,18 +79,13 @@ def _table(job: Job, weak: bool, title: str, caption: str) -> Table:
         "Speed-up": column("speedup", ".2f"),
         "Efficiency": column("efficiency", ".2f"),
     }
-    caption += (
-        " Median and [range] of interleaved repeats, set-up included. Waiting is for reductions, averaged "
-    )
-    caption += "over the ranks. Progress is what drove a reduction on during a product. "
-    caption += f"Speed-up and efficiency are per iteration, from the fewest ranks. {note}"
-    return Table(title, caption.strip(), _FIELDS, rows, columns, folded=True, notes={"skipped": note})
+    how = f"{caption} {_METHOD} {note}".strip()
+    return Table(title, how, _FIELDS, rows, columns, folded=True, notes={"skipped": note})
 
 
 def scaling(job: Job) -> Table:
-    return _table(
-        job, False, "Strong scaling", "Measured time to solution; † marks a run that did not converge."
-    )
+    caption = "Measured time to solution; † marks a run that did not converge."
+    return _table(job, False, "Strong scaling", caption)
 
 
 def weak_scaling(job: Job) -> Table:

@@ -19,9 +19,8 @@ def judge(count: int | None, ours: Ensemble) -> str:
     ):
         verdict = REPRODUCED
     else:
-        verdict = (
-            IN_PART if min(abs(each / count - 1) for each in ours.counts) <= ROUNDING else NOT_REPRODUCED
-        )
+        nearest = min(abs(each / count - 1) for each in ours.counts)
+        verdict = IN_PART if nearest <= ROUNDING else NOT_REPRODUCED
     if ours.runs < LEAST_RUNS:
         return NOT_TESTED if verdict == NOT_REPRODUCED else IN_PART
     return verdict
