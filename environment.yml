@@ -13,11 +13,11 @@ dependencies:
   - numba>=0.61
   - numpy>=2.0
   - packaging>=24
-  - pandas>=2.2.2
+  - pandas>=2.3.3
   - pillow>=10
   - plotly>=6.0
   - psutil>=6.0
-  - pyyaml>=6.0.1
+  - pyyaml>=6.0.3
   - requests>=2.32.2
   - scipy>=1.15
   - snakemake-executor-plugin-slurm>=2.8,<3
