@@ -134,3 +134,11 @@ def test_a_prepared_matrix_outlives_its_file(tmp_path):
     source.unlink()
     project.run("fetch", "--forcerun", "prepare_matrix")
     assert project.record("matrices/prepared/flow/matrix.json")["n"] == 81
+
+
+def test_a_new_matrix_reaches_a_table_that_exists(tmp_path):
+    project = Project(tmp_path, matrices=[grid("generated-a", 5)], methods=["bicgstab"])
+    project.run(ITERATIONS)
+    project.configure(matrices=[grid("generated-a", 5), grid("generated-b", 6)])
+    project.run(ITERATIONS)
+    assert statuses(project) == {"generated-a": "converged", "generated-b": "converged"}

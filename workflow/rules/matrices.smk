@@ -21,8 +21,11 @@ rule prepare_matrix:
 
 
 checkpoint list_matrices:
-    """What is solved depends on which matrices can be had. A run that finds them all prepared skips this."""
-    input: matrices=matrices.prepared
+    """What is solved depends on which matrices can be had. A run that finds them all prepared skips this.
+
+    Snakemake would not miss it for a target that exists already, were it not for an input that is newer.
+    """
+    input: matrices=matrices.prepared, now=session.now.name
     output: "logs/list_matrices/{run}.json"
     params: settings(require_all=config["require_all"])
     localrule: True

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+import tempfile
 import textwrap
 import uuid
 from collections.abc import Callable
@@ -41,6 +42,7 @@ class Session:
             self.matrices = Matrices(self.config, None if in_job else partial(wait, uuid.uuid4().hex))
         except UserError as error:
             sys.exit(f"pbicgsafe: {error}")
+        self.now = tempfile.NamedTemporaryFile()  # noqa: SIM115 (it goes with the process)
         self.solves = Solves(self.matrices)
         self.timings = Timings(self.solves, on_cluster)
         defaults = getattr(resources.default_resources, "args", [])
