@@ -3,7 +3,7 @@ CORES ?= 8
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: env reproduce test test-slurm test-wheel lint bench bench-auto bench-link
+.PHONY: env reproduce test test-slurm test-wheel lint bench bench-auto bench-link rehearsal
 
 env: .venv/installed
 	$(BIN)/pbicgsafe setup
@@ -41,3 +41,6 @@ bench-auto: env
 
 bench-link: env
 	$(BIN)/python -m pbicgsafe_bench.benchmarks.link
+
+rehearsal: env
+	PYTHONPATH=tests $(BIN)/python -m rehearsal.run "$$(mktemp -d)"

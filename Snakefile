@@ -1,10 +1,8 @@
 from pbicgsafe_bench.plan.session import Session
 
 
-configfile: "config/config.yaml"
-
-
-session = Session(workflow, config, lambda run: checkpoints.list_matrices.get(run=run))
+# The session reads the config file itself, to take any encoding and to name the line of a mistake.
+session = Session(workflow, "config/config.yaml", config, lambda run: checkpoints.list_matrices.get(run=run))
 config = session.config
 matrices, solves, timings, requests = session.matrices, session.solves, session.timings, session.requests
 
@@ -14,7 +12,7 @@ include: "workflow/rules/common.smk"
 
 rule all:
     default_target: True
-    input: figure("scaling", "weak_scaling") if timings.on_cluster else EVERYTHING
+    input: figure("nodes", "scaling", "weak_scaling") if timings.on_cluster else EVERYTHING
 
 
 rule reproduce:
@@ -24,6 +22,14 @@ rule reproduce:
 
 onstart:
     session.begin()
+
+
+onsuccess:
+    session.end(succeeded=True)
+
+
+onerror:
+    session.end(succeeded=False)
 
 
 include: "workflow/rules/matrices.smk"

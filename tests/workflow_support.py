@@ -56,5 +56,8 @@ class Project:
     def table(self, name):
         return pd.read_csv(self.folder / f"results/{name}.csv", keep_default_na=False, na_values=[""])
 
+    def text(self, path):
+        return (self.folder / path).read_text()
+
     def record(self, path):
-        return json.loads((self.folder / path).read_text())
+        return json.loads(self.text(path))

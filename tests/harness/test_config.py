@@ -5,6 +5,7 @@ import yaml
 
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench import config
+from pbicgsafe_bench.config import reading
 from pbicgsafe_bench.config.schema import schema
 from pbicgsafe_bench.project import ROOT, published, read_yaml
 
@@ -58,7 +59,6 @@ def test_a_matrix_overrides_the_protocol():
             "timing.matrices: there is no matrix called 'epb'. Did you mean 'epb3'?",
         ),
         ("rhs: one", "Did you mean 'ones'?"),
-        ("matrices: [missing.mtx]", "there is no file 'missing.mtx'"),
         ("matrices: [epb3, Averous/epb3]", "two matrices are called 'epb3'"),
         ("matrices: [{name: a}]", "either `source` or `generator`"),
         ("matrices: [{source: epb3, grid: [3]}]", "`grid` belongs with `generator`"),
@@ -89,7 +89,7 @@ def test_names_that_differ_get_safe_slugs_that_differ():
         for matrix in load(matrices=[{"source": "epb3", "name": name} for name in names])["matrices"]
     ]
     assert len(set(slugs)) == len(names)
-    assert all(re.fullmatch(r"\w[\w-]*", slug, re.ASCII) for slug in slugs)
+    assert all(re.fullmatch(r"\w[\w-]*", slug) for slug in slugs)
 
 
 def keys(rule, prefix=""):
@@ -100,3 +100,62 @@ def keys(rule, prefix=""):
 def test_readme_describes_every_key():
     described = set(re.findall(r"^\| `([\w.]+)`", (ROOT / "config/README.md").read_text(), re.M))
     assert described == {*keys(schema()), *keys(schema()["properties"]["matrices"]["items"])}
+
+
+def from_file(tmp_path, text, encoding="utf-8", **given):
+    (path := tmp_path / "config.yaml").write_bytes(text.encode(encoding))
+    lines = {}
+    try:
+        settings, lines = reading.combined([path], given)
+        return config.load(settings)
+    except UserError as error:
+        return reading.with_lines(str(error), lines).removeprefix(f"{path}, ")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "matrices:\n  - HB/nos5\n    rhs: own",
+            "line 3: a plain entry takes no settings. Write `- source: HB/nos5`",
+        ),
+        ("matrices:\n  - 'a.mtx' # it\n\n    rtol: 1", "line 4: a plain entry takes no settings"),
+        (
+            "matrices:\n  - nos5:\n      rhs: own",
+            "line 2: matrices[1]: unknown key 'nos5'. If that is the matrix",
+        ),
+        ("rtol: 1e-3\nmatrices: [a]\nrtol: 1e-4", "line 3: rtol is given twice, first on line 1"),
+        ("matrices:\n- source: a\n  rhs: own\n  rhs: ones", "line 4: matrices[1].rhs is given twice"),
+        ("matrices:\n\t- a", "line 2: YAML takes spaces"),
+        ("matrices: [a\nrtol: 1e-3", "line 2: expected ',' or ']'"),
+        ("matrices: [a]\ntiming:\n  repeat: 2", "line 3: timing: unknown key 'repeat'"),
+        ("matrices: [a]\nrtoll: 2", "line 2: unknown key 'rtoll'"),
+        ("matrices: [a]\nmaxiter: many", "line 2: maxiter: must be a whole number"),
+        ("matrices:\n- a\n- {source: b, rhs: one}", "line 3: matrices[2]: rhs: there is no file 'one'"),
+    ],
+)
+def test_a_mistake_in_the_file_has_its_line(tmp_path, text, message):
+    assert from_file(tmp_path, text).startswith(message)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be", "utf-32"])
+def test_a_config_is_read_in_any_encoding(tmp_path, encoding):
+    loaded = from_file(tmp_path, "# Péclet\r\nmatrices:\r\n- {source: a, name: café €}\r\n", encoding)
+    assert loaded["matrices"][0].name == "café €"
+
+
+@pytest.mark.parametrize("name", ["007", "1.50", "1e5", "no", "null", "0x1F", "12:30", "2020-01-01", "1_000"])
+def test_a_name_stays_as_written_and_other_words_mean_what_yaml_says(tmp_path, name):
+    text = f"safeguards: yes\nmaxiter: 1_000\nreplace_until: ~\nmatrices:\n- source: a\n  name: {name}"
+    (matrix,) = from_file(tmp_path, text, rtol=1e-3)["matrices"]
+    assert (type(matrix.name), matrix.name) == (str, name)
+    expected = {"safeguards": True, "maxiter": 1000, "replace_until": None, "rtol": 1e-3}
+    assert matrix.protocol.items() >= expected.items()
+
+
+def test_a_folder_that_an_earlier_release_named_is_kept(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    entries = [{"source": "a", "name": "café"}]
+    assert load(matrices=entries)["matrices"][0].slug == "café"
+    (tmp_path / "matrices/prepared/caf-850f7d").mkdir(parents=True)
+    assert load(matrices=entries)["matrices"][0].slug == "caf-850f7d"

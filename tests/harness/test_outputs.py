@@ -41,6 +41,12 @@ def test_cells_stay_text_in_csv(tmp_path, monkeypatch):
     assert (list(data.matrix), data.kind[0], data.value[0]) == (["NA", "007", 'a,"b"'], "'=1+1", -1.5)
 
 
+def test_powers_of_ten_are_written_as_in_print():
+    written = [markup.number(value, form) for value, form in ((1e-8, ".0e"), (74500.0, ".2e"), (0.25, ".3g"))]
+    assert written == ["10⁻⁸", "7.45 × 10⁴", "0.25"]
+    assert markup.escape_latex("7 × 10⁻¹² Δλ") == r"7 $\times$ 10$^{-12}$ $\Delta$$\lambda$"
+
+
 def test_cells_stay_text_in_markup():
     assert markup.escape_latex(r"a_b 5% \x{y} é--中") == r"a\_b 5\% \textbackslash{}x\{y\} é-{}-{[}U+4E2D{]}"
     assert markup.escape_markdown("a|b *c* _d_ e_f <i> $x$") == r"a\|b \*c\* \_d\_ e_f \<i\> \$x\$"

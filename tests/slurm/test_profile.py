@@ -212,3 +212,15 @@ def test_a_run_without_the_profile_keeps_the_clusters_timings(study):
     assert (study.stamps(), len(study.jobs())) == (stamps, jobs)
     assert [row for row in study.table("scaling") if row["site"] == "cluster"] == rows
     assert [row["method"] for row in study.table("scaling") if row["site"] == "one machine"] == METHODS
+
+
+def test_a_clusters_timings_are_marked_when_the_config_changes_and_outlast_their_repeat(study):
+    before = [row["seconds"] for row in study.table("scaling") if row["nodes"] == "2"]
+    changed = ["results/scaling.csv", "--config", "rtol=1e-4", "cluster={nodes: [2]}"]
+    study.start(*changed, "--cores", 1).finish()
+    marks = {row["out_of_date"] for row in study.table("scaling") if row["site"] == "cluster"}
+    assert marks == {"the config has changed (protocol)"}
+    study.start(*changed, *PROFILE).finish()
+    rows = [row for row in study.table("scaling") if row["nodes"] == "2"]
+    assert [row["seconds"] for row in rows if row["out_of_date"]] == before
+    assert [row["method"] for row in rows if not row["out_of_date"]] == METHODS

@@ -32,7 +32,9 @@ TABLES = [
     ),
     *("hiding", "model", "model_ranges", "replacement_study", "protocol_study", "cell_verdicts", "verdicts"),
 ]
-FIGURES = "phases histories replacement residual_gap ensembles profiles scaling weak_scaling latency model"
+FIGURES = (
+    "phases histories replacement residual_gap ensembles profiles scaling weak_scaling nodes latency model"
+)
 
 
 @pytest.fixture(scope="module")

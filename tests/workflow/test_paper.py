@@ -21,4 +21,20 @@ def test_published_figures_that_hold_and_the_row_that_does_not(tmp_path, real_ma
 
     project.run("results/matrices.csv", "--config", "condition_budget=0")
     assert set(project.table("matrices").condition_source) == {"published"}
-    assert "7.45e+04 (published)" in (tmp_path / "results/matrices.md").read_text()
+    assert "7.45 × 10⁴ (published)" in (tmp_path / "results/matrices.md").read_text()
+
+
+def test_the_protocol_study_runs_by_itself_for_a_row_that_is_far_off(tmp_path, real_matrix):
+    files = [real_matrix(name) for name in ("bcsstk18.mtx", "utm5940.mtx")]
+    studies = {"protocol": {"matrices": [], "scaling": ["none", "right"], "rtol": [1e-6, 1e-8]}}
+    project = Project(
+        tmp_path, matrices=[file.stem for file in files], methods=["ssbicgsafe2"], studies=studies
+    )
+    project.environment["PBICGSAFE_MATRIX_PATH"] = str(files[0].parent)
+    project.run("results/misses.md", "results/protocol_study.csv")
+    assert set(project.table("protocol_study").matrix) == {"bcsstk18"}
+    assert project.table("misses").missed_by[0] > 50
+    conclusion = (
+        "One protocol explains the one row that is missed by more than a factor of 3: right scaling at 10⁻⁶."
+    )
+    assert conclusion in project.text("results/misses.md")

@@ -142,3 +142,24 @@ def test_a_new_matrix_reaches_a_table_that_exists(tmp_path):
     project.configure(matrices=[grid("generated-a", 5), grid("generated-b", 6)])
     project.run(ITERATIONS)
     assert statuses(project) == {"generated-a": "converged", "generated-b": "converged"}
+
+
+def test_a_peer_gets_its_real_result(tmp_path):
+    matrices = [
+        grid("generated-a", 9, 9, preconditioner="ilu"),
+        grid("generated-exact", 9, preconditioner="ilu"),
+    ]
+    project = Project(tmp_path, matrices=matrices, methods=["bcgsl", "scipy-bicgstab"])
+    project.run(ITERATIONS)
+    table = project.table("iterations").set_index(["matrix", "method"])
+    assert set(table.status) == {"converged"}
+    assert table.iterations["generated-exact", "scipy-bicgstab"] == 1  # it ends at its half step
+
+
+def test_a_folder_that_cannot_be_written_is_refused_in_one_line(tmp_path):
+    project = Project(tmp_path, matrices=[grid("generated-a", 5)])
+    (tmp_path / "results").symlink_to("/proc")  # not even root can write there
+    with project.start() as process:
+        lines = process.communicate()[0].splitlines()
+    assert process.returncode == 2
+    assert lines[1:] == [f"pbicgsafe: cannot write to {tmp_path}/results: No such file or directory"]

@@ -10,9 +10,9 @@ from importlib import import_module
 from pathlib import Path
 
 from pbicgsafe.errors import UserError
-from pbicgsafe.launcher import abort
+from pbicgsafe.launcher import abort, world
 from pbicgsafe_bench.experiments.launch import arrive, launch
-from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.job import Job, Obstacle
 from pbicgsafe_bench.stack import launching
 
 
@@ -26,8 +26,12 @@ def _run(options: argparse.Namespace) -> int:
         if "launch" in settings:
             return launch(settings["launch"], ["-m", __package__, "--launched", *sys.argv[1:]])
     (module, function), job = options.job.split(":"), Job(settings, options.input, options.output)
-    if made := getattr(import_module(f"{__package__}.{module}"), function)(job):
-        made.write(job)  # a table or a figure
+    try:
+        if made := getattr(import_module(f"{__package__}.{module}"), function)(job):
+            made.write(job)  # a table or a figure
+    except Obstacle as obstacle:  # on every rank
+        if not options.launched or world(settings["launch"]["ranks"]).rank == 0:
+            job.write("obstacle", **obstacle.contents)
     return 0
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pbicgsafe.errors import UserError
 from pbicgsafe.launcher import launched_rank
 from pbicgsafe_bench import records
 
@@ -24,6 +25,15 @@ def progress(words: str) -> None:
 def warn(words: str) -> None:
     """The terminal shows it when the job ends."""
     print(f"warning: {words}\n", end="", file=sys.stderr, flush=True)
+
+
+class Obstacle(UserError):
+    """This system cannot be solved as it is posed. That is a result: the job records it, and succeeds."""
+
+    def __init__(self, matrix: dict[str, Any], cause: str, mistake: bool = True) -> None:
+        """A `mistake` is in the user's own files or config, and makes the whole run fail at its end."""
+        super().__init__(f"{matrix['name']}: {cause}")
+        self.contents = {"matrix": matrix, "cause": cause, "mistake": mistake}
 
 
 @dataclass

@@ -1,8 +1,10 @@
 import json
 import re
 
+from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT
 from pbicgsafe_bench.plan.files import REPORT, figure, table
 from pbicgsafe_bench.project import ROOT
+from pbicgsafe_bench.sources import code
 
 ENVIRONMENT = str(ROOT / "environment.yml")
 # The report can be planned only once every matrix is prepared. The solves of those that are need not wait.

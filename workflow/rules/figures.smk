@@ -1,11 +1,11 @@
 localrules: plot_phases, plot_history, plot_histories, plot_replacement
-localrules: plot_residual_gap, plot_comparison, plot_scaling, plot_latency, plot_model
+localrules: plot_residual_gap, plot_comparison, plot_scaling, plot_nodes, plot_latency, plot_model
 
 
 rule plot_phases:
     input: table("phases")
     output: figure_files("phases")
-    params: settings()
+    params: settings(code=code("figures.phases"))
     log: "logs/figures/phases.log"
     conda: ENVIRONMENT
     shell: '"$PYTHON" -m pbicgsafe_bench figures.phases:phases {params:q} -i {input:q} -o {output:q} &> {log:q}'
@@ -14,7 +14,7 @@ rule plot_phases:
 rule plot_history:
     input: table("histories/{matrix}")
     output: figure_files("histories/{matrix}", category="Residual histories")
-    params: settings()
+    params: settings(code=code("figures.histories"))
     log: "logs/figures/histories/{matrix}.log"
     conda: ENVIRONMENT
     shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:history {params:q} -i {input:q} -o {output:q} &> {log:q}'
@@ -23,7 +23,7 @@ rule plot_history:
 rule plot_histories:
     input: histories(lambda: matrices.panels(config["figures"]["histories"]))
     output: figure_files("histories")
-    params: settings()
+    params: settings(order=[config["figures"]["histories"], matrices.names], code=code("figures.histories"))
     log: "logs/figures/histories.log"
     conda: ENVIRONMENT
     shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:histories {params:q} -i {input:q} -o {output:q} &> {log:q}'
@@ -33,7 +33,7 @@ rule plot_replacement:
     input:
         histories(lambda: matrices.available(panel["matrix"] for panel in config["figures"]["replacement"])),
     output: figure_files("replacement")
-    params: settings(panels=config["figures"]["replacement"])
+    params: settings(panels=config["figures"]["replacement"], code=code("figures.histories"))
     log: "logs/figures/replacement.log"
     conda: ENVIRONMENT
     shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:replacement {params:q} -i {input:q} -o {output:q} &> {log:q}'
@@ -43,7 +43,7 @@ rule plot_residual_gap:
     input:
         histories(lambda: matrices.available(config["figures"]["residual_gap"]) or matrices.available()[:1]),
     output: figure_files("residual_gap")
-    params: settings()
+    params: settings(order=config["figures"]["residual_gap"], code=code("figures.histories"))
     log: "logs/figures/residual_gap.log"
     conda: ENVIRONMENT
     shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:residual_gap {params:q} -i {input:q} -o {output:q} &> {log:q}'
@@ -52,7 +52,7 @@ rule plot_residual_gap:
 rule plot_comparison:
     input: table("{figure}")
     output: figure_files("{figure,ensembles|profiles}")
-    params: settings()
+    params: settings(code=code("figures.comparisons"))
     log: "logs/figures/{figure}.log"
     conda: ENVIRONMENT
     shell: '"$PYTHON" -m pbicgsafe_bench figures.comparisons:{wildcards.figure} {params:q} -i {input:q} -o {output:q} &> {log:q}'
@@ -61,16 +61,26 @@ rule plot_comparison:
 rule plot_scaling:
     input: table("{figure}")
     output: figure_files("{figure,scaling|weak_scaling}")
-    params: settings()
+    params: settings(code=code("figures.scaling"))
     log: "logs/figures/{figure}.log"
     conda: ENVIRONMENT
     shell: '"$PYTHON" -m pbicgsafe_bench figures.scaling:{wildcards.figure} {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
+rule plot_nodes:
+    """The paper's figure of time against nodes."""
+    input: table("scaling")
+    output: figure_files("nodes")
+    params: settings(code=code("figures.scaling"))
+    log: "logs/figures/nodes.log"
+    conda: ENVIRONMENT
+    shell: '"$PYTHON" -m pbicgsafe_bench figures.scaling:nodes {params:q} -i {input:q} -o {output:q} &> {log:q}'
+
+
 rule plot_latency:
     input: table("latency", "hiding")
     output: figure_files("latency")
-    params: settings()
+    params: settings(code=code("figures.latency"))
     log: "logs/figures/latency.log"
     conda: ENVIRONMENT
     shell: '"$PYTHON" -m pbicgsafe_bench figures.latency:latency {params:q} -i {input:q} -o {output:q} &> {log:q}'
@@ -79,7 +89,7 @@ rule plot_latency:
 rule plot_model:
     input: table("model", "model_ranges")
     output: figure_files("model")
-    params: settings()
+    params: settings(code=code("figures.latency"))
     log: "logs/figures/model.log"
     conda: ENVIRONMENT
     shell: '"$PYTHON" -m pbicgsafe_bench figures.latency:model {params:q} -i {input:q} -o {output:q} &> {log:q}'

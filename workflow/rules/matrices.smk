@@ -13,6 +13,8 @@ rule prepare_matrix:
             source=matrices.setting("source"),
             files=matrices.setting("files"),
             attempt=matrices.setting("attempt"),
+            also_read=matrices.setting("also_read"),
+            code=matrices.setting("code"),
         ),
     localrule: True
     log: "logs/prepare_matrix/{matrix}.log"
@@ -37,7 +39,8 @@ checkpoint list_matrices:
 rule estimate_condition:
     input: matrix="matrices/prepared/{matrix}/matrix.json"
     output: "results/records/{matrix}/condition.json"
-    params: settings(budget=config["condition_budget"])
+    params: settings(budget=config["condition_budget"], code=code("matrices.condition"))
+    threads: requests.threads(requests.condition())
     resources: **requests.condition()
     log: "logs/estimate_condition/{matrix}.log"
     conda: ENVIRONMENT

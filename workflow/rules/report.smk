@@ -5,10 +5,10 @@ CONTENTS = {
     "Matrices": ["matrices"],
     "Convergence": ["iterations", "ensembles.png", "ensembles", "histories.png", "profiles.png", "profiles"],
     "Repairing the drift": ["replacement.png", "residual_gap.png"],
-    "Scaling": ["scaling.png", "scaling", "weak_scaling.png", "weak_scaling"],
+    "Scaling": ["nodes.png", "scaling.png", "scaling", "weak_scaling.png", "weak_scaling"],
     "Emulated latency": ["latency.png", "hiding", "latency"],
     "Model": ["model.png", "model_ranges", "model"],
-    "Studies": [f"{study}_study" for study in config["studies"]["run"]],
+    "Studies": ["misses", "protocol_study"] + ["replacement_study"] * ("replacement" in config["studies"]["run"]),
 }
 
 
@@ -18,7 +18,7 @@ rule write_report:
         histories=histories(matrices.available),
         each_matrix=lambda wildcards: figure(*(f"histories/{slug}" for slug in matrices.available())),
     output: REPORT
-    params: settings(contents=list(CONTENTS.items()))
+    params: settings(contents=list(CONTENTS.items()), plan=session.fingerprint, code=code("report.page"))
     localrule: True
     log: "logs/write_report.log"
     conda: ENVIRONMENT

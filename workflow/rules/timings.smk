@@ -13,6 +13,7 @@ rule time_scaling:
             grid=timings.scaling_grid,
             protocol=timings.scaling_protocol,
             launch=timings.launch(timings.scaling_size),
+            code=code("experiments.timing", *solves.own_methods),
         ),
     threads: requests.timing_threads
     resources: **requests.timing(timings.scaling_size)
@@ -31,6 +32,7 @@ rule time_solutions:
             protocol=lambda wildcards: matrices.protocol(wildcards.matrix, config["methods"]),
             repeats=timings.solution_repeats,
             launch=timings.launch(timings.solution_size),
+            code=code("experiments.timing", *solves.own_methods),
         ),
     threads: requests.timing_threads
     resources: **requests.timing(timings.solution_size)
@@ -50,6 +52,7 @@ rule sweep_latency:
             samples=config["latency"]["samples"],
             rounds=config["latency"]["rounds"],
             launch=timings.launch(timings.latency_size),
+            code=code("experiments.latency", *solves.own_methods),
         ),
     threads: requests.timing_threads
     resources: **requests.timing(timings.latency_size)

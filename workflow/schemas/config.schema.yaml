@@ -44,6 +44,10 @@ properties:
         <<: *protocol
         name: {type: string, minLength: 1, maxLength: 80}
         source: {type: string, minLength: 1}
+        variable: {type: string, minLength: 1}
+        rhs_variable: {type: string, minLength: 1}
+        layout: {enum: [triplets, dense]}
+        base: {type: integer, enum: [0, 1]}
         generator: {enum: [convection-diffusion]}
         grid: *grid
         peclet: {type: number, minimum: 0}

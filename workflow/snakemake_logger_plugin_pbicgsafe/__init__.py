@@ -52,9 +52,10 @@ class LogHandler(LogHandlerBase):
     has_filter = True
     last_words: ClassVar[Callable[[bool], list[str]] | None] = None
     """The workflow's own summary, given whether a job has failed."""
+    in_use: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        given = self.common_settings
+        given, LogHandler.in_use = self.common_settings, True
         self.full = (
             self.settings.full or given.dryrun or given.verbose or given.printshellcmds or given.debug_dag
         )
@@ -99,7 +100,7 @@ class LogHandler(LogHandlerBase):
         elif event == LogEvent.PROGRESS and self.bar is not None:
             self.bar.n, self.bar.total = record.done, record.total
         elif record.levelno >= logging.ERROR:
-            self.errors.append(self.format(record))
+            self.errors += [] if record.msg.startswith("Failed to setup log") else [self.format(record)]
         elif record.levelno > logging.INFO or (_SHOWN if self.started else _SHOWN_BEFORE).match(record.msg):
             self._say(self.format(record))
 

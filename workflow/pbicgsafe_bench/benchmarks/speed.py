@@ -7,7 +7,7 @@ from typing import Any
 
 import psutil
 
-from pbicgsafe import METHODS
+from pbicgsafe.names import METHODS
 from pbicgsafe_bench.benchmarks import common, preconditioned, processes, reader
 from pbicgsafe_bench.methods import LABELS, OWN, PETSC_PEERS, SCIPY_PEER
 from pbicgsafe_bench.stack.cores import usable_cores

@@ -1,7 +1,9 @@
 """The entries of `matrices` in the config."""
 
+import functools
 import hashlib
 import math
+import os
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -15,6 +17,7 @@ from pbicgsafe_bench.project import published
 
 RIGHT_HAND_SIDES = ("ones", "own", "random")
 GENERATED = "generated"
+READER_KEYS = ("variable", "layout", "base", "rhs_variable")
 _GENERATOR_KEYS = ("grid", "peclet", "flow")
 _COLLECTION_NAME = re.compile(r"(?:(\w[\w+-]*)/)?(\w[\w.+-]*)", re.ASCII)
 
@@ -29,20 +32,24 @@ class Matrix:
     paper_name: str | None = None
     """Its name in the paper, if it is one of the twelve."""
 
-    @property
+    @functools.cached_property
     def slug(self) -> str:
-        """The name in paths and wildcards."""
-        if re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]*", self.name):
-            return self.name
-        readable = re.sub(r"[^A-Za-z0-9]+", "-", self.name).strip("-")[:40] or "matrix"
-        return f"{readable}-{hashlib.sha256(self.name.encode()).hexdigest()[:6]}"
+        """The name in paths and wildcards. A folder that an earlier release named in ASCII alone is kept."""
+        if Path("matrices/prepared", earlier := _slug(self.name, re.ASCII)).exists():
+            return earlier
+        return _slug(unicodedata.normalize("NFC", self.name), re.UNICODE)
 
 
-def _existing(text: str) -> Path:
-    path = Path(text).expanduser() if text.startswith("~/") else Path(text)
-    if not path.is_file():
-        raise UserError(f"there is no file {text!r} (a relative path starts from {Path.cwd()})")
-    return path
+def _slug(name: str, letters: re.RegexFlag) -> str:
+    if re.fullmatch(r"[^\W_][\w.-]*", name, letters) and len(name.encode()) <= 160:
+        return name
+    readable = re.sub(r"[\W_]+", "-", name, flags=letters).strip("-")[:40] or "matrix"
+    return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+
+
+def _path(text: str) -> Path:
+    """A file that is missing costs only its own rows."""
+    return Path(text).expanduser() if text.startswith("~/") else Path(text)
 
 
 def _generated(entry: dict[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -62,7 +69,7 @@ def _named(text: str) -> tuple[str, dict[str, Any], str | None]:
     suffix = next((end for end in sorted(SUFFIXES, key=len, reverse=True) if text.lower().endswith(end)), "")
     parts = _COLLECTION_NAME.fullmatch(text)
     if suffix or not parts or Path(text).is_file():
-        path = _existing(text)
+        path = _path(text)
         return path.name[: len(path.name) - len(suffix)], {"origin": "file", "path": str(path)}, None
     group, name = parts.groups()
     pinned = published()["matrices"].get(name, {}).get("group")
@@ -78,16 +85,13 @@ def _check_name(name: str) -> None:
         raise UserError(f"a spreadsheet would take the name {name!r} for a formula. Set another with `name`.")
 
 
-def _protocol(entry: dict[str, Any], config: dict[str, Any], origin: str) -> dict[str, Any]:
+def _protocol(entry: dict[str, Any], config: dict[str, Any]) -> dict[str, Any]:
     protocol = {key: entry.get(key, config[key]) for key in schema()["definitions"]["protocol"]}
     rhs = protocol["rhs"]
     if rhs not in RIGHT_HAND_SIDES:
-        try:
-            protocol["rhs"] = str(_existing(rhs))
-        except UserError as error:
-            raise UserError(f"rhs: {error}. {nearest(rhs, RIGHT_HAND_SIDES)}") from None
-    if rhs == "own" and origin == "generated":
-        raise UserError("a generated matrix has no right-hand side of its own. Set its `rhs` to another.")
+        protocol["rhs"] = str(_path(rhs))
+        if rhs.isalpha() and not os.path.exists(rhs):  # noqa: PTH110 (it takes a name that is too long)
+            raise UserError(f"rhs: there is no file {rhs!r}. {nearest(rhs, RIGHT_HAND_SIDES)}")
     return protocol
 
 
@@ -102,8 +106,9 @@ def _matrix(entry: dict[str, Any], config: dict[str, Any]) -> Matrix:
     else:
         name, source, paper_name = _named(entry["source"])
         name = entry.get("name", name)
+        source |= {key: entry[key] for key in READER_KEYS if key in entry}
     _check_name(name)
-    return Matrix(name, source, _protocol(entry, config, source["origin"]), paper_name)
+    return Matrix(name, source, _protocol(entry, config), paper_name)
 
 
 def matrices(config: dict[str, Any]) -> list[Matrix]:

@@ -9,6 +9,7 @@ from typing import Any
 import jsonschema
 
 from pbicgsafe.errors import UserError
+from pbicgsafe_bench.config.reading import Bare
 from pbicgsafe_bench.project import read_yaml
 
 _WORDS: dict[str, dict[str, bool | None]] = {
@@ -39,6 +40,12 @@ def _types(rule: dict[str, Any]) -> list[str]:
 def _typed(value: Any, rule: dict[str, Any]) -> Any:
     """Text as the type that the schema wants. YAML 1.1 reads `1e-8` as text, and so does `--config`."""
     kinds = _types(rule)
+    if isinstance(value, Bare):
+        value = (
+            str(value)
+            if "string" in kinds and (value.value is not None or "null" not in kinds)
+            else value.value
+        )
     if isinstance(value, dict):
         return {key: _typed(item, rule.get("properties", {}).get(key, {})) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -80,9 +87,12 @@ def _explain(error: Any) -> str:
     place = "".join(steps).lstrip(".")
     if error.validator == "additionalProperties":
         known = error.schema["properties"]
-        message = " ".join(
-            f"unknown key {key!r}. {nearest(key, known)}" for key in error.instance if key not in known
-        )
+        unknown = {key: value for key, value in error.instance.items() if key not in known}
+        message = " ".join(f"unknown key {key!r}. {nearest(key, known)}" for key in unknown)
+        if "source" in known and len(unknown) == 1 and not {"source", "generator"} & error.instance.keys():
+            message = (
+                f"unknown key {next(iter(unknown))!r}. If that is the matrix, write `source:` before it."
+            )
     elif place == "version":
         message = f"{error.instance!r} is not a version of the config that this release of pbicgsafe reads"
     elif error.validator == "enum":

@@ -72,6 +72,9 @@ def petsc(
     ksp.solve(problem.b, x)
     iterations, code = ksp.getIterationNumber(), ksp.getConvergedReason()
     ksp.destroy()
+    if pc and method == "bcgsl":  # on the right it returns the y of A M y = b
+        pc.apply(x, preconditioned := x.duplicate())
+        x = min(x, preconditioned, key=problem.true_residual)
     # bcgsl reports every other iteration only.
     history = [norms.get(i, math.nan) for i in range(iterations + 1 if watched else 0)]
     return _result(
@@ -94,7 +97,7 @@ def scipy_bicgstab(
 ) -> Result:
     """SciPy does not show its recurrence residual, so the history is of the true one."""
     A, b, x = as_scipy(problem.A), problem.b.array_r, problem.b.duplicate()
-    norms = [float(np.linalg.norm(b))]
+    norms, products = [float(np.linalg.norm(b))], 0
 
     def count(current: np.ndarray) -> None:
         norms.append(float(np.linalg.norm(b - A @ current)) if watched else math.nan)
@@ -105,14 +108,24 @@ def scipy_bicgstab(
         pc.apply(PETSc.Vec().createWithArray(vector.copy(), comm=x.getComm()), x)
         return x.array_r.copy()
 
+    def multiply(vector: np.ndarray) -> np.ndarray:
+        nonlocal products
+        products += 1
+        return A @ vector
+
+    counted = scipy.sparse.linalg.LinearOperator(A.shape, multiply, dtype=A.dtype)
     M = None if pc is None else scipy.sparse.linalg.LinearOperator(A.shape, precondition, dtype=A.dtype)
     with np.errstate(all="ignore"):
-        x.array, info = scipy.sparse.linalg.bicgstab(A, b, rtol=rtol, maxiter=maxiter, M=M, callback=count)
+        x.array, info = scipy.sparse.linalg.bicgstab(
+            counted, b, rtol=rtol, maxiter=maxiter, M=M, callback=count
+        )
+    if info == 0 and products % 2:  # it stopped halfway through an iteration, and made no callback
+        count(x.array_r)
     failures = {0: None, -10: Reason.BREAKDOWN_RHO, -11: Reason.BREAKDOWN_OMEGA}
     return _result(
         *(problem, method, rtol, x, failures.get(info, Reason.MAX_ITERATIONS)),
         iterations=len(norms) - 1,
         residuals=np.array(norms) / (norms[0] or 1.0),
-        matvecs=2 * len(norms) - 1,
+        matvecs=products + 1,
         product="scipy",
     )

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from pbicgsafe.errors import UserError
 from pbicgsafe_bench import records
-from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.job import Job, Obstacle
 from pbicgsafe_bench.matrices import store
 from pbicgsafe_bench.matrices.generate import convection_diffusion, last_bit
+from pbicgsafe_bench.systems import B_IS_ZERO
 
 
 @dataclass
@@ -66,19 +66,28 @@ def generated(grid: Sequence[int], peclet: float = 0.1) -> Problem:
 
 def _right_hand_side(A: Any, folder: Path, matrix: records.Record, protocol: dict[str, Any]) -> Any:
     b, (first, last), choice = _times_ones(A), A.getOwnershipRange(), protocol["rhs"]
+    subject = records.subject(matrix)
     if choice == "random":
         b.array = np.random.default_rng(protocol["seed"]).standard_normal(int(matrix["n"]))[first:last]
     elif choice == "own":
         if not matrix["has_rhs"]:
-            cause = matrix["rhs_error"] or f"{matrix['file']} holds no right-hand side"
-            raise UserError(f"{matrix['name']} is to have its own right-hand side, but {cause}")
+            cause = (
+                matrix["rhs_error"] or f"{matrix['file'] or 'a generated matrix'} holds no right-hand side"
+            )
+            raise Obstacle(subject, f"rhs is own, but {cause}")
         b.array = store.load_rhs(folder, first, last)
     elif choice != "ones":
-        from pbicgsafe.io import read_vector, require_real
+        from pbicgsafe.io import MatrixFileError, read_vector, require_real
 
-        values = read_vector(choice, matrix["n"])
-        require_real(values, choice)
+        try:
+            require_real(
+                values := read_vector(choice, matrix["n"], variable=protocol.get("rhs_variable")), choice
+            )
+        except MatrixFileError as error:
+            raise Obstacle(subject, str(error)) from None
         b.array = values[first:last]
+    if not b.norm(PETSc.NormType.INFINITY) or (choice == "ones" and matrix.get("rows_sum_to_zero")):
+        raise Obstacle(subject, B_IS_ZERO, mistake=False)
     return b
 
 

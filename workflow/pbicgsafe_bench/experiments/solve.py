@@ -6,15 +6,13 @@ import numpy as np
 
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.job import Job, progress, warn
+from pbicgsafe_bench.job import Job, progress
 
 TRUE_RESIDUAL_EVERY = 20
 
 
 def single(job: Job) -> None:
     problem, method = problems.load(job), job.settings["method"]
-    if not problem.b.norm():
-        warn(f"{problem.subject['name']}: b is zero, so there is nothing to solve. Try `rhs: random`.")
     x, true_history = problem.b.duplicate(), {}
 
     def observe(iteration: int, norm: float, current: Callable[[], np.ndarray] | None) -> None:

@@ -1,14 +1,16 @@
 """Running any method, ours or a peer, on a problem under a protocol."""
 
+import re
 from typing import Any
 
 from petsc4py import PETSc
 
 from pbicgsafe import METHODS, Result, Solver
-from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError
+from pbicgsafe.errors import NotFinite, UnfitPreconditioner
 from pbicgsafe.instruments import Instruments
 from pbicgsafe.names import OWN_PRECONDITIONERS, petsc_pc_type
 from pbicgsafe_bench.experiments.problem import Problem
+from pbicgsafe_bench.job import Obstacle
 from pbicgsafe_bench.methods import SCIPY_PEER
 
 AS_PRINTED = {"rtol": 1e-8, "maxiter": 10_000, "preconditioner": "none", "safeguards": False}
@@ -21,14 +23,17 @@ def _preconditioner(problem: Problem, kind: str) -> Any:
     pc = PETSc.PC().create(problem.A.getComm())
     pc.setType(petsc_pc_type(kind, pc.getComm().size))
     pc.setOperators(problem.A)
+    cause = ""
     try:
         pc.setUp()
         pc.setUpOnBlocks()
         if kind == "sor":  # it looks at the diagonal only when it is first applied
             pc.apply(problem.b, problem.b.duplicate())
+        cause = "it met a zero pivot" if pc.getFailedReason() else ""
     except PETSc.Error as error:
-        cause = str(error).splitlines()[-1]
-        raise UserError(f"{problem.subject['name']} has no {kind} preconditioner: {cause}") from None
+        cause = re.sub(r"^\[ *\d+\] ", "", str(error).strip().splitlines()[-1])
+    if cause := max(pc.getComm().tompi4py().allgather(cause)):
+        raise Obstacle(problem.subject, f"the {kind} preconditioner cannot be built: {cause}")
     return pc
 
 
@@ -54,7 +59,7 @@ def run(problem: Problem, method: str, protocol: dict[str, Any], timed: bool = F
         with Solver(A, pc, method, pipeline=True, instruments=instruments, **settings) as solver:
             return solver.solve(b)
     except (NotFinite, UnfitPreconditioner) as error:
-        raise UserError(f"{problem.subject['name']}: {error}") from None
+        raise Obstacle(problem.subject, str(error)) from None
 
 
 def outcome(result: Result) -> dict[str, Any]:

@@ -1,13 +1,24 @@
-"""The jobs of the two optional studies."""
+"""The jobs of the two studies."""
 
+import math
+from collections.abc import Iterator
 from itertools import product
+from typing import Any
 
 import numpy as np
 
+from pbicgsafe_bench import records
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.job import Job, progress
 from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT
+from pbicgsafe_bench.outcomes import FAR, ROUNDING, miss, stopped
+from pbicgsafe_bench.project import published_iterations
+from pbicgsafe_bench.records import Record
+from pbicgsafe_bench.systems import follows_paper
+
+WHOLE_RUNS = 5e9
+"""Nonzeros times `maxiter`. Up to this a run takes seconds, and the protocol study lets it go on to its end."""
 
 
 def replacement(job: Job) -> None:
@@ -21,21 +32,53 @@ def replacement(job: Job) -> None:
     job.write("replacement_study", matrix=problem.subject, runs=runs)
 
 
-def protocol(job: Job) -> None:
-    """The paper's four methods for each scaling and tolerance.
+def _missed_by(runs: list[Record], paper: dict[str, int | None]) -> float:
+    """The largest factor between a run's count and the published one. A failure counts as the limit."""
+    factors = [1.0]
+    for run in (run for run in runs if paper and follows_paper(run["settings"]["protocol"])):
+        limit = run["settings"]["protocol"]["maxiter"]
+        ratio = max(1, run["iterations"] if stopped(run["status"]) else limit) / (
+            paper[run["method"]] or limit
+        )
+        factors += [ratio, 1 / ratio]
+    return max(factors)
 
-    As printed, a method takes the same steps whatever the tolerance, so one history serves for all.
+
+def _counts(job: Job, scaling: str, paper: dict[str, int | None], bounded: bool) -> Iterator[dict[str, Any]]:
+    """As printed, a method takes the same steps whatever the tolerance, so one history serves for all.
+
+    If `bounded`, a run ends once it can no longer fit the paper, and the cheapest come first.
     """
-    sweep, counts = job.settings["sweep"], []
-    for scaling in sweep["scaling"]:
-        changes = {"scaling": scaling, "rtol": min(sweep["rtol"]), "safeguards": False}
-        changed = job.settings["protocol"] | changes
-        problem = problems.load(job, changed)
-        for method in PAPER_FOUR:
-            progress(f"{method} with scaling {scaling}")
-            residuals = solvers.run(problem, method, changed).residuals
-            for rtol in sweep["rtol"]:
-                met = np.flatnonzero(residuals <= rtol)
-                iterations = int(met[0]) if len(met) else None
-                counts.append({"scaling": scaling, "rtol": rtol, "method": method, "iterations": iterations})
-    job.write("protocol_study", matrix=problem.subject, counts=counts)
+    own, tolerances = job.settings["protocol"], job.settings["sweep"]["rtol"]
+    changed = own | {"scaling": scaling, "rtol": min(tolerances), "safeguards": False}
+    known = {run["method"]: run["residuals"] for run in job.records("run")} if changed == own else {}
+    problem, fitting = problems.load(job, changed), set(tolerances)
+    for method in sorted(PAPER_FOUR, key=lambda method: paper.get(method) or math.inf):
+        limit = min(own["maxiter"], (1 + ROUNDING) * (paper.get(method) or math.inf) if bounded else math.inf)
+        progress(f"{method} with scaling {scaling}")
+        residuals = (
+            known.get(method) or solvers.run(problem, method, changed | {"maxiter": int(limit)}).residuals
+        )
+        cut = int(limit) if limit < own["maxiter"] and method not in known else None
+        for rtol in tolerances:
+            met = np.flatnonzero(np.array(residuals, float) <= rtol)
+            iterations = int(met[0]) if len(met) else None
+            yield {"scaling": scaling, "rtol": rtol, "method": method, "iterations": iterations, "limit": cut}
+            fitting -= {rtol} if miss(iterations, paper.get(method)) > ROUNDING else set()
+        if bounded and not fitting and not known:
+            return
+
+
+def protocol(job: Job) -> None:
+    """The paper's four methods for each scaling and tolerance."""
+    matrix, counts = job.sources[0], []
+    paper = published_iterations(matrix["paper_name"])
+    missed_by = _missed_by(job.records("run"), paper)
+    if job.settings["listed"] or missed_by > FAR:
+        bounded = bool(paper) and matrix["nnz"] * job.settings["protocol"]["maxiter"] > WHOLE_RUNS
+        counts = [
+            count
+            for scaling in job.settings["sweep"]["scaling"]
+            for count in _counts(job, scaling, paper, bounded)
+        ]
+    job.write("protocol_study", matrix=records.subject(matrix), missed_by=missed_by, counts=counts)

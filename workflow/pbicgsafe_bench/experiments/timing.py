@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pbicgsafe import METHODS
 from pbicgsafe.instruments import TimedReduction
+from pbicgsafe.names import METHODS
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.launch import settle

@@ -13,7 +13,7 @@ from pbicgsafe_bench.tables.table import counts, missing, read_tables
 
 def ensembles(job: Job) -> Plate:
     data, _ = read_tables(job)["ensembles"]
-    matrices = list(data[data.status != "unavailable"].groupby("matrix", sort=False))
+    matrices = list(data[data.status == "measured"].groupby("matrix", sort=False))
     if not matrices:
         return Plate.empty("Ensembles", "no matrix is available.")
     columns = min(2, len(matrices))

@@ -59,7 +59,7 @@ def _panel(
             spot = (run["iterations"], run["true_residual"])
             axes.plot(*spot, marker=look["marker"], color=look["color"])
             axes.plot(*spot, marker="o", markersize=11, color=look["color"], fillstyle="none")
-    _frame(axes, title or notes["matrix"], notes["rtol"])
+    _frame(axes, f"{title or notes['matrix']}\n{notes['system']}".strip(), notes["rtol"])
 
 
 def _grid(count: int, columns: int, width: float, height: float) -> tuple[Any, Sequence[Any]]:
@@ -69,8 +69,14 @@ def _grid(count: int, columns: int, width: float, height: float) -> tuple[Any, S
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
+def _solved(job: Job) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
+    return [(data, notes) for data, notes in table.histories(job) if notes["runs"]]
+
+
 def history(job: Job) -> Plate:
     ((data, notes),) = table.histories(job)
+    if not notes["runs"]:
+        return Plate.empty(f"Residual history of {notes['matrix']}", f"{notes['causes'][0].rstrip('.')}.")
     figure, (axes,) = _grid(1, 1, 7.5, 4)
     _panel(axes, data, notes, lambda run: run["main"])
     shared_legend(figure)
@@ -78,7 +84,7 @@ def history(job: Job) -> Plate:
 
 
 def histories(job: Job) -> Plate:
-    if not (found := table.histories(job)):
+    if not (found := _solved(job)):
         return Plate.empty("Residual histories", "no matrix is available.")
     configured = {run["method"] for run in found[0][1]["runs"] if run["main"]}
     compared = configured & {*PAPER_FOUR, OWN} or configured
@@ -90,7 +96,7 @@ def histories(job: Job) -> Plate:
 
 
 def replacement(job: Job) -> Plate:
-    found = {notes["matrix"]: (data, notes) for data, notes in table.histories(job)}
+    found = {notes["matrix"]: (data, notes) for data, notes in _solved(job)}
     wanted = [panel for panel in job.settings["panels"] if panel["matrix"] in found]
     if not wanted:
         return Plate.empty("Residual replacement", "none of its matrices is available.")
@@ -108,7 +114,7 @@ def replacement(job: Job) -> Plate:
 def residual_gap(job: Job) -> Plate:
     title, methods = "True against recurrence residual", ("p-bicgsafe", REPLACEMENT, OWN)
     lines = []
-    for data, notes in table.histories(job):
+    for data, notes in _solved(job):
         runs = {run["method"]: run for run in notes["runs"] if run["main"]}
         lines.append([(data, notes, runs[method]) for method in methods if method in runs])
     if not any(lines):

@@ -1,5 +1,6 @@
 """Emulated latency and the model. A marker is always a measurement, and a bare line a prediction."""
 
+import textwrap
 from typing import Any
 
 import pandas as pd
@@ -80,6 +81,6 @@ def model(job: Job) -> Plate:
     for axes, name in ((absolute, "µs per iteration"), (relative, f"time over {line(base)['label']}'s")):
         log_scale(axes, "x")
         axes.set(xlabel="Ranks", ylabel=f"Modelled {name}")
-    figure.suptitle(meta["notes"]["assumptions"], size=9, wrap=True)
+    figure.suptitle(textwrap.fill(meta["notes"]["assumptions"], 130), size=9)
     shared_legend(figure)
     return Plate(title, meta["notes"]["assumptions"], figure)

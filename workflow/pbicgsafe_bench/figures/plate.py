@@ -1,6 +1,7 @@
 """A figure with its caption, and its files."""
 
 import json
+import textwrap
 import warnings
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from pbicgsafe.files import atomically
 from pbicgsafe_bench import records
 from pbicgsafe_bench.figures.style import new_figure
 from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.tables.table import lineage
+from pbicgsafe_bench.tables.table import lineage, warning
 
 
 @dataclass
@@ -22,12 +23,15 @@ class Plate:
     @classmethod
     def empty(cls, title: str, why: str) -> "Plate":
         figure = new_figure(6, 0.8)
-        figure.text(0.5, 0.5, f"{title}: {why}", ha="center", va="center", wrap=True)
+        # matplotlib's own wrapping would read a name as mathematics.
+        figure.text(0.5, 0.5, textwrap.fill(f"{title}: {why}", 85), ha="center", va="center")
         return cls(title, f"Nothing to show: {why}", figure)
 
     def write(self, job: Job) -> None:
         """Each file carries the title, the caption and the provenance in its own metadata."""
-        record = json.dumps(records.make("figure", job.settings, sources=lineage(job.sources)))
+        sources = lineage(job.sources)
+        self.caption += warning(sources)
+        record = json.dumps(records.make("figure", job.settings, sources=sources))
         keys = {".png": ("Description", "Comment"), ".pdf": ("Subject", "Keywords")}
         for path in job.outputs:
             caption, comment = keys[path.suffix]

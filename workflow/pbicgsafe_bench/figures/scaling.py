@@ -7,7 +7,10 @@ import pandas as pd
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import line, new_figure, shared_legend
 from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.tables.table import read_tables
+from pbicgsafe_bench.systems import in_words
+from pbicgsafe_bench.tables.table import missing, read_tables
+
+PAIR = ("p-bicgsafe", "ssbicgsafe2")
 
 
 def _where(timings: pd.DataFrame) -> str:
@@ -16,40 +19,90 @@ def _where(timings: pd.DataFrame) -> str:
     return "a cluster" if (timings.machines == timings.nodes).all() else "SLURM nodes that share a machine"
 
 
-def _row(panels: Any, timings: pd.DataFrame, weak: bool) -> None:
-    along = "nodes" if timings.site.iloc[0] == "cluster" else "ranks"
-    converged = weak or (timings.status == "converged").all()
+def _along(timings: pd.DataFrame) -> str:
+    return "nodes" if timings.site.iloc[0] == "cluster" else "ranks"
+
+
+def _frame(axes: Any, timings: pd.DataFrame, name: str) -> None:
+    axes.set(xlabel=_along(timings).capitalize(), ylabel=name, xticks=sorted(set(timings[_along(timings)])))
+    axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+
+
+def _seconds(axes: Any, timings: pd.DataFrame, weak: bool) -> None:
+    along, failed = _along(timings), timings[timings.status != "converged"]
     for method, rows in timings.groupby("method", sort=False):
-        look, x = line(str(method)), rows[along]
-        spread = [rows.seconds - rows.seconds_min, rows.seconds_max - rows.seconds]
-        panels[0].errorbar(
-            x, rows.seconds, spread, fmt="none", ecolor=look["color"], capsize=2, elinewidth=0.7
+        look, spread = line(str(method)), [rows.seconds - rows.seconds_min, rows.seconds_max - rows.seconds]
+        axes.errorbar(
+            rows[along], rows.seconds, spread, fmt="none", ecolor=look["color"], capsize=2, elinewidth=0.7
         )
+        axes.plot(rows[along], rows.seconds, **look)
+    if len(failed) and not weak:
+        axes.plot(
+            failed[along], failed.seconds, "o", c="#555555", ms=11, fillstyle="none", label="did not converge"
+        )
+
+
+def _row(panels: Any, timings: pd.DataFrame, weak: bool) -> None:
+    _seconds(panels[0], timings, weak)
+    for method, rows in timings.groupby("method", sort=False):
         per_iteration = 1e6 / rows.iterations.clip(lower=1)
-        each = rows.seconds * per_iteration, rows.wait_seconds * per_iteration
-        for axes, y in zip(panels, (rows.seconds, *each, rows.efficiency), strict=True):
-            axes.plot(x, y, **look)
-        if not converged:
-            failed, ring = rows[rows.status != "converged"], {"markersize": 11, "fillstyle": "none"}
-            panels[0].plot(failed[along], failed.seconds, "o", c="#555555", label="did not converge", **ring)
+        values = rows.seconds * per_iteration, rows.wait_seconds * per_iteration, rows.efficiency
+        for axes, y in zip(panels[1:], values, strict=True):
+            axes.plot(rows[_along(timings)], y, **line(str(method)))
     first = "Seconds" if weak else "Seconds to solution"
-    names = first, "µs per iteration", "µs waiting per iteration", "Efficiency"
-    for axes, name in zip(panels, names, strict=True):
-        axes.set(xlabel=along.capitalize(), ylabel=name, xticks=sorted(set(timings[along])))
-        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    for axes, name in zip(
+        panels, (first, "µs per iteration", "µs waiting per iteration", "Efficiency"), strict=True
+    ):
+        _frame(axes, timings, name)
+
+
+def _groups(data: pd.DataFrame, weak: bool = False) -> list[pd.DataFrame]:
+    """The timings that belong on one curve."""
+    return [timings for _, timings in data.groupby(["series", "site", *["matrix"] * (not weak)], sort=False)]
+
+
+def _heading(timings: pd.DataFrame, subject: str, skipped: str) -> str:
+    first = timings.iloc[0]
+    lines = [
+        ", ".join(
+            filter(None, [subject, in_words(first.to_dict(), briefly=True), f"measured on {_where(timings)}"])
+        )
+    ]
+    if not missing(first.out_of_date):
+        lines.append(f"OUT OF DATE: {first.out_of_date}")
+    elif first.site != "cluster":
+        lines.append(skipped)
+    return "\n".join(lines).strip()
+
+
+def nodes(job: Job) -> Plate:
+    (data, meta), title = read_tables(job)["scaling"], "Time against nodes"
+    groups = _groups(data[data.method.isin(PAIR)])
+    if not groups:
+        return Plate.empty(title, "neither of the paper's two methods was timed.")
+    figure = new_figure(6.4, 3.6 * len(groups) + 0.5)
+    for axes, timings in zip(figure.subplots(len(groups), squeeze=False)[:, 0], groups, strict=True):
+        _seconds(axes, timings, weak=False)
+        _frame(axes, timings, "Seconds to solution")
+        axes.set_title(_heading(timings, timings.matrix.iloc[0], meta["notes"]["skipped"]))
+    shared_legend(figure)
+    caption = (
+        "The paper's figure, for its two methods: medians of interleaved repeats, with bars that span them all. "
+        "On one machine the axis is ranks, and there is next to no latency to hide."
+    )
+    return Plate(title, caption, figure)
 
 
 def _plate(job: Job, name: str, title: str) -> Plate:
     (data, meta), weak = read_tables(job)[name], name == "weak_scaling"
     if data.empty:
         return Plate.empty(title, f"no timing was run. {meta['notes']['skipped']}")
-    groups = [timings for _, timings in data.groupby(["site"] if weak else ["site", "matrix"])]
+    groups = _groups(data, weak)
     figure = new_figure(10.5, 3 * len(groups) + 0.8)
     for part, timings in zip(figure.subfigures(len(groups), 1, squeeze=False)[:, 0], groups, strict=True):
         first = timings.iloc[0]
         subject = f"a generated problem of {first.n // first.ranks:,} rows per rank" if weak else first.matrix
-        note = f"\n{meta['notes']['skipped']}" if first.site != "cluster" else ""
-        part.suptitle(f"{title} on {subject}, measured on {_where(timings)}{note}".strip(), size=10)
+        part.suptitle(_heading(timings, f"{title} on {subject}", meta["notes"]["skipped"]), size=10)
         _row(part.subplots(1, 4), timings, weak)
     shared_legend(figure)
     caption = "Medians of interleaved repeats; the bars span all of them. Waiting is for reductions."

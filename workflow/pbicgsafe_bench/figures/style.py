@@ -6,6 +6,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from pbicgsafe_bench.methods import label
+from pbicgsafe_bench.tables.markup import number
 
 # Okabe and Ito's colours for the library's methods. A pipelined method is dashed where its parent is solid.
 STYLES: dict[str, tuple[str, tuple[float, ...], str]] = {
@@ -27,6 +28,8 @@ STYLES: dict[str, tuple[str, tuple[float, ...], str]] = {
 matplotlib.rcParams.update(
     {
         "text.parse_math": False,  # a matrix's name may hold dollar signs
+        "axes.formatter.useoffset": False,
+        "axes.formatter.limits": (-9, 12),
         "font.size": 9,
         "axes.titlesize": 10,
         "axes.grid": True,
@@ -66,10 +69,10 @@ def shared_legend(figure: Figure, columns: int = 4) -> None:
 
 
 def log_scale(axes: Any, which: str = "y", form: str = ",.10g") -> None:
-    """A logarithmic axis labelled in plain text, as mathematical text is turned off."""
+    """A logarithmic axis whose powers of ten are in Unicode, as mathematical text is turned off."""
     getattr(axes, f"set_{which}scale")("log")
     axis = getattr(axes, f"{which}axis")
-    axis.set_major_formatter(lambda value, _: format(value, form))
+    axis.set_major_formatter(lambda value, _: number(float(value), form))
     axis.set_minor_formatter("")
 
 

@@ -5,6 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pbicgsafe.errors import UserError
 from pbicgsafe.io import MatrixFileError, read_matrix, read_system, require_real
 from pbicgsafe_bench import records
@@ -15,16 +17,16 @@ from pbicgsafe_bench.matrices.mirror import MIRROR, NO_NETWORK, Unavailable
 from pbicgsafe_bench.project import published
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path, source: dict[str, Any]) -> dict[str, Any]:
     progress(f"reading {path.name}")
+    how: Any = {key: source.get(key) for key in ("variable", "layout", "base")} | {"solvable": True}
     try:
-        system = read_system(path)
+        system = read_system(path, **how, rhs_variable=source.get("rhs_variable"))
         found = {"matrix": system.matrix, "rhs": system.rhs, "kind": system.kind}
         if system.rhs is not None:
             require_real(system.rhs, path)
     except MatrixFileError as error:  # a bad right-hand side matters only if it is asked for
-        found = {"matrix": read_matrix(path), "rhs_error": str(error)}
-    require_real(found["matrix"], path)
+        found = {"matrix": read_matrix(path, **how), "rhs_error": str(error)}
     return found | {"file": path.name}
 
 
@@ -51,7 +53,7 @@ def _from_collection(settings: dict[str, Any]) -> dict[str, Any]:
     entry, faults = _entry(settings, bool(files)), []
     for path in files:
         try:
-            found = _read(path)
+            found = _read(path, settings["source"])
             if entry:
                 collection.check(entry, found["matrix"], path)
             return found | ({"kind": entry.kind} if entry else {})
@@ -66,7 +68,7 @@ def _from_collection(settings: dict[str, Any]) -> dict[str, Any]:
         path = download.download(entry, locate.DOWNLOADS, os.environ[MIRROR])
     except Unavailable as error:
         raise Unavailable("; ".join([*faults, str(error)])) from None
-    return _read(path) | {"kind": entry.kind}
+    return _read(path, settings["source"]) | {"kind": entry.kind}
 
 
 def _obtain(settings: dict[str, Any]) -> dict[str, Any]:
@@ -74,7 +76,15 @@ def _obtain(settings: dict[str, Any]) -> dict[str, Any]:
     if source["origin"] == "generated":
         matrix = convection_diffusion(source["grid"], source["peclet"], source["flow"])
         return {"matrix": matrix, "kind": "generated convection-diffusion"}
-    return _read(Path(source["path"])) if source["origin"] == "file" else _from_collection(settings)
+    found = _read(Path(source["path"]), source) if source["origin"] == "file" else _from_collection(settings)
+    require_real(found["matrix"], source.get("path", found["file"]))
+    return found
+
+
+def _rows_sum_to_zero(A: Any) -> bool:
+    """To within rounding, so that A·1 would be nothing but noise."""
+    ones = np.ones(A.shape[0])
+    return bool((abs(A @ ones) <= np.finfo(float).eps * np.diff(A.indptr) * (abs(A) @ ones)).all())
 
 
 def _outlives_its_files(job: Job) -> records.Record | None:
@@ -96,8 +106,11 @@ def run(job: Job) -> None:
         return
     try:
         found = _obtain(settings)
-    except Unavailable as error:
-        job.write("matrix", **identity, available=False, cause=str(error))
+    except (UserError, MemoryError) as error:
+        cause = str(error) if isinstance(error, UserError) else "there is not enough memory to hold it"
+        job.write(
+            "matrix", **identity, available=False, cause=cause, mistake=not isinstance(error, Unavailable)
+        )
         return
     matrix, rhs = found["matrix"], found.get("rhs")
     job.write(
@@ -110,6 +123,9 @@ def run(job: Job) -> None:
         symmetric=(matrix != matrix.T).nnz == 0,
         field=(found.get("kind") or "").removesuffix(" problem"),
         file=found.get("file"),
+        rows_sum_to_zero=_rows_sum_to_zero(matrix),
+        zero_on_diagonal=not matrix.diagonal().all(),
         has_rhs=rhs is not None,
+        rhs_is_zero=rhs is not None and not rhs.any(),
         rhs_error=found.get("rhs_error"),
     )

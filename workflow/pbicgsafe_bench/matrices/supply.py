@@ -12,7 +12,7 @@ def availability(matrices: list[records.Record]) -> list[str]:
     lines = [f"Had {len(had)} of the paper's {len(published()['matrices'])} matrices, and {others} more."]
     causes: dict[str, list[str]] = {}
     for matrix in matrices:
-        if not matrix["available"]:
+        if not matrix["available"] and not matrix.get("mistake"):
             causes.setdefault(matrix["cause"], []).append(matrix["name"])
     lines += [f"Unavailable: {', '.join(names)} ({cause})." for cause, names in causes.items()]
     if causes:
@@ -24,7 +24,7 @@ def availability(matrices: list[records.Record]) -> list[str]:
 
 
 def take_stock(job: Job) -> None:
-    missing = [matrix["name"] for matrix in job.sources if not matrix["available"]]
+    missing = [matrix["name"] for matrix in job.records("matrix") if not matrix["available"]]
     if missing and job.settings["require_all"]:
         raise UserError(f"require_all is set, and these are unavailable: {', '.join(missing)}")
     job.write("inventory", matrices={matrix["name"]: matrix.get("sha256") for matrix in job.sources})

@@ -28,7 +28,11 @@ def stamps(paths: Iterable[Path]) -> list[dict[str, Any]]:
 
     A user's file cannot be an input, as Snakemake would take braces in its name for wildcards.
     """
-    return [
-        {"path": str(path), "size": path.stat().st_size, "modified": path.stat().st_mtime_ns}
-        for path in paths
-    ]
+    return [{"path": str(path), **_stamp(path)} for path in paths]
+
+
+def _stamp(path: Path) -> dict[str, Any]:
+    try:
+        return {"size": path.stat().st_size, "modified": path.stat().st_mtime_ns}
+    except OSError:  # the job says why
+        return {}

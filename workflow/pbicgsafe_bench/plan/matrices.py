@@ -6,14 +6,20 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from pbicgsafe.io import files_read
 from pbicgsafe_bench import records
 from pbicgsafe_bench.config.matrices import RIGHT_HAND_SIDES, Matrix
 from pbicgsafe_bench.matrices import locate, mirror
+from pbicgsafe_bench.matrices.collection import INDEX
 from pbicgsafe_bench.methods import REPLACEMENT
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.records import Record
+from pbicgsafe_bench.sources import code
+from pbicgsafe_bench.systems import system
 
 PANELS = 6
+SMALL_RECORD = 10_000
+"""Bytes. A record of a cause is smaller, and one with a long history need not be read."""
 
 
 class Matrices:
@@ -21,8 +27,10 @@ class Matrices:
         """`wait` puts a question off until all are prepared. Inside a cluster's job they are, and it is None."""
         self.config, self._wait = config, wait
         self.by_slug: dict[str, Matrix] = {matrix.slug: matrix for matrix in config["matrices"]}
+        self.names = [matrix.name for matrix in self.by_slug.values()]
+        self.systems = {matrix.name: system(matrix.protocol) for matrix in self.by_slug.values()}
         self.prepared = [files.prepared(slug) for slug in self.by_slug]
-        self._wanted = {slug: self._settings(matrix) for slug, matrix in self.by_slug.items()} if wait else {}
+        self.wanted = {slug: self._settings(matrix) for slug, matrix in self.by_slug.items()} if wait else {}
         self._ready = {slug for slug in self.by_slug if not wait or self._is_prepared(slug)}
 
     def stored(self, slug: str) -> Record | None:
@@ -32,10 +40,33 @@ class Matrices:
         return record if record and record["settings"]["source"] == self.by_slug[slug].source else None
 
     def _is_prepared(self, slug: str) -> bool:
+        """A known mistake counts as work to do, so that the run ends in its handler, and fails again."""
         record = self.stored(slug)
-        if not record or record["settings"] != self._wanted[slug]:
+        if not record or record["settings"] != self.wanted[slug] or any(self.causes(slug).values()):
             return False
         return record["available"] or not self.config["require_all"]
+
+    def causes(self, slug: str) -> dict[str, bool]:
+        """Why this matrix, as it is now posed, was not solved; and whether that is the user's mistake."""
+        if not (matrix := self.stored(slug)):
+            return {}
+        if not matrix["available"]:
+            return {matrix["cause"]: True} if matrix.get("mistake") else {}
+        found = {}
+        for method in self.config["methods"]:
+            path = Path(files.record(slug, "runs", method))
+            if (
+                path.exists()
+                and path.stat().st_size < SMALL_RECORD
+                and "cause" in (run := records.read(path))
+            ):
+                same = (
+                    run["matrix"] == records.subject(matrix)
+                    and path.stat().st_mtime >= Path(files.prepared(slug)).stat().st_mtime
+                )
+                if same and run["settings"]["protocol"] == self.protocol(slug, [method]):
+                    found[run["cause"]] = run["mistake"]
+        return found
 
     @functools.cached_property
     def _unreachable(self) -> str | None:
@@ -48,18 +79,25 @@ class Matrices:
         source, earlier = matrix.source, self.stored(matrix.slug)
         attempt = earlier["settings"].get("attempt", 0) if earlier else 0
         found = files.stamps([Path(source["path"])] if "path" in source else [])
+        index: list[Path] = []
         if source["origin"] == "collection":
             name = source["group"], source["name"]
             found = files.stamps(locate.candidates(*name))
-            if earlier and earlier["available"]:  # it stays good when PBICGSAFE_MATRIX_PATH is no longer set
-                found = found or earlier["settings"]["files"]
-            elif earlier or not found:
+            index = [path for folder in locate.folders() if (path := folder / INDEX).is_file()][:1]
+            if not (earlier and earlier["available"]) and (earlier or not found):
                 attempt += bool(locate.earlier_downloads(*name) or not self._unreachable)
+        elif earlier and "enough memory" in earlier.get("cause", ""):
+            attempt += 1
+        siblings = [path for stamp in found for path in files_read(stamp["path"])[1:]]
+        read = {"files": found, "also_read": files.stamps(siblings + ([] if matrix.paper_name else index))}
+        if source["origin"] == "collection" and earlier and earlier["available"] and not found:
+            # It stays good when PBICGSAFE_MATRIX_PATH is no longer set.
+            read = {key: earlier["settings"].get(key, []) for key in read}
         identity = {"name": matrix.name, "paper_name": matrix.paper_name, "source": source}
-        return identity | {"files": found, "attempt": attempt}
+        return identity | read | {"attempt": attempt, "code": code("matrices.prepare")}
 
     def setting(self, name: str) -> Callable[[Any], Any]:
-        return lambda wildcards: self._wanted[wildcards.matrix][name] if self._wait else None
+        return lambda wildcards: self.wanted[wildcards.matrix][name] if self._wait else None
 
     def facts(self, slug: str) -> Record:
         """The prepared matrix's record."""
@@ -72,6 +110,18 @@ class Matrices:
         slugs = {matrix.name: slug for slug, matrix in self.by_slug.items()}
         wanted = [slugs[name] for name in dict.fromkeys(slugs if names is None else names) if name in slugs]
         return [slug for slug in wanted if self.facts(slug)["available"]]
+
+    def looks_solvable(self, slug: str) -> bool:
+        """As far as the prepared matrix tells. Only a solve finds every obstacle."""
+        facts, protocol = self.facts(slug), self.protocol(slug)
+        obstacles = {
+            "ones": facts.get("rows_sum_to_zero"),
+            "own": not facts["has_rhs"] or facts.get("rhs_is_zero"),
+        }
+        needs_diagonal = protocol["preconditioner"] in ("sor", "ilu", "bjacobi", "asm")
+        if obstacles.get(protocol["rhs"]) or (needs_diagonal and facts.get("zero_on_diagonal")):
+            return False
+        return "size" in protocol.get("rhs_file", ["size"])
 
     def awaited(self, wildcards: Any) -> list[str]:
         return [files.prepared(slug) for slug in self.available()]
@@ -98,4 +148,7 @@ class Matrices:
             del protocol["seed"]
         if protocol["rhs"] not in RIGHT_HAND_SIDES:
             protocol["rhs_file"] = files.stamps([Path(protocol["rhs"])])[0]
+            protocol |= {
+                key: value for key, value in self.by_slug[slug].source.items() if key == "rhs_variable"
+            }
         return protocol

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pbicgsafe_bench.plan.matrices import Matrices
-from pbicgsafe_bench.stack.cores import usable_cores
+from pbicgsafe_bench.stack.cores import usable_cores, usable_megabytes
 
 PROCESS_MB = 600
 """Python with PETSc and Numba, while it compiles."""
@@ -63,8 +63,7 @@ class Requests:
         self.matrices, self.config, self.on_cluster = matrices, matrices.config, on_cluster
         thread = self.config["timing"]["async_progress"]
         self.timing_threads = 1 + thread if on_cluster else cores
-        self.long_job_threads = 1 if on_cluster else max(1, cores // usable_cores())
-        """It uses one core. But with more --cores than the machine has, such jobs would crowd the cache."""
+        self.cores = cores
         # SLURM counts hardware threads as CPUs, so a rank's two could be one core.
         self.timing_flags = ["--exclusive", *["--threads-per-core=1"] * thread]
         for name, _, value in (resource.partition("=") for resource in defaults):
@@ -85,10 +84,26 @@ class Requests:
 
         return size
 
+    def threads(self, resources: Resources, long: bool = False) -> Callable[[Any], int]:
+        """A job uses one core, but on one machine it claims the same share of the cores as it needs of the memory.
+
+        A `long` one also claims a whole core: with more --cores than the machine has, such jobs crowd the cache.
+        """
+
+        def claim(wildcards: Any) -> int:
+            share = (resources["mem_mb"](wildcards) - JOB_MB) / usable_megabytes()
+            return (
+                1
+                if self.on_cluster
+                else max(math.ceil(share * self.cores), long * self.cores // usable_cores())
+            )
+
+        return claim
+
     def small(self) -> Resources:
         return self._for(lambda wildcards: Size(0, 0, 0))
 
-    def solves(self, runs: Callable[[Any], int]) -> Resources:
+    def solves(self, runs: Callable[[Any], int] = lambda wildcards: 1) -> Resources:
         return self._for(self._solving(runs))
 
     def condition(self) -> Resources:

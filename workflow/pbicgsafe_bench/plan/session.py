@@ -1,53 +1,92 @@
 """One run of Snakemake: checking the config as the Snakefile is read, and what its handlers do."""
 
+import hashlib
+import json
 import os
-import shutil
 import sys
 import tempfile
 import textwrap
+import time
 import uuid
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from snakemake.shell import shell
 
 import snakemake_logger_plugin_pbicgsafe as terminal
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench import config as configs
-from pbicgsafe_bench import project
+from pbicgsafe_bench import project, sources
+from pbicgsafe_bench.config import reading
 from pbicgsafe_bench.matrices import mirror
-from pbicgsafe_bench.plan import lock
+from pbicgsafe_bench.plan import kept, leftovers, lock
 from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.plan.requests import Requests, loading
 from pbicgsafe_bench.plan.solves import Solves
-from pbicgsafe_bench.plan.summary import summary
+from pbicgsafe_bench.plan.summary import causes, summary
 from pbicgsafe_bench.plan.timings import Timings
 
 
-class Session:
-    def __init__(self, workflow: Any, config: dict[str, Any], wait: Callable[[str], object]) -> None:
-        """`workflow` is only read. `wait` gets the checkpoint `list_matrices`, for a name that is new in each run."""
+def _refuse(words: str) -> NoReturn:
+    print(words, file=sys.stderr)
+    sys.exit(2)
+
+
+def _config(paths: list[Path], given: dict[str, Any]) -> dict[str, Any]:
+    lines: reading.Lines = {}
+    try:
+        settings, lines = reading.combined(paths, given)
+        return configs.load(settings)
+    except UserError as error:
+        mistakes = textwrap.indent(reading.with_lines(str(error), lines), "  ")
+        _refuse(f"The config has a mistake (see config/README.md):\n{mistakes}")
+
+
+def _require_writable() -> None:
+    for folder in filter(
+        Path.is_dir, map(Path, (".", ".snakemake", "logs", "matrices", "results", "figures"))
+    ):
         try:
-            self.config = configs.load(config)
-        except UserError as error:
-            sys.exit("The config has a mistake (see config/README.md):\n" + textwrap.indent(str(error), "  "))
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            _refuse(f"pbicgsafe: cannot write to {folder.absolute()}: {error.strerror}")
+
+
+class Session:
+    def __init__(
+        self, workflow: Any, path: str, given: dict[str, Any], wait: Callable[[str], object]
+    ) -> None:
+        """`workflow` is only read. `wait` gets the checkpoint `list_matrices`, for a name that is new in each run."""
+        _require_writable()
+        others = list(map(Path, workflow.configfiles))
+        self.config = _config([Path(path)] * (Path(path).exists() or not others) + others, given)
         in_job, resources = workflow.remote_exec, workflow.resource_settings
         on_cluster = in_job or "cluster_timings" in workflow.global_resources
         if in_job and self.config["cluster"]["modules"]:
             shell.prefix(loading(self.config["cluster"]["modules"]))
         os.environ.update({"PYTHON": sys.executable, mirror.MIRROR: self.config["mirror"]})
         try:
-            self.matrices = Matrices(self.config, None if in_job else partial(wait, uuid.uuid4().hex))
+            self.matrices = matrices = Matrices(
+                self.config, None if in_job else partial(wait, uuid.uuid4().hex)
+            )
         except UserError as error:
-            sys.exit(f"pbicgsafe: {error}")
+            _refuse(f"pbicgsafe: {error}")
         self.now = tempfile.NamedTemporaryFile()  # noqa: SIM115 (it goes with the process)
-        self.solves = Solves(self.matrices)
+        self.solves = Solves(matrices)
         self.timings = Timings(self.solves, on_cluster)
         defaults = getattr(resources.default_resources, "args", [])
-        self.requests = Requests(self.matrices, on_cluster, resources.cores or 1, defaults)
-        terminal.LogHandler.last_words = partial(summary, self.timings, Path.cwd())
+        self.requests = Requests(matrices, on_cluster, resources.cores or 1, defaults)
+        plan = (
+            self.config,
+            matrices.wanted,
+            list(map(matrices.protocol, matrices.by_slug)),
+            sources.of_the_whole(),
+        )
+        self.fingerprint = hashlib.sha256(json.dumps(plan, sort_keys=True, default=repr).encode()).hexdigest()
+        """Of all that the report depends on."""
+        terminal.LogHandler.last_words = partial(summary, self.timings, self.fingerprint, Path.cwd())
 
     def begin(self) -> None:
         """Before the first job of a real run."""
@@ -56,5 +95,20 @@ class Session:
             if project.has_stub(Path()):  # one from an earlier release lacks the default profile
                 project.lay_out(Path())
         except UserError as error:
-            sys.exit(f"pbicgsafe: {error}")
-        shutil.rmtree("logs/list_matrices", ignore_errors=True)
+            _refuse(f"pbicgsafe: {error}")
+        self.began = time.time()
+        leftovers.clear_scratch()
+        leftovers.retire_report(self.fingerprint)
+        kept.keep()
+
+    def end(self, succeeded: bool) -> None:
+        """A mistake of the user's has cost only its own rows so far. Now it fails the run."""
+        matrices = self.matrices
+        leftovers.retire_report(self.fingerprint)
+        leftovers.retire_matrices(
+            {slug for slug in matrices.by_slug if (matrices.stored(slug) or {}).get("available")}
+        )
+        if not succeeded:
+            leftovers.retire_tables(self.began)
+        elif any(mistake for slug in matrices.by_slug for mistake in matrices.causes(slug).values()):
+            sys.exit(1 if terminal.LogHandler.in_use else "\n".join(causes(matrices)))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pbicgsafe import METHODS
+from pbicgsafe.names import METHODS
 from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT
 from pbicgsafe_bench.plan.files import record
 from pbicgsafe_bench.plan.matrices import Matrices
@@ -60,17 +60,25 @@ class Solves:
         ]
         return self.runs_of(wildcards.matrix) + others
 
-    def studies(self, wildcards: Any) -> list[str]:
-        slugs = self.matrices.available(self.config["studies"][wildcards.study]["matrices"])
-        return [record(slug, "studies", wildcards.study) for slug in slugs]
+    def sweep(self, study: str) -> dict[str, Any]:
+        return {key: value for key, value in self.config["studies"][study].items() if key != "matrices"}
 
-    def sweep(self, wildcards: Any) -> dict[str, Any]:
-        return {
-            key: value for key, value in self.config["studies"][wildcards.study].items() if key != "matrices"
-        }
+    def listed(self, study: str) -> list[str]:
+        return self.matrices.available(self.config["studies"][study]["matrices"])
 
-    def study_size(self, wildcards: Any) -> int:
-        sweep = self.sweep(wildcards)
-        if wildcards.study == "protocol":
-            return len(sweep["scaling"]) * len(PAPER_FOUR)
+    def replacement_studies(self, wildcards: Any) -> list[str]:
+        return [record(slug, "studies", "replacement") for slug in self.listed("replacement")]
+
+    def replacement_runs(self, wildcards: Any) -> int:
+        sweep = self.sweep("replacement")
         return len(sweep["replace_every"]) * len(sweep["replace_until"]) * sweep["runs"]
+
+    def protocol_studies(self, wildcards: Any) -> list[str]:
+        slugs = dict.fromkeys(self.listed("protocol") + self.matrices.of_the_paper())
+        return [record(slug, "studies", "protocol") for slug in slugs]
+
+    def protocol_runs(self, wildcards: Any) -> int:
+        return len(self.sweep("protocol")["scaling"]) * len(PAPER_FOUR)
+
+    def papers_runs(self, wildcards: Any) -> list[str]:
+        return [record(wildcards.matrix, "runs", method) for method in PAPER_FOUR if method in self.methods]

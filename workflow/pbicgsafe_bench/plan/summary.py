@@ -6,16 +6,32 @@ from collections import Counter
 from pathlib import Path
 
 from pbicgsafe_bench.matrices.supply import availability
+from pbicgsafe_bench.plan import leftovers
 from pbicgsafe_bench.plan.files import REPORT
+from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.plan.timings import Timings
+from pbicgsafe_bench.systems import B_IS_ZERO
 
 
-def summary(timings: Timings, folder: Path, failed: bool) -> list[str]:
+def causes(matrices: Matrices) -> list[str]:
+    """Mistakes come last."""
+    found = [
+        (mistake, matrix.name, cause)
+        for slug, matrix in matrices.by_slug.items()
+        for cause, mistake in matrices.causes(slug).items()
+    ]
+    advice = {B_IS_ZERO: ", so there is nothing to solve. Try `rhs: random`."}
+    found.sort(key=lambda each: each[0])
+    return [f"pbicgsafe: {name}: {cause}{advice.get(cause, '')}" for _, name, cause in found]
+
+
+def summary(timings: Timings, fingerprint: str, folder: Path, failed: bool) -> list[str]:
     with contextlib.chdir(folder):
         stored = [record for slug in timings.matrices.by_slug if (record := timings.matrices.stored(slug))]
+        has_report, last = leftovers.report_is_current(fingerprint), causes(timings.matrices)
     lines = availability(stored) if len(stored) == len(timings.matrices.by_slug) else []
     verdicts, scaling = folder / "results/verdicts.csv", folder / "results/scaling.csv"
-    if not failed and verdicts.exists() and (folder / REPORT).exists():
+    if not failed and verdicts.exists() and has_report:
         if counts := ", ".join(map(str, timings.skipped)):
             lines.append(
                 f"Timings on {counts} ranks were skipped: this machine has {timings.machine_cores} cores."
@@ -26,4 +42,4 @@ def summary(timings: Timings, folder: Path, failed: bool) -> list[str]:
         lines.append(f"Report: {folder / REPORT}")
     elif not failed and timings.on_cluster and scaling.exists():
         lines.append(f"Timings: {scaling}. A run without the profile puts them in the report.")
-    return lines
+    return lines + last

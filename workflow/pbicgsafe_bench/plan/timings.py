@@ -1,13 +1,15 @@
 """The timing jobs: on which matrix, on how many ranks, and how those are started."""
 
 from collections.abc import Callable
-from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+from pbicgsafe_bench import records, sources
 from pbicgsafe_bench.config import launcher_words
-from pbicgsafe_bench.plan import files
+from pbicgsafe_bench.plan import files, kept
 from pbicgsafe_bench.plan.requests import Size
 from pbicgsafe_bench.plan.solves import Solves
+from pbicgsafe_bench.records import Record
 from pbicgsafe_bench.stack.cores import usable_cores
 
 MOST_SOLUTION_REPEATS = 3
@@ -30,8 +32,11 @@ class Timings:
         return sorted(count for count in counts if self.on_cluster or count <= self.machine_cores)
 
     def slug(self) -> str:
-        """The first available of `timing.matrices`, or else of all matrices. Empty if there is none."""
-        return next(iter(self.matrices.available(self.config["matrices"]) or self.matrices.available()), "")
+        """The first of `timing.matrices` that can be solved, or else of all matrices. Empty if there is none."""
+        for names in (self.config["matrices"], None):
+            for slug in filter(self.matrices.looks_solvable, self.matrices.available(names)):
+                return slug
+        return ""
 
     def matrix(self, wildcards: Any) -> str:
         return files.prepared(self.slug())
@@ -40,7 +45,7 @@ class Timings:
         def launch(wildcards: Any) -> dict[str, Any]:
             size, launcher, thread = size_of(wildcards), None, self.config["async_progress"]
             numbers = {"ranks": size.ranks, "nodes": size.nodes}
-            if self.on_cluster:
+            if getattr(wildcards, "unit", "nodes" * self.on_cluster) == "nodes":
                 each = {"ranks_per_node": size.ranks // size.nodes, "cores_per_rank": 1 + thread}
                 # A job of one task is inside an srun already, and a second one would wait for it for ever.
                 words = launcher_words(self.cluster["launcher"], **numbers, **each)
@@ -60,10 +65,34 @@ class Timings:
             files.record("scaling", f"{study}-{unit}-{n}") for n in counts if study == "weak" or self.slug()
         ]
 
+    def _outdated(self, record: Record) -> str:
+        """Why a timing that no job of this run will repeat is out of date, if it is."""
+        settings, layout = record["settings"], record["settings"]["launch"]
+        job = SimpleNamespace(study=settings["study"], unit=settings["unit"], number=layout[settings["unit"]])
+        if job.study == "strong" and not (
+            self.slug() and records.subject(self.matrices.facts(self.slug())) == record["matrix"]
+        ):
+            return "the matrix has changed"
+        now = {
+            "methods": self.solves.methods,
+            "repeats": self.config["repeats"],
+            "grid": self.scaling_grid(job),
+            "protocol": self.scaling_protocol(job),
+            "launch": self.launch(self.scaling_size)(job),
+        }
+        if changed := [key for key, value in now.items() if settings.get(key) != value]:
+            return f"the config has changed ({', '.join(changed)})"
+        return "" if sources.is_current(settings) else "the code has changed"
+
     def other_records(self, wildcards: Any) -> list[dict[str, Any]]:
-        """A cluster's timings, seen from one machine, or the reverse. They are shown, and never run again."""
-        unit = "ranks" if self.on_cluster else "nodes"
-        return files.stamps(sorted(Path().glob(files.record("scaling", f"{_study(wildcards)}-{unit}-*"))))
+        """The timings that are shown beside this run's: a cluster's from one machine, the reverse, and earlier ones."""
+        found, inputs = {}, self.scaling_records(wildcards)
+        for path, stored_at, superseded in kept.timings(_study(wildcards), with_local=self.on_cluster):
+            if (record := records.read(path))["kind"] == "scaling":
+                reason = self._outdated(record) or ("it was repeated" if superseded else "")
+                if reason or str(path) not in inputs:
+                    found[str(stored_at)] = {"written": record["written"], "out_of_date": reason}
+        return [{"path": path} | found[path] for path in sorted(found)]
 
     def scaling_matrix(self, wildcards: Any) -> list[str]:
         return [self.matrix(wildcards)] if wildcards.study == "strong" else []

@@ -41,7 +41,8 @@ def _curves(job: Job) -> list[dict[str, Any]]:
             curves.append(
                 {"name": label(run["method"]), "colour": colour, "dash": dash, "logarithms": packed}
             )
-        matrices.append({"name": notes["matrix"], "rtol": notes["rtol"], "curves": curves})
+        if curves:
+            matrices.append({"name": notes["matrix"], "rtol": notes["rtol"], "curves": curves})
     return matrices
 
 
@@ -70,6 +71,7 @@ def run(job: Job) -> None:
     page = environment.get_template("report.html.j2").render(
         record=records.make("report", job.settings),
         had=matrices[matrices.status == "available"].paper_name.dropna().unique().tolist(),
+        causes=read_tables(job)["iterations"][1]["notes"]["causes"],
         total=len(published()["matrices"]),
         sections=[(title, list(map(_item, names))) for title, names in contents if names],
         histories=_curves(job),

@@ -1,4 +1,4 @@
-"""Which of the system's CPUs are hardware threads of one physical core."""
+"""The physical cores and the memory that this process may use."""
 
 import os
 import re
@@ -39,3 +39,10 @@ def usable_cores() -> int:
     if quota.exists() and (numbers := re.fullmatch(r"(\d+) (\d+)\s*", quota.read_text())):
         limits.append(int(numbers[1]) // int(numbers[2]))
     return max(1, min(limits))
+
+
+def usable_megabytes() -> float:
+    """Three quarters of the machine's memory, or of a container's."""
+    quota = Path("/sys/fs/cgroup/memory.max")
+    limit = quota.read_text().strip() if quota.exists() else ""
+    return 0.75 * min(psutil.virtual_memory().total, int(limit) if limit.isdecimal() else 2**63) / 1e6

@@ -1,13 +1,13 @@
 """The residual histories of one matrix."""
 
 from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.tables.iterations import follows_paper
+from pbicgsafe_bench.systems import follows_paper, in_words, system
 from pbicgsafe_bench.tables.table import Table
 
 
 def history(job: Job) -> Table:
     rows, runs = [], []
-    for number, record in enumerate(job.sources):
+    for number, record in enumerate(job.records("run")):
         protocol = record["settings"]["protocol"]
         true, refreshed = dict(record["true_residuals"]), set(record["refreshes"])
         m = protocol.get("replace_every")
@@ -19,7 +19,16 @@ def history(job: Job) -> Table:
         for i, residual in enumerate(record["residuals"]):
             point = {"iteration": i, "residual": residual, "true_residual": true.get(i)}
             rows.append(own | point | {"refreshed": int(i in refreshed)})
-    notes = {"matrix": record["matrix"]["name"], "rtol": protocol["rtol"], "runs": runs}
-    notes["paper_protocol"] = follows_paper(protocol)
+    first, causes = job.sources[0], [each["cause"] for each in job.records("obstacle")]
+    protocol = first["settings"]["protocol"]
+    notes = {"matrix": first["matrix"]["name"], "rtol": protocol["rtol"], "runs": runs, "causes": causes}
+    notes |= {"paper_protocol": follows_paper(protocol), "system": in_words(system(protocol), briefly=True)}
     fields = "run method m iteration residual true_residual refreshed"
-    return Table("Residual histories", "Relative to the right-hand side.", fields, rows, notes=notes)
+    return Table(
+        "Residual histories",
+        f"Relative to the right-hand side. The system: {in_words(system(protocol))}.",
+        fields,
+        rows,
+        notes=notes,
+        says_what_was_solved=False,
+    )

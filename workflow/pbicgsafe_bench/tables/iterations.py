@@ -8,22 +8,22 @@ from statistics import median
 from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import label
 from pbicgsafe_bench.outcomes import SUSPECT, flagged, stopped, succeeded
-from pbicgsafe_bench.project import published, published_iterations
+from pbicgsafe_bench.project import published_iterations
 from pbicgsafe_bench.records import Record
+from pbicgsafe_bench.systems import B_IS_ZERO, follows_paper
 from pbicgsafe_bench.tables.table import Row, Table, column
 
-_CONTEXT = "paper_iterations paper_status paper_protocol paper_name rtol maxiter replace_every matrix_sha256"
-
-
-def follows_paper(protocol: dict[str, object]) -> bool:
-    return not protocol["safeguards"] and all(
-        protocol[key] == value for key, value in published()["protocol"].items()
-    )
+_CONTEXT = (
+    "paper_iterations paper_status paper_protocol paper_name rtol maxiter replace_every matrix_sha256 cause"
+)
 
 
 def _cells(job: Job) -> Iterator[tuple[Row, Record | None]]:
     """For each matrix and method: what both tables say of it, and its single run if the matrix was had."""
     runs = {(run["matrix"]["name"], run["method"]): run for run in job.records("run")}
+    obstacles = {
+        (each["matrix"]["name"], each["settings"]["method"]): each for each in job.records("obstacle")
+    }
     for matrix in job.records("matrix"):
         paper = published_iterations(matrix["paper_name"])
         for method in job.settings["methods"]:
@@ -32,7 +32,11 @@ def _cells(job: Job) -> Iterator[tuple[Row, Record | None]]:
                 row["paper_iterations"] = paper[method]
                 row["paper_status"] = "converged" if paper[method] else "failed"
             if (run := runs.get((matrix["name"], method))) is None:
-                yield row | {"status": "unavailable"}, None
+                cause = obstacles.get((matrix["name"], method), matrix)["cause"]
+                status = (
+                    cause if cause == B_IS_ZERO else "not solved" if matrix["available"] else "unavailable"
+                )
+                yield row | {"status": status, "cause": cause}, None
                 continue
             protocol = run["settings"]["protocol"]
             row |= {key: protocol.get(key) for key in ("rtol", "maxiter", "replace_every")}
@@ -62,7 +66,10 @@ def iterations(job: Job) -> Table:
         rows.append(row)
     lines: dict[str, Row] = {}
     for row in rows:
-        lines.setdefault(row["matrix"], {"name": _name(row)})[row["method"]] = row
+        line = lines.setdefault(row["matrix"], {"matrix": row["matrix"], "name": _name(row)})
+        line[row["method"]], line["cause"] = row, line.get("cause") or row.get("cause")
+    unsolved = {(each["name"], each["cause"]) for each in job.records("matrix") if each.get("mistake")}
+    unsolved |= {(each["matrix"]["name"], each["cause"]) for each in job.records("obstacle")}
     return Table(
         "Iterations",
         "Measured in one run, with the published count in brackets. – is no convergence within the limit. "
@@ -73,7 +80,13 @@ def iterations(job: Job) -> Table:
         {"Matrix": column("name")}
         | {label(method): partial(_cell, method) for method in job.settings["methods"]},
         list(lines.values()),
+        notes={"causes": sorted(unsolved)},
     )
+
+
+def _repeats(rows: list[Row], at: int) -> bool:
+    """Whether the row before it has given the same cause."""
+    return at > 0 and all(rows[at - 1].get(key) == rows[at][key] for key in ("matrix", "cause"))
 
 
 def ensembles(job: Job) -> Table:
@@ -101,14 +114,14 @@ def ensembles(job: Job) -> Table:
         rows,
         {
             "Matrix": _name,
-            "Method": lambda row: label(row["method"]) if "runs" in row else "all",
-            "Successes": lambda row: f"{row['successes']}/{row['runs']}" if "runs" in row else "unavailable",
+            "Method": lambda row: label(row["method"]) if "runs" in row else "",
+            "Successes": lambda row: f"{row['successes']}/{row['runs']}" if "runs" in row else row["status"],
             "Median": column("median", ".0f"),
             "Range": lambda row: f"{row['least']}–{row['most']}" if "least" in row else "",
             "Published": lambda row: (
                 str(row["paper_iterations"] or "fails") if {"runs", "paper_status"} <= row.keys() else ""
             ),
         },
-        [row for row in rows if "runs" in row or row["method"] == job.settings["methods"][0]],
+        [row for at, row in enumerate(rows) if "runs" in row or not _repeats(rows, at)],
         folded=True,
     )

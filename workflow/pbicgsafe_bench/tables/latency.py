@@ -41,7 +41,12 @@ def latency(job: Job) -> Table:
         "with no delay. Unpolled: the same with the polling switched off.",
         "matrix ranks method latency_in_products latency emulated lower_quartile upper_quartile modelled "
         "model_error matrix_sha256 rounds emulated_unpolled modelled_unpolled model_error_unpolled",
-        [row for record in job.sources for method in record["methods"] for row in _sweep(record, method)],
+        [
+            row
+            for record in job.records("latency")
+            for method in record["methods"]
+            for row in _sweep(record, method)
+        ],
         {
             "Ranks": column("ranks"),
             "Method": method_label,
@@ -69,7 +74,7 @@ def crossing(latencies: list[float], lead: list[float]) -> float | None:
 
 def hiding(job: Job) -> Table:
     rows = []
-    for record in (record for record in job.sources if record["methods"]):
+    for record in (record for record in job.records("latency") if record["methods"]):
         sweeps = {method: _sweep(record, method) for method in record["methods"]}
         times = {method: [point["emulated"] for point in sweep] for method, sweep in sweeps.items()}
         for method, sweep in sweeps.items():

@@ -23,12 +23,36 @@ _LATEX = {
     "×": r"$\times$",
     "·": r"$\cdot$",
     "µ": r"$\mu$",
-    "≤": r"$\le$",
+    **{
+        sign: f"$\\{name}$"
+        for sign, name in zip(
+            "≤≥±≈→∇∂∞", ["le", "ge", "pm", "approx", "to", "nabla", "partial", "infty"], strict=True
+        )
+    },
+    **{sign: f"$\\{unicodedata.name(sign).split()[-1].lower()}$" for sign in "αβγδεζηθικμνξπρστυφχψω"},
+    **{sign: f"$\\{unicodedata.name(sign).split()[-1].title()}$" for sign in "ΓΔΘΞΠΣΥΦΨΩ"},
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
+    "λ": r"$\lambda$",
+    "Λ": r"$\Lambda$",
+    "ς": r"$\varsigma$",
+    "°": r"$^\circ$",
+    "—": "---",
+    "’": "'",
 }
+_DIGITS, _RAISED = "0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _LATEX_ACCENTS = {"\u0300", "\u0301", "\u0302", "\u0303", "\u0307", "\u0308", "\u030a", "\u030c", "\u0327"}
 PROSE_LETTERS = 40
 """A column with a longer cell is wrapped."""
 PAGE_ROWS = 50
+
+
+def number(value: object, form: str) -> str:
+    """As `format`, but with a power of ten as a journal prints it."""
+    written = format(value, form)
+    if not (isinstance(value, float) and (parts := re.fullmatch(r"(.*)e([+-]\d+)", written))):
+        return written
+    power = "10" + str(int(parts[2])).translate(str.maketrans(_DIGITS, _RAISED))
+    return power if parts[1] == "1" else f"{parts[1]} × {power}"
 
 
 def _latex_letter(letter: str) -> str:
@@ -40,7 +64,11 @@ def _latex_letter(letter: str) -> str:
 
 
 def escape_latex(text: str) -> str:
-    escaped = "".join(map(_latex_letter, unicodedata.normalize("NFC", text)))
+    lowered = str.maketrans(_RAISED, _DIGITS)
+    pieces = re.findall(f"([{_RAISED}]+)|(.)", unicodedata.normalize("NFC", text), re.S)
+    escaped = "".join(
+        f"$^{{{power.translate(lowered)}}}$" if power else _latex_letter(one) for power, one in pieces
+    )
     return re.sub(r"-\{\}(?!-)", "-", escaped)
 
 

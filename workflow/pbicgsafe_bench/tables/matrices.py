@@ -15,7 +15,7 @@ def _row(matrix: Record, condition: Record | None) -> Row:
     row = {"matrix": matrix["name"], "paper_name": matrix["paper_name"], "origin": matrix["origin"]}
     row |= {f"paper_{key}": paper.get(key) for key in _COMPARED}
     if condition is None:
-        return row | {"status": "unavailable"}
+        return row | {"status": "unavailable", "cause": matrix["cause"]}
     estimate = math.inf if condition["singular"] else condition["estimate"]
     return row | {
         "status": "available",
@@ -31,7 +31,7 @@ def _row(matrix: Record, condition: Record | None) -> Row:
 def _condition(row: Row) -> str:
     source = row.get("condition_source")
     if source == "published":
-        return f"{row['condition']:.2e} (published)"
+        return f"{text(row['condition'], '.2e')} (published)"
     return "not computed" if source == "over budget" else text(row.get("condition"), ".2e")
 
 
@@ -42,7 +42,7 @@ def matrices(job: Job) -> Table:
         "Measured, except where marked as published. The condition number is estimated in the 1-norm from a "
         "sparse LU, and is not computed where the LU would exceed its budget. The kind is the collection's.",
         "matrix status origin n nnz nnz_per_row condition condition_source symmetric kind paper_name paper_n "
-        "paper_nnz paper_condition paper_symmetric matrix_sha256",
+        "paper_nnz paper_condition paper_symmetric matrix_sha256 cause",
         [_row(matrix, conditions.get(matrix["name"])) for matrix in job.records("matrix")],
         {
             "Matrix": column("matrix"),

@@ -15,7 +15,7 @@ def _predictions(job: Job) -> tuple[dict[int, dict[str, float]], str]:
     """Seconds per iteration for each rank count, in whole nodes, and method; and the assumptions in words."""
     machine: dict[str, Any] = job.settings
     # The most ranks, since only then do the measured products include the calls of a halo exchange.
-    swept = [each for each in job.sources if each["methods"]]
+    swept = [each for each in job.records("latency") if each["methods"]]
     record = max(swept, key=lambda each: each["ranks"], default=None)
     if record is None:
         return {}, "There is no measurement to model from."

@@ -1,17 +1,18 @@
 """Measured times against the number of ranks."""
 
+import hashlib
 from statistics import median
 
 from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.project import published
 from pbicgsafe_bench.records import Record
-from pbicgsafe_bench.tables.iterations import follows_paper
-from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label
+from pbicgsafe_bench.systems import follows_paper, system
+from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label, text
 
 _FIELDS = (
     "matrix method ranks nodes seconds iterations status seconds_min seconds_max seconds_per_iteration "
     "wait_seconds speedup efficiency repeats site hosts machines async_progress n "
-    "paper_name paper_protocol true_residual matrix_sha256 progress"
+    "paper_name paper_protocol true_residual matrix_sha256 progress out_of_date series written"
 )
 _METHOD = (
     "Median and [range] of interleaved repeats, set-up included. Waiting is for reductions, averaged over the ranks. "
@@ -20,7 +21,7 @@ _METHOD = (
 )
 
 
-def _rows(record: Record) -> list[Row]:
+def _rows(record: Record, out_of_date: str) -> list[Row]:
     matrix = record["matrix"]
     layout = {key: record[key] for key in ("ranks", "machines", "async_progress")} | {
         "site": "cluster" if record["settings"]["unit"] == "nodes" else "one machine",
@@ -29,11 +30,21 @@ def _rows(record: Record) -> list[Row]:
     }
     # Timings have their own limit on iterations, which changes nothing in a run that converges.
     protocol = record["settings"]["protocol"] | {"maxiter": published()["protocol"]["maxiter"]}
-    subject = about(record) | {
-        "n": matrix["n"],
-        "paper_name": matrix["paper_name"],
-        "paper_protocol": bool(matrix["paper_name"]) and follows_paper(protocol),
-    }
+    alike = [record["settings"].get(key) for key in ("methods", "protocol", "grid", "repeats", "code")]
+    subject = (
+        about(record)
+        | system(protocol)
+        | {
+            "out_of_date": out_of_date,
+            "series": hashlib.sha256(repr([*alike, out_of_date]).encode()).hexdigest()[:8]
+            if out_of_date
+            else "current",
+            "written": record["written"],
+            "n": matrix["n"],
+            "paper_name": matrix["paper_name"],
+            "paper_protocol": bool(matrix["paper_name"]) and follows_paper(protocol),
+        }
+    )
     return [
         {
             **subject,
@@ -54,11 +65,15 @@ def _rows(record: Record) -> list[Row]:
 
 
 def _table(job: Job, weak: bool, title: str, caption: str) -> Table:
-    rows = [row for record in job.records("scaling") for row in _rows(record)]
-    rows.sort(key=lambda row: (row["site"], row["ranks"]))
+    reasons = [""] * len(job.inputs) + [other["out_of_date"] for other in job.settings["others"]]
+    timed = [pair for pair in zip(job.sources, reasons, strict=True) if pair[0]["kind"] == "scaling"]
+    rows = [row for pair in timed for row in _rows(*pair)]
+    rows.sort(key=lambda row: (bool(row["out_of_date"]), row["series"], row["site"], row["ranks"]))
     bases: dict[tuple[str, ...], Row] = {}
     for row in rows:
-        base = bases.setdefault((row["site"], row["method"], "" if weak else row["matrix"]), row)
+        base = bases.setdefault(
+            (row["series"], row["site"], row["method"], "" if weak else row["matrix"]), row
+        )
         # Per iteration, because rounding gives each rank count its own number of iterations.
         gain = base["seconds_per_iteration"] / row["seconds_per_iteration"]
         growth = row["ranks"] / base["ranks"]
@@ -72,13 +87,16 @@ def _table(job: Job, weak: bool, title: str, caption: str) -> Table:
         "Hosts": column("hosts"),
         "Method": method_label,
         "Iterations": lambda row: f"{row['iterations']}{'' if weak or row['status'] == 'converged' else '†'}",
-        "Seconds": lambda row: f"{row['seconds']:.3g} [{row['seconds_min']:.3g}–{row['seconds_max']:.3g}]",
+        "Seconds": lambda row: "{} [{}–{}]".format(
+            *(text(row[f"seconds{end}"], ".3g") for end in ("", "_min", "_max"))
+        ),
         "µs per iteration": column("seconds_per_iteration", ".0f", 1e-6),
         "ms waiting": column("wait_seconds", ".2f", 1e-3),
         "Progress": column("progress"),
         "Speed-up": column("speedup", ".2f"),
         "Efficiency": column("efficiency", ".2f"),
     }
+    columns |= {"Out of date": column("out_of_date")} if any(reasons) else {}
     how = f"{caption} {_METHOD} {note}".strip()
     return Table(title, how, _FIELDS, rows, columns, folded=True, notes={"skipped": note})
 

@@ -12,6 +12,8 @@ from pbicgsafe.files import write_text
 from pbicgsafe_bench import records
 from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import label
+from pbicgsafe_bench.sources import is_current
+from pbicgsafe_bench.systems import PLAIN, in_words, system
 from pbicgsafe_bench.tables import markup
 
 Row = dict[str, Any]
@@ -23,13 +25,13 @@ def missing(value: Any) -> bool:
 
 
 def text(value: Any, form: str = "", absent: str = "") -> str:
-    return absent if missing(value) else format(value, form)
+    return absent if missing(value) else markup.number(value, form)
 
 
 def column(key: str, form: str = "", unit: float = 1) -> Callable[[Row], str]:
     """Shows one field of a row, in multiples of `unit`."""
     return lambda row: (
-        "" if missing(row.get(key)) else format(row[key] if unit == 1 else row[key] / unit, form)
+        "" if missing(row.get(key)) else markup.number(row[key] if unit == 1 else row[key] / unit, form)
     )
 
 
@@ -52,6 +54,14 @@ def lineage(sources: Iterable[records.Record]) -> list[dict[str, Any]]:
     return list({json.dumps(entry, sort_keys=True): entry for entry in found}.values())
 
 
+def warning(sources: list[dict[str, Any]]) -> str:
+    """Snakemake cannot tell that a record is out of date if it has lost its own notes on it. Timings have a column."""
+    stale = sum(not is_current(source["settings"]) for source in sources if source["kind"] != "scaling")
+    return f" Out of date: {stale} of its results are from other code. --forceall makes them again." * bool(
+        stale
+    )
+
+
 def _inert(value: Any) -> Any:
     """Text that a spreadsheet will not run as a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
@@ -72,8 +82,37 @@ class Table:
     """Whether the report shows it only on request, as with the numbers behind a figure."""
     notes: dict[str, Any] = field(default_factory=dict)
     """Facts for the figures, kept in the table's .meta.json."""
+    says_what_was_solved: bool = True
+    """False if the caption does so already."""
+
+    def _say_what_was_solved(self, job: Job, sources: list[dict[str, Any]]) -> None:
+        """In the data for each row, and to readers once if it is the same for all."""
+        systems = job.settings.get("systems") or {
+            source["matrix"]["name"]: system(source["settings"].get("protocol", {}))
+            for source in sources
+            if source["kind"] not in ("matrix", "condition")
+        }
+        only = (
+            next(iter(systems.values())) if len(systems) == 1 and "matrix" not in self.fields.split() else {}
+        )
+        for row in (*self.rows, *(self.shown or ())):
+            row |= systems.get(row.get("matrix"), only) | row
+        self.fields += "".join(f" {key}" for key in PLAIN if key not in self.fields.split())
+        words = {in_words(row) for row in self.rows if "rhs" in row}
+        if len(words) > 1:
+            self.columns = {**self.columns, "System": lambda row: in_words(row) if "rhs" in row else ""}
+        elif words:
+            self.caption += f" The system: {words.pop()}."
 
     def write(self, job: Job) -> None:
+        sources = lineage(job.sources)
+        if self.says_what_was_solved:
+            self._say_what_was_solved(job, sources)
+        if any(row.get("cause") for row in self.rows):
+            self.columns = {**self.columns, "Cause": column("cause")}
+        self.caption += warning(sources) + "".join(
+            f" {name} is left out: {cause}." for name, cause in self._left_out(job)
+        )
         names = self.fields.split()
         cells = [[*(_inert(row.get(name)) for name in names), records.FORMAT_VERSION] for row in self.rows]
         data = pd.DataFrame(cells, columns=[*names, "format_version"], dtype=object)
@@ -86,10 +125,26 @@ class Table:
             if render := {".md": markup.markdown, ".tex": markup.latex}.get(path.suffix):
                 write_text(path, render(self.title, self.caption, header, body, stamp))
         words = {"title": self.title, "caption": self.caption, "header": header, "body": body}
-        job.write("table", **words, folded=self.folded, notes=self.notes, sources=lineage(job.sources))
+        job.write("table", **words, folded=self.folded, notes=self.notes, sources=sources)
+
+    def _left_out(self, job: Job) -> dict[tuple[str, str], None]:
+        """A table with no field for a cause gives it in its caption."""
+        obstacles = [] if "cause" in self.fields.split() else job.records("obstacle")
+        return dict.fromkeys((each["matrix"]["name"], each["cause"].rstrip(".")) for each in obstacles)
 
 
-_TEXT_FIELDS = ("matrix", "paper_name", "matrix_sha256", "hosts", "kind", "evidence")
+_TEXT_FIELDS = (
+    "matrix",
+    "paper_name",
+    "matrix_sha256",
+    "hosts",
+    "kind",
+    "evidence",
+    "cause",
+    "rhs",
+    "out_of_date",
+    "series",
+)
 
 
 def read_tables(job: Job) -> dict[str, tuple[pd.DataFrame, records.Record]]:

@@ -5,7 +5,15 @@ from pbicgsafe_bench.outcomes import ROUNDING
 from pbicgsafe_bench.project import published, published_iterations
 from pbicgsafe_bench.tables.table import Table, column, method_label, read_tables, text
 from pbicgsafe_bench.verdicts.evidence import Ensemble, Evidence
-from pbicgsafe_bench.verdicts.rules import CLOSE, IN_PART, LEAST_RUNS, NOT_REPRODUCED, NOT_TESTED, REPRODUCED
+from pbicgsafe_bench.verdicts.rules import (
+    CLOSE,
+    IN_PART,
+    LEAST_RUNS,
+    NOT_REPRODUCED,
+    NOT_TESTED,
+    REPRODUCED,
+    WHAT_COUNTS,
+)
 
 
 def judge(count: int | None, ours: Ensemble) -> str:
@@ -41,7 +49,7 @@ def cell_verdicts(job: Job) -> Table:
         "A count is reproduced if half of the runs converge, and it lies in their range or within "
         f"{CLOSE:.0%} of their median; in part if some run comes within {ROUNDING:.0%} of it. A published failure "
         f"is reproduced if no run converges, and in part if some fail. With under {LEAST_RUNS} runs, agreement "
-        "counts as in part and disagreement as not tested.",
+        "counts as in part and disagreement as not tested. " + WHAT_COUNTS,
         "matrix method paper_iterations verdict evidence",
         rows,
         {
@@ -52,4 +60,5 @@ def cell_verdicts(job: Job) -> Table:
             "Evidence": column("evidence"),
         },
         folded=True,
+        says_what_was_solved=False,
     )

@@ -232,6 +232,7 @@ PROGRESS = {
 def faster_on_nodes(results: Results) -> Finding:
     table = results.tables["scaling"]
     as_published = (table.paper_name == "poisson3Db") & table.get("paper_protocol", True)
+    as_published &= table.get("out_of_date", pd.Series(index=table.index)).isna()
     real = table[as_published & (table.machines == table.nodes) & (table.status == "converged")]
     outcomes: list[bool | None] = []
     details = []
@@ -246,7 +247,7 @@ def faster_on_nodes(results: Results) -> Finding:
     if not details:
         return (
             NOT_TESTED,
-            "There is no timing of poisson3Db under the paper's protocol on 2 to 5 separate machines. "
+            "There is no current timing of poisson3Db under the paper's protocol on 2 to 5 separate machines. "
             "The SLURM profile makes them.",
         )
     return combine(outcomes), f"Its time over ssBiCGSafe2's: {', '.join(details)}."
@@ -264,8 +265,9 @@ def verdicts(job: Job) -> Table:
     return Table(
         "Verdicts on the paper's claims",
         "Computed from the measured results by the rule beside each. A claim about several matrices is reproduced "
-        "in part if it holds on some and fails, or could not be tested, on others.",
+        "in part if it holds on some and fails, or could not be tested, on others. " + rules.WHAT_COUNTS,
         "id claim verdict evidence rule",
         rows,
         {heading: column(heading.lower()) for heading in ("Claim", "Verdict", "Evidence", "Rule")},
+        says_what_was_solved=False,
     )

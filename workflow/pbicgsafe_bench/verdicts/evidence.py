@@ -53,6 +53,8 @@ class Evidence:
             return f"{matrix} is not in the config"
         if all(row["status"] == "unavailable" for row in rows):
             return f"{matrix} is unavailable"
+        if not any(row["status"] == "measured" for row in rows):
+            return f"{matrix} could not be solved as the config poses it"
         if not any(row["paper_protocol"] is True for row in rows):
             return f"{matrix} was run under another protocol"
         return "a method that it needs is not in the config"

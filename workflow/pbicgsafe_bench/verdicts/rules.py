@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 REPRODUCED, IN_PART = "reproduced", "reproduced in part"
 NOT_REPRODUCED, NOT_TESTED = "not reproduced", "not tested"
+WHAT_COUNTS = "Only runs under the paper's protocol count: b = A·1, no preconditioner, no scaling."
 
 CLOSE = 0.15
 """A median this near a published count agrees with it."""
