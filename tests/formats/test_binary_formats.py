@@ -2,6 +2,7 @@ import gzip
 import struct
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -29,15 +30,6 @@ WRITERS = {
     "petsc gzip": lambda a: gzip.compress(petsc(a)),
     "renamed archive": lambda a: archive("other", a),
 }
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "a.tar.gz").write_bytes(content)
-        return tmp_path / "a.tar.gz"
-
-    return save
 
 
 @pytest.mark.parametrize("scale", [1.0, 1 + 2j])
@@ -126,6 +118,79 @@ WRONG = {
 def test_a_wrong_file_is_refused(saved, message):
     with pytest.raises(MatrixFileError, match=message):
         read_matrix(saved(WRONG[message]))
+
+
+def quadruple(values):
+    """Big-endian, from doubles that are not zero."""
+    bits = (int(word) for word in np.asarray(values, ">f8").view(">u8"))
+    return b"".join(
+        (word >> 63 << 127 | (word % 2**63 << 60) + (16383 - 1023 << 112)).to_bytes(16) for word in bits
+    )
+
+
+RANDOM = np.random.default_rng(0).standard_normal((2, 40))
+VALUES = {
+    "stencil": np.tile([4.0, -1], 20),
+    "decimals": np.tile([4.3, -1.3, -0.7, -1], 10),
+    "random": RANDOM[0],
+    "large": 1e9 * RANDOM[0],
+}
+
+
+@pytest.mark.parametrize("name", VALUES)
+def test_petscs_other_precisions_are_refused_by_name(saved, name):
+    values = VALUES[name]
+    mixed = values + 1j * values[::-1] * RANDOM[1]
+    head = petsc(scipy.sparse.csr_array(np.diag(values)))[: -8 * len(values)]
+    for double in (values, values + 0j, mixed):
+        content = head + double.astype(double.dtype.newbyteorder(">")).tobytes()
+        assert read_matrix(saved(content)).diagonal().tolist() == double.tolist()
+    others = [
+        ("single", values.astype(">f4").tobytes()),
+        ("complex single", mixed.astype(">c8").tobytes()),
+        ("quadruple", quadruple(values)),
+        ("complex quadruple", quadruple(mixed.view(float))),
+        *[("complex single", values.astype(">c8").tobytes())] * (name != "large"),
+    ]
+    for precision, data in others:
+        with pytest.raises(MatrixFileError, match=f"in {precision} precision"):
+            read_matrix(saved(head + data + struct.pack(">2i", 1211214, 40) + data))
+
+
+HOLLOW = scipy.sparse.coo_array(([1.0], ([0], [0])), (4_000_000, 4_000_000))
+HOLLOW_FILES = {
+    "mtx": lambda: mtx(HOLLOW),
+    "symmetric": lambda: "%%MatrixMarket matrix coordinate real symmetric\n4000000 4000000 2\n1 2 1\n2 1 1\n",
+    "triplets": lambda: "1 1 1\n4000000 4000000 0\n",
+    "octave": lambda: (
+        "# name: A\n# type: sparse matrix\n# nnz: 1\n# rows: 4000000\n# columns: 4000000\n1 1 1\n"
+    ),
+    "archive": lambda: archive("a", HOLLOW),
+    "coo": lambda: npz(HOLLOW),
+    "csr": lambda: npz(HOLLOW.tocsr()),
+    "mat v4": lambda: mat({"A": HOLLOW}, format="4"),
+    "mat": lambda: mat({"Problem": {"A": HOLLOW, "kind": "x"}}, do_compression=True),
+    "mat v7.3": lambda: mat73({"A": HOLLOW}),
+    "petsc": lambda: petsc(scipy.sparse.csr_array(np.eye(1)))[:4] + struct.pack(">3i", *HOLLOW.shape, 1),
+}
+
+
+@pytest.mark.parametrize("name", HOLLOW_FILES)
+def test_empty_rows_are_refused_before_they_are_allocated(saved, name):
+    path = saved(HOLLOW_FILES[name]())
+    tracemalloc.start()
+    try:
+        with pytest.raises(MatrixFileError, match=r"empty rows.* 4,000,000 rows"):
+            read_system(path, solvable=True)
+        assert tracemalloc.get_traced_memory()[1] < 3 * HOLLOW.shape[0]
+    finally:
+        tracemalloc.stop()
+
+
+def test_empty_rows_are_refused_only_for_a_solver_and_mirrored_entries_count(saved):
+    content = "%%MatrixMarket matrix coordinate real symmetric\n2 2 1\n2 1 5\n"
+    assert read_matrix(saved(content), solvable=True).nnz == 2
+    assert read_matrix(saved(content.replace("symmetric", "general"))).nnz == 1
 
 
 def test_a_file_written_by_petsc(tmp_path):

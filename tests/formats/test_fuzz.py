@@ -9,6 +9,7 @@ import pytest
 
 from formats.samples import DENSE, A, B, mat, mtx, npz, petsc
 from formats.test_harwell_boeing import boeing
+from formats.test_variables import SPARSE, octave
 from mirror import archive
 from pbicgsafe.io import MatrixFileError, checks, read_matrix, read_system
 from pbicgsafe.io.errors import Malformed
@@ -21,6 +22,9 @@ OURS = {
     "hermitian": mtx(A + A.T + 1j * (A - A.T)),
     "array": mtx(DENSE),
     "boeing": boeing("RSA", rhs="F 1\n 1.0 0.0-3.0\n").encode(),
+    "triplets": b"i,j,v\n1,1,1.5\n2,1,-2\n2,2,0.25\n3,3,4\n",
+    "dense": b'"1,5";0\n-2;0,25\n',
+    "octave": (SPARSE + octave({"b": B[:2]})).encode(),
     "petsc": petsc(A) + petsc(B),
 }
 THROUGH_LIBRARIES = {

@@ -126,9 +126,10 @@ def test_symmetric_entries_in_either_triangle_or_both(read, entries):
         *((f"2 1 {word}", "not a number") for word in ("1.5.2", "1e", "1-2", "0x10", "1_0", ".", "1\0", "٣")),
     ],
 )
-def test_a_wrong_entry_is_refused_with_its_line(read, entry, cause):
+@pytest.mark.parametrize("first", ["1 1 ", "1.0000000e+00 1.0000000e+00 "])
+def test_a_wrong_entry_is_refused_with_its_line(read, entry, cause, first):
     with pytest.raises(MatrixFileError, match=rf"\.mtx, line 6: .*{cause}") as error:
-        read(CLEAN.replace("2 1 -2", "\n" + entry))
+        read(CLEAN.replace("1 1 ", first).replace("2 1 -2", "\n" + entry))
     assert str(error.value).isprintable()
 
 
@@ -148,7 +149,9 @@ def test_a_wrong_entry_is_refused_with_its_line(read, entry, cause):
         (CLEAN.replace("general", "symmetric").replace("2 2 ", "1 2 "), "line 6: .*both triangles"),
         (CLEAN.replace("general", "symetric"), "line 1: .*'symetric'"),
         (CLEAN.replace(" general", ""), "line 1: .*nothing where it needs general"),
-        (CLEAN.removeprefix(BANNER), "line 2: expected the %%MatrixMarket banner"),
+        (CLEAN.removeprefix(BANNER), "line 2: .*the sizes.*%%MatrixMarket banner"),
+        (CLEAN.replace("Market", "Markt"), "line 3: expected the %%MatrixMarket banner"),
+        (CLEAN.replace("2 1 -2", "2 1 #N/A"), "line 5: .#N/A. is a spreadsheet"),
         (BANNER.replace("real general", "complex hermitian") + "1 1 1\n1 1 2 3\n", "line 3: .*diagonal"),
         (BANNER, "line 1: .*truncated"),
         (BANNER + "3 3\n", "line 2: expected the numbers of rows, columns and entries"),
@@ -207,3 +210,14 @@ def test_a_file_large_enough_to_be_checked_in_parallel(read, monkeypatch, row, m
     if "D" not in row:
         monkeypatch.delattr(table.Table, "_plain_blocks")
     np.testing.assert_array_equal(read(content).toarray(), np.diag(np.arange(1, 100) + 0.5))
+
+
+@pytest.mark.parametrize(("field", "width"), [("pattern", 2), ("real", 3), ("complex", 4)])
+@pytest.mark.parametrize("form", ["%16.7e", "%.1f", "%.18E"])
+def test_indices_written_as_reals_need_no_rewriting(read, monkeypatch, field, width, form):
+    monkeypatch.delattr(table.Table, "_rewrite")
+    rows = np.array([[1, 2, -1.5, 2], [12, 1, 4, 0.5]])
+    np.savetxt(body := io.StringIO(), rows[:, :width], form, "\t", "\r\n\r\n")
+    matrix = read(BANNER.replace("real", field) + "12 12 2\n" + body.getvalue())
+    expected = {2: [1, 1], 3: [-1.5, 4], 4: [-1.5 + 2j, 4 + 0.5j]}[width]
+    assert (matrix.nnz, [matrix[0, 1], matrix[11, 0]]) == (2, expected)

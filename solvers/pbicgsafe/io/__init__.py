@@ -3,13 +3,15 @@
 from .checks import require_real
 from .contents import System
 from .errors import MatrixFileError, file_error
-from .reading import SUFFIXES, read_archive_matrix, read_matrix, read_system, read_vector
+from .paths import SUFFIXES, files_read
+from .reading import read_archive_matrix, read_matrix, read_system, read_vector
 
 __all__ = [
     "SUFFIXES",
     "MatrixFileError",
     "System",
     "file_error",
+    "files_read",
     "read_archive_matrix",
     "read_matrix",
     "read_system",

@@ -17,7 +17,9 @@ _READERS = {".mtx": matrix_market.read_matrix, ".rb": harwell_boeing.read_matrix
 
 
 @contextmanager
-def open_archive(source: Source, path: Path, name: str | None = None) -> Iterator[Contents]:
+def open_archive(
+    source: Source, path: Path, name: str | None = None, solvable: bool = False
+) -> Iterator[Contents]:
     """The matrix called `name`, or else the one that the archive is named after, or its only one."""
     with tarfile.open(fileobj=source.stream, mode="r:") as archive:
         members = {PurePosixPath(member.name): member for member in archive if member.isfile()}
@@ -31,7 +33,7 @@ def open_archive(source: Source, path: Path, name: str | None = None) -> Iterato
 
         main = _expected(list(members), name) if name else _likely(list(members), path)
         with blaming(f"{path} ({main})"):
-            contents = _READERS[main.suffix](opened(main))
+            contents = _READERS[main.suffix](opened(main), solvable)
             matrix = as_matrix(contents.matrix)
         rhs = main.with_name(f"{main.stem}_b.mtx")
 
@@ -39,7 +41,10 @@ def open_archive(source: Source, path: Path, name: str | None = None) -> Iterato
             with blaming(f"{path} ({rhs})"):
                 return as_vector(matrix_market.read_array(opened(rhs)), matrix.shape[0], first_of_many=True)
 
-        yield Contents(matrix, read_rhs if rhs in members else contents.rhs, contents.kind)
+        if rhs in members:
+            yield Contents(matrix, read_rhs, contents.kind, rhs_name=str(rhs))
+        else:
+            yield Contents(matrix, contents.rhs, contents.kind)
 
 
 def _expected(members: list[PurePosixPath], name: str) -> PurePosixPath:

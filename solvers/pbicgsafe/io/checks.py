@@ -13,14 +13,28 @@ MAX_ROWS = 250_000_000
 MAX_ENTRIES = 2**31 - 1
 
 
-def check_claim(rows: int, columns: int, entries: int, line: int | None = None) -> None:
+def check_claim(
+    rows: int, columns: int, entries: int, line: int | None = None, claimant: str = "the header claims"
+) -> None:
     """Refuses sizes from a header before anything is allocated for them."""
     if min(rows, columns, entries) < 0:
         raise Malformed("the header states a negative size", line)
     if max(rows, columns) > MAX_ROWS:
-        raise Malformed(f"the header claims {rows} x {columns}, over the limit of {MAX_ROWS:,} rows", line)
+        raise Malformed(f"{claimant} {rows} x {columns}, over the limit of {MAX_ROWS:,} rows", line)
     if entries > MAX_ENTRIES:
-        raise Malformed(f"the header claims {entries} entries, over the limit of {MAX_ENTRIES:,}", line)
+        raise Malformed(f"{claimant} {entries} entries, over the limit of {MAX_ENTRIES:,}", line)
+
+
+def check_filled(
+    shape: tuple[int, ...], entries: int, line: int | None = None, mirrored: bool = False
+) -> None:
+    """Refuses a matrix whose entries cannot reach every row. A `mirrored` entry may serve two."""
+    check_square(shape, line)
+    if entries * (1 + mirrored) < shape[0]:
+        counted = "1 entry" if entries == 1 else f"{entries:,} entries"
+        raise Malformed(
+            f"the matrix has empty rows, so it is singular: {counted} for {shape[0]:,} rows", line
+        )
 
 
 def check_room(entries: int, least_bytes: int, capacity: int | None, line: int | None = None) -> None:

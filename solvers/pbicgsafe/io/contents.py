@@ -19,12 +19,25 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Choices:
+    """The keywords of `read_system`."""
+
+    variable: str | None = None
+    layout: str | None = None
+    base: int | None = None
+    rhs_variable: str | None = None
+    solvable: bool = False
+
+
+@dataclass(frozen=True)
 class Contents:
     """A file's matrix as stored. `rhs` reads on demand, so that a bad one does not cost the matrix."""
 
     matrix: Array
     rhs: Callable[[], Array] | None = None
     kind: str | None = None
+    variable: str | None = None
+    rhs_name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -34,3 +47,7 @@ class System:
     matrix: csr_array
     rhs: np.ndarray | None = None
     kind: str | None = None
+    variable: str | None = None
+    """The matrix's name, in a file of named arrays."""
+    rhs_source: str | None = None
+    """Where the file's right-hand side is, in words, even if it was not read."""

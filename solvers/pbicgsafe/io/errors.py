@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pbicgsafe.errors import UserError
+from pbicgsafe.memory import lacks_memory
 
 
 class MatrixFileError(UserError):
@@ -46,6 +47,8 @@ def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def _cause(error: Exception) -> str:
+    if lacks_memory(error):
+        return "there is not enough memory to read it"
     match error:
         case FileNotFoundError():
             return "no such file"
@@ -57,6 +60,4 @@ def _cause(error: Exception) -> str:
             return "the file is truncated"
         case zlib.error():
             return "the compressed data is damaged"
-        case MemoryError():
-            return "there is not enough memory for the size that the file states"
     return f"the file is damaged or truncated ({' '.join(str(error).split())[:160] or type(error).__name__})"

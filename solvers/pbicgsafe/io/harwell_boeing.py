@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from . import text
-from .checks import check_claim, check_room, check_square, first
+from .checks import check_claim, check_filled, check_room, check_square, first
 from .contents import Array, Contents, Source
 from .errors import Malformed, quoted
 from .fortran import Cards, Format, Run, parse_format
@@ -40,9 +40,11 @@ class _RightHandSides:
     values: Format
 
 
-def read_matrix(source: Source) -> Contents:
+def read_matrix(source: Source, solvable: bool) -> Contents:
     lines = text.lines(source.stream)
     header = _read_header(lines, source.capacity)
+    if solvable:
+        check_filled((header.n, header.n), header.entries, mirrored=header.code[1] in "shz")
     cards = Cards(lines, header.line)
     stored, indices = _read_columns(cards, header, header.n, header.entries, header.values)
     matrix = expand(stored, _SYMMETRIES[header.code[1]], indices.line_of)

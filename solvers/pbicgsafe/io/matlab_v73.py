@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from scipy.sparse import csc_array
 from .checks import check_claim, check_compressed, check_room
 from .contents import Array, Source
 from .errors import Malformed
-from .matlab import Variables
 from .numpy_files import MAX_DEFLATE_RATIO
+from .variables import Variable, Variables
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -29,13 +30,19 @@ def open_v73(source: Source) -> Iterator[Variables]:
             if isinstance(node, h5py.Group) and _class(node) == "struct":
                 nodes |= {f"{name}.{field}": child for field, child in _children(node).items()}
         full = {name: node for name, node in nodes.items() if not node.attrs.get("MATLAB_empty")}
-        shapes = {name: _shape(node) for name, node in full.items() if _class(node) in _NUMERIC}
+        arrays = {
+            name: Variable(
+                _shape(node), partial(_load, node, capacity), _entries(node), _class(node) == "logical"
+            )
+            for name, node in full.items()
+            if _class(node) in _NUMERIC
+        }
         kind = None
         if "Problem.kind" in full and _class(full["Problem.kind"]) == "char":
             kind = (
                 _values(full["Problem.kind"], capacity).astype("<u2").tobytes().decode("utf-16-le", "replace")
             )
-        yield Variables(shapes, lambda name: _load(nodes[name], capacity), kind)
+        yield Variables(arrays, lambda: kind)
 
 
 def _children(group: Any) -> dict[str, Any]:
@@ -54,6 +61,10 @@ def _shape(node: Any) -> tuple[int, ...]:
     if "MATLAB_sparse" in node.attrs:
         return int(np.asarray(node.attrs["MATLAB_sparse"]).item()), _children(node)["jc"].size - 1
     return node.shape[::-1]
+
+
+def _entries(node: Any) -> int | None:
+    return _children(node).get("ir", np.zeros(0)).size if "MATLAB_sparse" in node.attrs else None
 
 
 def _load(node: Any, capacity: int | None) -> Array:

@@ -1,4 +1,4 @@
-"""Matrix Market files, and plain text with one number per line."""
+"""Matrix Market files."""
 
 import re
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from . import text
-from .checks import check_claim, check_room, check_square, first
+from .checks import check_claim, check_filled, check_room, check_square, first
 from .contents import Array, Contents, Source
 from .errors import Malformed, quoted
 from .symmetry import SYMMETRIES, expand
@@ -28,19 +28,16 @@ class _Header:
     kind: str | None
 
 
-def read_matrix(source: Source) -> Contents:
+def read_matrix(source: Source, solvable: bool) -> Contents:
     header = _read_header(source)
     check_square(header.shape, header.line)
+    if solvable and header.sparse:
+        check_filled(header.shape, header.entries, header.line, mirrored=header.symmetry != "general")
     return Contents(_read_body(source, header), kind=header.kind)
 
 
 def read_array(source: Source) -> Array:
     return _read_body(source, _read_header(source))
-
-
-def read_column(source: Source, length: int) -> Array:
-    """Numbers without a header."""
-    return Table(source.stream, 0, length, 1, promise="the vector must have length").read()
 
 
 def _read_header(source: Source) -> _Header:
@@ -53,8 +50,7 @@ def _read_header(source: Source) -> _Header:
             kind = kind or match[1]
         elif row and row[0] not in "%#":
             if banner is None:
-                expected = "the %%MatrixMarket banner or the start of another known format"
-                raise Malformed(f"expected {expected}, found {quoted(row)}", line)
+                raise Malformed(f"expected the %%MatrixMarket banner, found {quoted(row)}", line)
             sparse, field, symmetry = banner
             shape, entries = _parse_sizes(row, sparse, symmetry, line)
             check_claim(*shape, entries, line)

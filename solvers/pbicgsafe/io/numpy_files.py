@@ -2,22 +2,38 @@
 
 import math
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
 from .checks import check_claim, check_compressed, check_room
-from .contents import Array, Source
+from .contents import Source
 from .errors import Malformed
+from .variables import Variable, Variables
 
 MAX_DEFLATE_RATIO = 1032
+_SPARSE_PARTS = {
+    "format",
+    "shape",
+    "data",
+    "indices",
+    "indptr",
+    "offsets",
+    "row",
+    "col",
+    "coords",
+    "_is_array",
+}
 
 
 def read_npy(source: Source) -> np.ndarray:
     stream = source.stream
-    read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
+    shape, dtype = _read_header(stream)
     if dtype.hasobject:
         raise Malformed("holds pickled Python objects, which are never loaded; use scipy.sparse.save_npz")
     entries = math.prod(shape)
@@ -27,20 +43,45 @@ def read_npy(source: Source) -> np.ndarray:
     return npy.read_array(stream, allow_pickle=False)
 
 
-def read_npz(source: Source) -> Array:
+def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    return shape, dtype
+
+
+@contextmanager
+def open_npz(source: Source) -> Iterator[Variables]:
+    """The arrays by name. The members that make up a sparse matrix count as one, named A."""
     with zipfile.ZipFile(source.stream) as archive:
         members = {info.filename[:-4]: info for info in archive.infolist() if info.filename.endswith(".npy")}
         if not members:
-            raise Malformed("is a zip archive, but not a .npz file: unpack it first")
-        if "format" not in members and len(members) > 1:
-            raise Malformed(f"holds several arrays ({', '.join(members)}); use scipy.sparse.save_npz")
+            advice = (
+                "save the sheet as CSV" if "[Content_Types].xml" in archive.namelist() else "unpack it first"
+            )
+            raise Malformed(f"is a zip archive, but not a .npz file: {advice}")
+
+        def load(name: str) -> np.ndarray:
+            info = members[name]
+            with archive.open(info) as stream:
+                return read_npy(Source(stream, min(info.file_size, MAX_DEFLATE_RATIO * info.compress_size)))
+
         arrays = {}
         for name, info in members.items():
             with archive.open(info) as stream:
-                arrays[name] = read_npy(
-                    Source(stream, min(info.file_size, MAX_DEFLATE_RATIO * info.compress_size))
-                )
-    return _assemble(arrays) if "format" in arrays else arrays.popitem()[1]
+                shape, dtype = _read_header(stream)
+            if dtype.kind in "biufcO":
+                arrays[name] = Variable(shape, partial(load, name), logical=dtype.kind == "b")
+        if "format" in members and {"shape", "data"} & set(members):
+            parts = [name for name in members if name in _SPARSE_PARTS]
+            if "shape" not in arrays or "data" not in arrays:
+                raise Malformed("the array 'shape' or 'data' is missing or has the wrong type")
+            matrix = Variable(
+                tuple(load("shape").ravel().tolist()),
+                lambda: _assemble({name: load(name) for name in parts}),
+                math.prod(arrays["data"].shape),
+            )
+            arrays = {name: array for name, array in arrays.items() if name not in parts} | {"A": matrix}
+        yield Variables(arrays)
 
 
 def _assemble(arrays: dict[str, np.ndarray]) -> sparse.sparray:

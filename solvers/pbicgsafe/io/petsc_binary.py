@@ -10,13 +10,16 @@ from typing import IO
 import numpy as np
 from scipy.sparse import csr_array
 
-from .checks import check_claim, check_compressed, check_room, check_square
+from .checks import check_claim, check_compressed, check_filled, check_room, check_square
 from .contents import Contents, Source
 from .errors import Malformed
+from .petsc_precision import other_precision
 
 _MAT, _VEC = 1211216, 1211214
 _CLASS_IDS = range(1211211, 1211226)
 _DENSE = -1
+_OTHER_SIZES = {4: "single", 32: "complex quadruple", 2: "half"}
+_ADVICE = "not in double precision: save it from a double-precision PETSc, or as Matrix Market"
 
 
 def integer_type(head: bytes) -> np.dtype | None:
@@ -27,7 +30,7 @@ def integer_type(head: bytes) -> np.dtype | None:
     return None
 
 
-def read_matrix(source: Source) -> Contents:
+def read_matrix(source: Source, solvable: bool) -> Contents:
     reader = _Reader(source.stream)
     if reader.next_class() != _MAT:
         raise Malformed("starts with a PETSc vector, not a matrix")
@@ -37,6 +40,8 @@ def read_matrix(source: Source) -> Contents:
     if entries == _DENSE:
         matrix = reader.scalars(n * n).reshape(n, n)
     else:
+        if solvable:
+            check_filled((n, n), entries)
         check_room(entries, (n + entries) * reader.integer.itemsize, reader.size)
         lengths = reader.integers(n)
         if (total := lengths.sum(dtype=np.int64)) != entries or lengths.max() > entries:
@@ -59,7 +64,7 @@ def read_array(source: Source) -> np.ndarray:
 
 class _Reader:
     def __init__(self, stream: IO[bytes]) -> None:
-        self.stream = stream
+        self.stream, self._scalar_bytes = stream, 0
         self.size = stream.seek(0, io.SEEK_END)
         stream.seek(0)
         self.integer = integer_type(stream.read(8)) or np.dtype(">i4")
@@ -77,15 +82,22 @@ class _Reader:
 
     def scalars(self, count: int) -> np.ndarray:
         left = self.size - self.stream.tell()
-        check_room(count, 8 * count if left != 4 * count else 0, left)
-        for scalar in (np.dtype(">f8"), np.dtype(">c16")):
-            size = count * scalar.itemsize
-            if size == left or (size < left and self.next_class(size) in _CLASS_IDS):
-                return self._read(scalar, count)
-        raise Malformed(
-            f"{left} bytes are not {count} real or complex values: the file is truncated, has too many "
-            "entries, or is not in double precision"
-        )
+        check_room(count, 2 * count, left)
+        for size in (8, 16, *_OTHER_SIZES):
+            if count * size == left or (count * size < left and self.next_class(count * size) in _CLASS_IDS):
+                break
+        else:
+            raise Malformed(
+                f"{left} bytes are not {count} real or complex values: the file is truncated or has too many entries"
+            )
+        if size in _OTHER_SIZES:
+            raise Malformed(f"the file is truncated, or in {_OTHER_SIZES[size]} precision, {_ADVICE}")
+        data = self.stream.read(count * size)
+        # A matrix speaks for the vector that follows it.
+        if size != self._scalar_bytes and (precision := other_precision(data, size)):
+            raise Malformed(f"the values seem to be in {precision} precision, {_ADVICE}")
+        self._scalar_bytes = size
+        return np.frombuffer(data, ">f8" if size == 8 else ">c16").astype(float if size == 8 else complex)
 
     def vector(self) -> np.ndarray:
         _, length = self.integers(2).tolist()

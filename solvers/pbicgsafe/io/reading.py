@@ -2,79 +2,84 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from . import harwell_boeing, matlab, matlab_v5, matrix_market, numpy_files, petsc_binary
+from . import harwell_boeing, matlab_v5, matrix_market, numpy_files, octave_text, petsc_binary, plain_text
 from .archive import open_archive
-from .checks import as_matrix, as_vector
-from .contents import Array, Contents, Source, System
+from .checks import as_matrix, as_vector, check_filled
+from .contents import Choices, Contents, Source, System
 from .errors import Malformed, blaming
 from .matlab_v73 import open_v73
+from .paths import sibling_rhs
 from .sources import Format, detect, open_source
+from .variables import Variables, pick_matrix, pick_vector
 
-_COMPRESSED = ("", ".gz", ".bz2", ".xz")
-_BOEING = (
-    ".rb",
-    ".hb",
-    ".rua",
-    ".rsa",
-    ".rza",
-    ".cua",
-    ".csa",
-    ".cha",
-    ".cza",
-    ".pua",
-    ".psa",
-    ".iua",
-    ".isa",
-)
-
-# The collection's own files come first: they carry the right-hand side and the kind.
-SUFFIXES: tuple[str, ...] = (
-    ".mat",
-    ".tar.gz",
-    ".tgz",
-    *(suffix + compression for suffix in (".mtx", ".mm") for compression in _COMPRESSED),
-    *(suffix + compression for suffix in _BOEING for compression in _COMPRESSED[:3]),
-    ".npz",
-    ".petsc",
-    ".bin",
-    ".dat",
-)
-
-_MATLAB = (Format.MATLAB_V4, Format.MATLAB_V5, Format.MATLAB_V73)
+_NAMED = (Format.MATLAB_V4, Format.MATLAB_V5, Format.MATLAB_V73, Format.OCTAVE, Format.NPZ)
+_UNNAMED_RHS = "has no named arrays, so rhs_variable (--rhs-variable) does not apply"
 
 
-def read_matrix(path: str | os.PathLike[str]) -> csr_array:
+def read_matrix(
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    layout: str | None = None,
+    base: int | None = None,
+    solvable: bool = False,
+) -> csr_array:
     """The square matrix in a file of any supported format.
 
     Indices are sorted, duplicates summed and stored zeros dropped. Values are float64 or complex128.
     Raises `MatrixFileError` for a file that is missing, wrong or ambiguous.
+
+    `variable` names the matrix among a file's arrays. For a text table, `layout` is "triplets" or "dense",
+    and `base` is the first index, 0 or 1. With `solvable`, a file with too few entries to fill every row is
+    refused before anything is allocated for its rows.
     """
-    with _open_matrix(Path(path)) as contents:
-        return as_matrix(contents.matrix)
+    return read_system(
+        path, variable=variable, layout=layout, base=base, solvable=solvable, read_rhs=False
+    ).matrix
 
 
-def read_system(path: str | os.PathLike[str]) -> System:
-    """As `read_matrix`, with the first right-hand side in the file, or in NAME_b.mtx beside it."""
+def read_system(
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    layout: str | None = None,
+    base: int | None = None,
+    rhs_variable: str | None = None,
+    solvable: bool = False,
+    read_rhs: bool = True,
+) -> System:
+    """As `read_matrix`, with the first right-hand side in the file, or in NAME_b.* beside it.
+
+    `rhs_variable` names it, if it is not `b`. Without `read_rhs`, the result only says where it is.
+    """
     path = Path(path)
-    with _open_matrix(path) as contents:
-        matrix, rhs = as_matrix(contents.matrix), None
+    with _open_matrix(path, Choices(variable, layout, base, rhs_variable, solvable)) as contents:
+        if rhs_variable and not contents.variable and (contents.rhs or not sibling_rhs(path)):
+            raise Malformed(_UNNAMED_RHS)
+        if solvable and not isinstance(contents.matrix, np.ndarray):
+            check_filled(contents.matrix.shape, contents.matrix.nnz)
+        matrix, rhs, source = as_matrix(contents.matrix), None, None
         if contents.rhs:
-            with blaming(f"{path} (right-hand side)"):
-                rhs = as_vector(contents.rhs(), matrix.shape[0], first_of_many=True)
-        elif sibling := _sibling_rhs(path):
-            rhs = _read_vector(sibling, matrix.shape[0], first_of_many=True)
-        return System(matrix, rhs, contents.kind)
+            source = f"{contents.rhs_name or 'the vector'} in {path.name}"
+            if read_rhs:
+                with blaming(f"{path} (right-hand side)"):
+                    rhs = as_vector(contents.rhs(), matrix.shape[0], first_of_many=True)
+        elif siblings := sibling_rhs(path):
+            source = siblings[0].name
+            if read_rhs:
+                rhs = _read_vector(siblings[0], matrix.shape[0], rhs_variable, first_of_many=True)
+        return System(matrix, rhs, contents.kind, contents.variable, source)
 
 
-def read_vector(path: str | os.PathLike[str], length: int) -> np.ndarray:
-    """The one vector in a file, which must have `length` finite entries."""
-    return _read_vector(Path(path), length, first_of_many=False)
+def read_vector(path: str | os.PathLike[str], length: int, *, variable: str | None = None) -> np.ndarray:
+    """The vector in a file, which must have `length` finite entries. `variable` names an array or a column."""
+    return _read_vector(Path(path), length, variable, first_of_many=False)
 
 
 def read_archive_matrix(path: Path, name: str) -> csr_array:
@@ -87,58 +92,66 @@ def read_archive_matrix(path: Path, name: str) -> csr_array:
 
 
 @contextmanager
-def _open_matrix(path: Path) -> Iterator[Contents]:
+def _open_matrix(path: Path, choices: Choices) -> Iterator[Contents]:
     with blaming(path), open_source(path) as source:
         found = detect(source)
+        _check_choices(choices, found)
         if found is Format.TAR:
-            with open_archive(source, path) as contents:
+            with open_archive(source, path, solvable=choices.solvable) as contents:
                 yield contents
-        elif found in _MATLAB:
-            with _open_matlab(source, found) as variables:
-                yield matlab.pick_matrix(variables)
+        elif found in _NAMED:
+            with _open_variables(source, found) as variables:
+                yield pick_matrix(variables, choices)
         elif found is Format.HARWELL_BOEING:
-            yield harwell_boeing.read_matrix(source)
+            yield harwell_boeing.read_matrix(source, choices.solvable)
         elif found is Format.PETSC:
-            yield petsc_binary.read_matrix(source)
-        elif found in (Format.NPY, Format.NPZ):
-            yield Contents(_read_numpy(source, found))
+            yield petsc_binary.read_matrix(source, choices.solvable)
+        elif found is Format.NPY:
+            yield Contents(numpy_files.read_npy(source))
+        elif found is Format.TEXT:
+            yield Contents(plain_text.read_matrix(source, choices))
         else:
-            yield matrix_market.read_matrix(source)
+            yield matrix_market.read_matrix(source, choices.solvable)
 
 
-def _read_vector(path: Path, length: int, first_of_many: bool) -> np.ndarray:
+def _check_choices(choices: Choices, found: Format) -> None:
+    """A choice that would have no effect is refused, since its maker expects another file."""
+    if choices.layout not in (None, "triplets", "dense"):
+        raise Malformed(f"layout (--layout) must be triplets or dense, not {choices.layout!r}")
+    if choices.base not in (None, 0, 1):
+        raise Malformed(f"base (--base) must be 0 or 1, not {choices.base!r}")
+    if found is not Format.TEXT and (choices.layout or choices.base is not None):
+        raise Malformed("is not a bare table of numbers, so layout (--layout) and base (--base) do not apply")
+    if found not in _NAMED and choices.variable:
+        raise Malformed("has no named arrays, so variable (--variable) does not apply")
+
+
+def _read_vector(path: Path, length: int, variable: str | None, first_of_many: bool) -> np.ndarray:
     with blaming(path), open_source(path) as source:
         found = detect(source)
-        if found in _MATLAB:
-            with _open_matlab(source, found) as variables:
-                array = matlab.pick_vector(variables)
+        if found in _NAMED:
+            with _open_variables(source, found) as variables:
+                array = pick_vector(variables, variable)
+        elif found is Format.TEXT:
+            array = plain_text.read_vector(source, length, variable)
+        elif variable:
+            raise Malformed(_UNNAMED_RHS)
         elif found is Format.MATRIX_MARKET:
             array = matrix_market.read_array(source)
-        elif found is Format.TEXT:
-            array = matrix_market.read_column(source, length)
         elif found is Format.PETSC:
             array = petsc_binary.read_array(source)
-        elif found in (Format.NPY, Format.NPZ):
-            array = _read_numpy(source, found)
+        elif found is Format.NPY:
+            array = numpy_files.read_npy(source)
         else:
             raise Malformed("is a matrix file, not a vector")
         return as_vector(array, length, first_of_many=first_of_many)
 
 
-@contextmanager
-def _open_matlab(source: Source, found: Format) -> Iterator[matlab.Variables]:
-    read = matlab_v5.read_v4 if found is Format.MATLAB_V4 else matlab_v5.read_v5
-    with open_v73(source) if found is Format.MATLAB_V73 else nullcontext(read(source)) as variables:
-        yield variables
-
-
-def _read_numpy(source: Source, found: Format) -> Array:
-    return numpy_files.read_npy(source) if found is Format.NPY else numpy_files.read_npz(source)
-
-
-def _sibling_rhs(path: Path) -> Path | None:
-    suffix = next((suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix)), path.suffix)
-    stem = path.name[: len(path.name) - len(suffix)]
-    candidates = (path.with_name(f"{stem}_b.mtx{compression}") for compression in _COMPRESSED)
-    # Unlike Path.is_file, this is false for a name that is too long.
-    return next((candidate for candidate in candidates if os.path.isfile(candidate)), None)  # noqa: PTH113
+def _open_variables(source: Source, found: Format) -> AbstractContextManager[Variables]:
+    if found is Format.MATLAB_V73:
+        return open_v73(source)
+    if found is Format.NPZ:
+        return numpy_files.open_npz(source)
+    if found is Format.OCTAVE:
+        return nullcontext(octave_text.read_variables(source))
+    return nullcontext(matlab_v5.read_v4(source) if found is Format.MATLAB_V4 else matlab_v5.read_v5(source))

@@ -12,7 +12,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-from . import text
+from . import octave_text, text
 from .contents import Source
 from .errors import Malformed
 from .harwell_boeing import TYPE_LINE
@@ -25,6 +25,9 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
+_DAMAGED_BANNER = re.compile(
+    r"\S*\s*matrix\s+(coordinate|array)\s+(real|complex|integer|pattern)", re.IGNORECASE
+)
 _SMALL_BYTES = 1 << 22
 _HEAD_BYTES = 1 << 16
 
@@ -37,6 +40,7 @@ class Format(Enum):
     MATLAB_V73 = auto()
     NPY = auto()
     NPZ = auto()
+    OCTAVE = auto()
     PETSC = auto()
     TAR = auto()
     TEXT = auto()
@@ -76,14 +80,17 @@ def _detect_text(head: bytes) -> Format:
     rows = [row for _, raw in text.lines(io.BytesIO(head)) if (row := text.decode(raw).strip())]
     if not rows:
         raise Malformed("the file is empty")
-    if any(BANNER.match(row) for row in rows):
+    if any(BANNER.match(row) or _DAMAGED_BANNER.match(row) for row in rows):
         return Format.MATRIX_MARKET
+    if octave_text.START.search("\n".join([*rows, ""]).encode()):
+        return Format.OCTAVE
     if any(TYPE_LINE.match(row) for row in rows[1:8]):
         return Format.HARWELL_BOEING
     impostors = {
         "<": "is an HTML or XML page, not a matrix file: was the download refused?",
         "version https://git-lfs": "is a Git LFS pointer: run `git lfs pull` to get the file itself",
-        "# Created by Octave": "is in Octave's text format: save it with -v7",
+        "Octave-1-": "is in Octave's binary format: save it with -v7 or -text",
+        "\xd0\xcf\x11\xe0": "is an Excel workbook or another Office file: save the sheet as CSV",
         "MATLAB ": "the MATLAB file is truncated or damaged in its header",
         "\x89HDF": "is an HDF5 file, but not a MATLAB one",
     }

@@ -6,6 +6,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import IO
 
+from pbicgsafe.memory import address_limit
+
 from .grammar import count_plain_lines
 
 # Larger than elsewhere, so that the threads seldom wait for the interpreter lock.
@@ -21,7 +23,7 @@ def clean_body(stream: IO[bytes], start: int, entries: int, indices: int, values
     if not isinstance(stream, io.BufferedReader) or not isinstance(stream.raw, io.FileIO):
         return None
     size = stream.seek(0, os.SEEK_END)
-    if size < 2 * PART_BYTES:
+    if size < 2 * PART_BYTES or address_limit():  # Each thread reserves tens of megabytes.
         return None
     stream.seek(0)
     for _ in range(start):

@@ -1,4 +1,4 @@
-"""The lines of numbers in a Matrix Market or plain text file.
+"""The lines of numbers in a Matrix Market file.
 
 SciPy's reader does the parsing, but sees only blocks of plain lines. Other blocks are rewritten
 first, line for line, or refused.
@@ -9,21 +9,25 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import IO
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from . import text
 from .checks import first
 from .contents import Array
 from .errors import Malformed, quoted
+from .feed import Feed, safe_threads
 from .grammar import count_plain_lines
-from .numerals import index_fault, parse_number
+from .numerals import SPREADSHEET_ERROR, index_fault, parse_number
 from .survey import clean_body
 
 _TAIL_BYTES = 1 << 13
 _COMMON_REPAIRS = bytes.maketrans(b"\tdD", b" ee")
+_ONE_TO_A_LINE = bytes.maketrans(b" ", b"\n")
+_COMMENT = re.compile(rf"%|(?:^| )(?!{SPREADSHEET_ERROR})#")
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,10 @@ class Table:
     entries: int
     values: int
     bounds: tuple[int, int] | None = None
-    promise: str = "the header states"
 
     def read(self) -> Array:
         """A COO array in the order of the file if the lines have indices, else a 1-D array."""
-        feed = _Feed(self._header(self.entries), self._plain_text())
+        feed = Feed(self._header(self.entries), map(self._for_scipy, self._plain_text()))
         try:
             result = self._parse(feed, self.entries)
         except (ValueError, OverflowError):
@@ -64,22 +67,48 @@ class Table:
     def _indices(self) -> int:
         return 2 if self.bounds else 0
 
+    @cached_property
+    def _real_indices(self) -> bool:
+        """Whether indices are written as 1.0e+00, which SciPy reads only as values: then all numbers go as such."""
+        rows = (words for block in self._blocks() for row in io.BytesIO(block) if (words := _words(row)))
+        return any(
+            not word.isdigit() for words in itertools.islice(rows, 100) for word in words[: self._indices]
+        )
+
+    @property
+    def _grammar(self) -> tuple[int, int]:
+        return (0, self._indices + self.values) if self._real_indices else (self._indices, self.values)
+
+    def _for_scipy(self, block: bytes) -> bytes:
+        return block.translate(_ONE_TO_A_LINE) if self._real_indices else block
+
     def _header(self, entries: int) -> bytes:
+        if self._real_indices:
+            return f"%%MatrixMarket matrix array real general\n{entries * self._grammar[1]} 1\n".encode()
         field = ("pattern", "real", "complex")[self.values]
         if self.bounds is None:
             return f"%%MatrixMarket matrix array {field} general\n{entries} 1\n".encode()
         rows, columns = self.bounds
         return f"%%MatrixMarket matrix coordinate {field} general\n{rows} {columns} {entries}\n".encode()
 
-    def _parse(self, stream: "_Feed | io.BytesIO", entries: int) -> Array:
+    def _parse(self, stream: Feed | io.BytesIO, entries: int) -> Array:
         from scipy.io import mmread
 
-        if self.bounds:
-            return mmread(stream, spmatrix=False)
-        return mmread(stream).ravel() if entries else np.zeros(0)
+        with safe_threads():
+            if self.bounds and not self._real_indices:
+                return mmread(stream, spmatrix=False)
+            numbers = mmread(stream).ravel() if entries else np.zeros(0)
+        if not self.bounds:
+            return numbers
+        row, column, *parts = numbers.reshape(entries, self._grammar[1]).T
+        indices = row.astype(np.int32), column.astype(np.int32)
+        if (indices[0] != row).any() or (indices[1] != column).any():
+            raise ValueError("an index is not a whole number")
+        values = parts[0] + 1j * parts[1] if self.values == 2 else parts[0] if parts else np.ones(entries)
+        return coo_array((values, (indices[0] - 1, indices[1] - 1)), self.bounds)
 
     def _plain_text(self) -> Iterator[bytes]:
-        offset = clean_body(self.stream, self.start, self.entries, self._indices, self.values)
+        offset = clean_body(self.stream, self.start, self.entries, *self._grammar)
         if offset is None:
             return (block for _, _, block in self._plain_blocks())
         self.stream.seek(offset)
@@ -88,7 +117,7 @@ class Table:
     def _explain_refusal(self) -> None:
         for start, count, block in self._plain_blocks():
             try:
-                self._parse(io.BytesIO(self._header(count) + block), count)
+                self._parse(io.BytesIO(self._header(count) + self._for_scipy(block)), count)
             except (ValueError, OverflowError):
                 self._rewrite(block, start)
 
@@ -100,17 +129,17 @@ class Table:
                 self._check_last_line(tail, block, start + block.count(b"\n") + 1, seen)
                 block += b"\n"
             tail, original = (tail + block[-_TAIL_BYTES:])[-_TAIL_BYTES:], block
-            counts = count_plain_lines(block, self._indices, self.values)
+            counts = count_plain_lines(block, *self._grammar)
             if counts is None:
                 block = original.translate(_COMMON_REPAIRS)
-                counts = count_plain_lines(block, self._indices, self.values)
+                counts = count_plain_lines(block, *self._grammar)
             if counts is None:
                 block = self._rewrite(original, start)
                 counts = sum(map(bool, block.splitlines())), block.count(b"\n")
             count, lines = counts
             if seen + count > self.entries:
                 line = _line_in(block, start, self.entries - seen)
-                raise Malformed(f"too many entries: {self.promise} {self.entries}", line)
+                raise Malformed(f"too many entries: the header states {self.entries}", line)
             yield start, count, block
             start, seen = start + lines, seen + count
         if seen < self.entries:
@@ -133,16 +162,12 @@ class Table:
             return
         if len(rows[-1]) < self._indices + self.values or re.search(r"(^|[\d.][edED])[+-]?$", rows[-1][-1]):
             raise self._truncated(f"in the middle of entry {seen + 1}", line)
-        if seen + 1 == self.entries and text.looks_cut([row[-1] for row in rows if row]):
-            raise Malformed(
-                f"the file seems truncated in its last number, {quoted(rows[-1][-1])}; "
-                "if that is complete, end the file with a line break",
-                line,
-            )
+        if seen + 1 == self.entries:
+            text.refuse_cut([row[-1] for row in rows if row], line)
 
     def _truncated(self, where: str, line: int) -> Malformed:
         return Malformed(
-            f"the file is truncated or too short: it ends {where}, but {self.promise} {self.entries}", line
+            f"the file is truncated or too short: it ends {where}, but the header states {self.entries}", line
         )
 
     def _rewrite(self, block: bytes, start: int) -> bytes:
@@ -168,31 +193,8 @@ class Table:
         return " ".join(f"{number:.17g}" for number in numbers)
 
 
-class _Feed:
-    """A stream of blocks for SciPy. It keeps an error back, rather than raise it through C++ threads."""
-
-    def __init__(self, header: bytes, blocks: Iterator[bytes]) -> None:
-        self._blocks = itertools.chain([header], blocks)
-        self._error: BaseException | None = None
-
-    def read(self, size: int = -1) -> bytes:
-        # SciPy asks for 1 kB at a time, but takes what it is given.
-        try:
-            return next(self._blocks, b"")
-        except BaseException as error:
-            self._error = error
-            return b""
-
-    def finish(self) -> None:
-        """Checks what SciPy left unread, and raises the error that was kept back."""
-        while self.read():
-            pass
-        if self._error:
-            raise self._error
-
-
 def _words(row: bytes) -> list[str]:
-    return text.decode(row).partition("%")[0].partition(" #")[0].split() if row[:1] != b"#" else []
+    return _COMMENT.split(text.decode(row), maxsplit=1)[0].split()
 
 
 def _line_in(block: bytes, start: int, entry: int) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import IO
 
-from .errors import Malformed
+from .errors import Malformed, quoted
 
 # Large enough to hide the cost of a NumPy call, small enough to stay in the cache.
 BLOCK_BYTES = 1 << 20
@@ -21,9 +21,9 @@ _MARKS = {
 _SHAPE = str.maketrans("123456789-", "000000000+")
 
 
-def blocks(stream: IO[bytes]) -> Iterator[bytes]:
+def blocks(stream: IO[bytes], longest: int = 0) -> Iterator[bytes]:
     """The text from its start, in whole lines. Only the last block may lack a final line feed."""
-    rest = b""
+    rest, longest = b"", max(longest, MAX_LINE_BYTES)
     for piece in _pieces(stream):
         # A carriage return at the very end may be half of a pair.
         end = piece.rfind(b"\n") + 1 or piece.rfind(b"\r", 0, -1) + 1
@@ -31,8 +31,8 @@ def blocks(stream: IO[bytes]) -> Iterator[bytes]:
             yield _with_line_feeds(rest + memoryview(piece)[:end])
             rest = b""
         rest += piece[end:]
-        if len(rest) > MAX_LINE_BYTES:
-            raise Malformed(f"a line is longer than {MAX_LINE_BYTES >> 20} MB: this is not a matrix file")
+        if len(rest) > longest:
+            raise Malformed(f"a line is longer than {longest >> 20} MB: this is not a matrix file")
     if rest := rest.rstrip(b"\x1a"):  # The end-of-file mark of DOS.
         yield _with_line_feeds(rest)
 
@@ -56,6 +56,16 @@ def looks_cut(numbers: Sequence[str]) -> bool:
         return False
     # People do write 1.5, 2.5, 3.5, 4. Only a longer tail speaks of a program's format.
     return len(others[0]) > 4 and others[0] != last and others[0].startswith(last)
+
+
+def refuse_cut(numbers: Sequence[str], line: int) -> None:
+    """For the last numbers of a file that lacks a final line feed."""
+    if looks_cut(numbers):
+        raise Malformed(
+            f"the file seems truncated in its last number, {quoted(numbers[-1])}; "
+            "if that is complete, end the file with a line break",
+            line,
+        )
 
 
 def _pieces(stream: IO[bytes]) -> Iterator[bytes]:
