@@ -13,7 +13,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from library.systems import general, random_vector, residual
-from mpi_support import run_python
+from mpi_support import run, run_python
 from pbicgsafe import solve
 from pbicgsafe.cli import main
 from pbicgsafe.io import read_vector
@@ -76,6 +76,8 @@ def test_the_json_is_the_librarys_result(record, line, settings):
     result = solve(A, ONES, **{name: value for name, value in settings.items() if name != "pc"})
     scalars = {name: value for name, value in vars(result).items() if isinstance(value, str | int | float)}
     sizes = {"n": N, "nnz": A.nnz, "ranks": 1, "pc": settings.get("pc", "none")}
+    sizes |= {"scaling": "none", "variable": None, "rhs": "ones", "unused_rhs": None}
+    sizes |= {"rhs_source": "A times a vector of ones"}
     assert record(f"a.mtx {line}") == scalars | sizes | {"converged": result.converged}
 
 
@@ -110,6 +112,58 @@ def test_the_files_own_right_hand_side(record):
     scipy.io.savemat("system.mat", {"Problem": {"A": scipy.sparse.csc_array(A), "b": B[:, None]}})
     record("system.mat --rhs own --output x.npy")
     assert residual(A, B, np.load("x.npy")) <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("line", "b", "source", "unused"),
+    [
+        ("", ONES, "A times a vector of ones", "b in work.mat"),
+        ("--rhs own", B, "b in work.mat", None),
+        ("--rhs work.mat", B, "work.mat", None),
+        ("--rhs b.npy", B, "b.npy", "b in work.mat"),
+        ("--rhs-variable f", -B, "f in work.mat", None),
+        ("--rhs work.mat --rhs-variable f", -B, "f in work.mat", "b in work.mat"),
+    ],
+)
+def test_it_says_what_was_solved(command, record, line, b, source, unused):
+    scipy.io.savemat("work.mat", {"K": A, "M": 2 * A, "b": B, "f": -B})
+    fields = record(f"work.mat --variable K {line} --output x.npy")
+    assert residual(A, b, np.load("x.npy")) <= 1e-8
+    assert (fields["variable"], fields["rhs_source"], fields["unused_rhs"]) == ("K", source, unused)
+    output = command(f"work.mat --variable K {line} --pc own-jacobi")[1]
+    assert f"preconditioner own-jacobi, scaling none\nb = {source}" in output
+    assert (f"the file has its own ({unused})" in output) == bool(unused)
+
+
+def test_a_bad_right_hand_side_that_is_not_used_is_only_mentioned(record, folder):
+    (folder / "a_b.mtx").write_text("nonsense")
+    assert record("a.mtx")["unused_rhs"] == "a_b.mtx"
+
+
+def test_layout_and_base(record, folder):
+    (folder / "a.csv").write_text("1,1,5\n2,1,6\n2,2,7\n")
+    assert record("a.csv --layout dense")["n"] == 3
+    assert record("a.csv --layout triplets")["n"] == 2
+    assert record("a.csv --layout triplets --base 0")["n"] == 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+@pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.parametrize(
+    ("megabytes", "rows", "stage"), [(150, 2, "solve"), (900, 7 * 10**6, "solve"), (900, 10**8, "read")]
+)
+def test_too_little_memory_is_one_line(folder, ranks, megabytes, rows, stage):
+    shape = np.array([rows, rows])
+    np.savez_compressed("a.npz", format="dia", shape=shape, offsets=[0], data=np.ones((1, rows), bool))
+    program = f"""
+import resource, sys
+resource.setrlimit(resource.RLIMIT_AS, ({megabytes} << 20, {megabytes} << 20))
+from pbicgsafe.cli import main
+sys.exit(main(["solve", "a.npz"]))
+"""
+    finished = run(ranks, sys.executable, "-c", program)
+    assert (finished.returncode, finished.stdout) == (2, "")
+    assert re.fullmatch(f"pbicgsafe: a.npz: there is not enough memory to {stage} it.*\n", finished.stderr)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -147,6 +201,9 @@ def test_the_plot(record, folder, line, start):
         ("missing.mtx", "missing.mtx: no such file"),
         (".", "is a folder"),
         ("wide.mtx", "square"),
+        ("hollow.mtx", "has empty rows"),
+        ("a.mtx --rhs ones --rhs-variable f", "cannot go with --rhs ones"),
+        ("a.mtx --base 2", "invalid choice"),
         ("huge.mtx", "overflows"),
         ("huge.mtx --rhs huge.npy", "too large"),
         ("singular.mtx --pc ilu", "preconditioner could not be set up"),
@@ -179,6 +236,7 @@ def test_the_plot(record, folder, line, start):
 )
 def test_bad_input_is_one_line_and_touches_nothing(command, folder, line, message):
     scipy.io.mmwrite("wide.mtx", np.ones((2, 3)))
+    scipy.io.mmwrite("hollow.mtx", scipy.sparse.coo_array(([1.0], ([0], [0])), (249_000_000,) * 2))
     scipy.io.mmwrite("huge.mtx", np.full((2, 2), 1.7e308))
     scipy.io.mmwrite("singular.mtx", np.diag([1.0, 0]))
     scipy.io.mmwrite("a_b.mtx", B[:, None])

@@ -7,9 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
+from pbicgsafe.cli.solve_memory import fit_limit, load_first, too_little
 from pbicgsafe.cli.solve_ranks import all_or_none
 from pbicgsafe.errors import CompilerOff, UserError
 from pbicgsafe.launcher import launched_rank, launched_ranks, world
+from pbicgsafe.memory import lacks_memory
 from pbicgsafe.names import (
     DEFAULT_METHOD,
     METHODS,
@@ -64,14 +66,25 @@ def _number(least: int, whole: bool) -> Callable[[str], float]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.error = partial(_refuse, parser)  # type: ignore[method-assign]
-    parser.epilog = "The exit status is 0 if the solve converged, 1 if it did not, and 2 for bad input."
+    parser.epilog = (
+        "Exit status: 0 if the solve converged, 1 if it did not, 2 for bad input or too little memory."
+    )
     add, tolerance = parser.add_argument, _number(0, whole=False)
     add("file", type=Path, metavar="FILE", help="the matrix A")
     add(
         "--rhs",
-        default="ones",
         help="b: a file, 'own' for the one in FILE, or 'ones' for A times a vector of ones (the default)",
     )
+    add("--variable", metavar="NAME", help="which array of a MATLAB, Octave or NumPy file is A (default: A)")
+    add(
+        "--rhs-variable", metavar="NAME", help="which array or column is b, in the --rhs file or else in FILE"
+    )
+    add(
+        "--layout",
+        choices=("triplets", "dense"),
+        help="whether a text table has lines of i j v, or is A itself",
+    )
+    add("--base", type=int, choices=(0, 1), help="the first index in lines of i j v")
     add("--method", type=_method, default=DEFAULT_METHOD, help=f"{', '.join(METHODS)} (the default)")
     add("--rtol", type=tolerance, default=1e-8, help="stop at ||b - A x|| <= RTOL ||b|| (default: 1e-8)")
     add("--atol", type=tolerance, default=0.0, help="or at ||b - A x|| <= ATOL (default: 0)")
@@ -127,25 +140,38 @@ def run(options: argparse.Namespace) -> int:
     """Only the first rank reports, and sets the status: some launchers kill the rest when one rank fails."""
     try:
         return _run(options)
-    except (UserError, CompilerOff):
-        if _is_first_rank():
+    except Exception as error:
+        short = lacks_memory(error)
+        if not (short or isinstance(error, UserError | CompilerOff)):
             raise
-        return 0
+        if not _is_first_rank():
+            return 0
+        if short and "not enough memory" not in str(error):
+            raise too_little(options) from None
+        raise
 
 
 def _run(options: argparse.Namespace) -> int:
     if options.more:
         raise UserError(f"unrecognized arguments: {' '.join(options.more)}")
+    if options.rhs == "ones" and options.rhs_variable:
+        raise UserError("--rhs-variable names a vector in a file, so it cannot go with --rhs ones")
+    if options.rhs is None:
+        options.rhs = "own" if options.rhs_variable else "ones"
+    on_petsc = launched_ranks() > 1 or options.pc not in SCIPY_PCS or options.product == "petsc"
+    fit_limit(options, on_petsc)
     # The imports are late, so that --help is quick and a serial solve loads neither PETSc nor MPI.
-    if launched_ranks() > 1 or options.pc not in SCIPY_PCS or options.product == "petsc":
+    if on_petsc:
         _require_petsc(options)
-        with all_or_none() as comm:
+        with all_or_none(str(too_little(options))) as comm:
             from pbicgsafe.cli import solve_petsc
 
+            load_first(options)
             solved = solve_petsc.solve_file(comm, options, _settings(options))
     else:
         from pbicgsafe.cli import solve_scipy
 
+        load_first(options)
         solved = solve_scipy.solve_file(options, _settings(options))
     if solved is None:
         return 0

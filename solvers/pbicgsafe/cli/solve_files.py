@@ -5,6 +5,7 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
@@ -14,38 +15,57 @@ from scipy.sparse import csr_array
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.files import atomically
-from pbicgsafe.io import read_matrix, read_system, read_vector
+from pbicgsafe.io import files_read, read_system, read_vector
+from pbicgsafe.io.feed import safe_threads
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg")
 MISLEADING_ENDINGS = (".gz", ".bz2", ".xz", ".lzma", ".mat", ".npz", ".h5", ".petsc", ".bin", *PLOT_ENDINGS)
 """Endings that promise something other than plain text."""
 
 
-def read(options: argparse.Namespace) -> tuple[csr_array, np.ndarray]:
+@dataclass(frozen=True)
+class Origin:
+    """Where A and b came from."""
+
+    variable: str | None
+    b: str
+    unused_rhs: str | None
+
+
+def read(options: argparse.Namespace) -> tuple[csr_array, np.ndarray, Origin]:
     """A and b, once it is known that the outputs can be written."""
     _check_outputs(options)
-    if options.rhs == "own":
-        system = read_system(options.file)
+    own, name = options.rhs == "own", options.rhs_variable
+    choices = {key: getattr(options, key) for key in ("variable", "layout", "base")}
+    system = read_system(
+        options.file, **choices, rhs_variable=name if own else None, solvable=True, read_rhs=own
+    )
+    A, unused = system.matrix, system.rhs_source
+    if own:
         if system.rhs is None:
-            raise UserError(f"{options.file} has no right-hand side of its own")
-        return system.matrix, system.rhs
-    A = read_matrix(options.file)
+            advice = ": name it with --rhs-variable, if it is not called b" if system.variable else ""
+            raise UserError(f"{options.file} has no right-hand side of its own{advice}")
+        return A, system.rhs, Origin(system.variable, str(system.rhs_source), None)
     if options.rhs != "ones":
-        return A, read_vector(options.rhs, A.shape[0])
+        b, path = read_vector(options.rhs, A.shape[0], variable=name), Path(options.rhs)
+        source = f"{name} in {path.name}" if name else path.name
+        # The file that was given may be the very place of the matrix's own.
+        is_own = unused in (source, f"b in {source}", f"Problem.b in {source}")
+        if is_own and any(map(path.samefile, files_read(options.file))):
+            unused = None
+        return A, b, Origin(system.variable, source, unused)
     b = A @ np.ones(A.shape[0])
     if not np.isfinite(b).all():
         raise UserError(
             f"{options.file}: A times a vector of ones overflows. Give a right-hand side with --rhs."
         )
-    return A, b
+    return A, b, Origin(system.variable, "A times a vector of ones", unused)
 
 
 def _inputs(options: argparse.Namespace) -> list[Path]:
-    file = options.file
     if options.rhs == "own":
-        siblings = file.parent.glob("*_b.mtx*")
-        return [file, *(path for path in siblings if file.name.startswith(path.name.rpartition("_b.mtx")[0]))]
-    return [file] if options.rhs == "ones" else [file, Path(options.rhs)]
+        return files_read(options.file)
+    return [options.file] if options.rhs == "ones" else [options.file, Path(options.rhs)]
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
@@ -89,7 +109,8 @@ def write_solution(x: np.ndarray, path: Path) -> None:
     """Every format keeps all digits. As text, a complex x has two columns."""
     with writing(path) as stream:
         if path.suffix.lower() in (".mtx", ".mm"):
-            scipy.io.mmwrite(stream, x[:, None], symmetry="general")
+            with safe_threads():
+                scipy.io.mmwrite(stream, x[:, None], symmetry="general")
         elif path.suffix.lower() == ".npy":
             np.save(stream, x)
         else:

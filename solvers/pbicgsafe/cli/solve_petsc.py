@@ -11,7 +11,7 @@ import scipy.linalg
 from petsc4py import PETSc
 
 import pbicgsafe
-from pbicgsafe.cli.solve_files import read
+from pbicgsafe.cli.solve_files import Origin, read
 from pbicgsafe.cli.solve_progress import progress
 from pbicgsafe.cli.solve_ranks import on_first_rank
 from pbicgsafe.cli.solve_report import Solved
@@ -22,12 +22,12 @@ from pbicgsafe.io import require_real
 from pbicgsafe.names import OWN_PRECONDITIONERS, petsc_pc_type
 
 
-def _read(options: argparse.Namespace) -> tuple[Any, np.ndarray]:
-    A, b = read(options)
+def _read(options: argparse.Namespace) -> tuple[Any, np.ndarray, Origin]:
+    A, b, origin = read(options)
     if np.dtype(PETSc.ScalarType).kind != "c":
         require_real(A, options.file)
         require_real(b, options.file if options.rhs == "own" else options.rhs)
-    return A, b
+    return A, b, origin
 
 
 def _hand_out(comm: Any, A: Any, b: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -38,14 +38,14 @@ def _hand_out(comm: Any, A: Any, b: np.ndarray) -> tuple[Any, np.ndarray]:
     return (A[own] if others else A), b[own]
 
 
-def _load(comm: Any, options: argparse.Namespace) -> tuple[Any, Any, int, float]:
-    """A and b as PETSc's, and on rank 0 the number of nonzeros and the norm of b."""
+def _load(comm: Any, options: argparse.Namespace) -> tuple[Any, Any, int, float, Origin | None]:
+    """A and b as PETSc's, and on rank 0 the number of nonzeros, the norm of b and their origin."""
     whole = on_first_rank(comm, lambda: _read(options))
-    rows, values = _hand_out(comm, *whole) if whole else comm.recv(source=0)
+    rows, values = _hand_out(comm, *whole[:2]) if whole else comm.recv(source=0)
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     A = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
     nnz, b_norm = (whole[0].nnz, float(scipy.linalg.norm(whole[1]))) if whole else (0, 0.0)
-    return A, fill(A.createVecLeft(), values), nnz, b_norm
+    return A, fill(A.createVecLeft(), values), nnz, b_norm, whole[2] if whole else None
 
 
 def _preconditioner(comm: Any, kind: str) -> Any:
@@ -64,7 +64,7 @@ def _preconditioner(comm: Any, kind: str) -> Any:
 def solve_file(comm: Any, options: argparse.Namespace, settings: dict[str, Any]) -> Solved | None:
     """The outcome on rank 0, and None on the others."""
     pc = OWN_PRECONDITIONERS.get(options.pc) or _preconditioner(comm, options.pc)
-    A, b, nnz, b_norm = _load(comm, options)
+    A, b, nnz, b_norm, origin = _load(comm, options)
     try:
         if not isinstance(pc, str):
             pc.setOperators(A)
@@ -77,6 +77,8 @@ def solve_file(comm: Any, options: argparse.Namespace, settings: dict[str, Any])
         except (NotFinite, UnfitPreconditioner) as error:  # the library raises these on every rank
             raise UserError(str(error)) from None
     pieces = comm.gather(entries(result.x) if options.output else np.empty(0))
-    if comm.rank:
+    if origin is None:
         return None
-    return Solved(dataclasses.replace(result, x=np.concatenate(pieces)), b.getSize(), nnz, comm.size, b_norm)
+    return Solved(
+        dataclasses.replace(result, x=np.concatenate(pieces)), b.getSize(), nnz, comm.size, b_norm, origin
+    )

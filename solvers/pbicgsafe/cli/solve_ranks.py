@@ -1,15 +1,18 @@
 """Keeping the ranks of `pbicgsafe solve` together: none may stop while another waits for it."""
 
 import contextlib
+import os
 import signal
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
-from pbicgsafe.cli import INTERRUPTED
+from pbicgsafe.cli import BAD_INPUT, INTERRUPTED
 from pbicgsafe.errors import CompilerOff, UserError
 from pbicgsafe.launcher import abort, launched_ranks, world
+from pbicgsafe.memory import lacks_memory
 
 CRASHED = 70
 """The status after an unforeseen error, which must not pass for a solve that did not converge."""
@@ -17,10 +20,10 @@ T = TypeVar("T")
 
 
 @contextlib.contextmanager
-def all_or_none() -> Iterator[Any]:
+def all_or_none(no_memory: str) -> Iterator[Any]:
     """The world communicator. Ctrl-C or an exception on any rank ends all of them.
 
-    A `UserError` passes, so it must be raised on every rank.
+    A `UserError` passes, so it must be raised on every rank. `no_memory` is what to say if that runs out.
     """
     if launched_ranks() == 1:
         yield world(1)
@@ -35,11 +38,21 @@ def all_or_none() -> Iterator[Any]:
             yield comm
         except (UserError, CompilerOff):
             raise
-        except BaseException:
+        except BaseException as error:
+            if lacks_memory(error):
+                _end_with(comm, no_memory)
             print(traceback.format_exc(), end="", file=sys.stderr, flush=True)
             abort(comm, CRASHED, after_message=True)
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+def _end_with(comm: Any, message: str) -> NoReturn:
+    """One line, from the first of the ranks that fail: the others cannot be asked, so each waits its turn."""
+    time.sleep(1.5 * comm.rank.bit_length())
+    print(f"pbicgsafe: {message}", file=sys.stderr, flush=True)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add its notice of the abort
+    abort(comm, BAD_INPUT, after_message=True)
 
 
 def on_first_rank(comm: Any, function: Callable[[], T]) -> T | None:

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from pbicgsafe.cli.solve_files import write_solution, writing
+from pbicgsafe.cli.solve_files import Origin, write_solution, writing
 from pbicgsafe.cli.solve_progress import relative_tolerance
 from pbicgsafe.names import LABELS
 from pbicgsafe.result import Result
@@ -20,6 +20,7 @@ class Solved:
     nnz: int
     ranks: int
     b_norm: float
+    origin: Origin
 
 
 def report(solved: Solved, options: argparse.Namespace) -> None:
@@ -29,10 +30,11 @@ def report(solved: Solved, options: argparse.Namespace) -> None:
         if options.plot:
             _plot(solved, options)
     finally:  # a full disk does not cost the summary
-        print(_as_json(solved, options.pc) if options.json else _as_text(solved, options), flush=True)
+        summary = _as_json(solved, options) if options.json else _as_text(solved, options)
+        print(summary + "\n", end="", flush=True)  # in one write, as `head` may not wait for a second
 
 
-def _as_json(solved: Solved, pc: str) -> str:
+def _as_json(solved: Solved, options: argparse.Namespace) -> str:
     names = ("method", "converged", "reason", "iterations", "true_residual", "matvecs", "reductions")
     fields: dict[str, Any] = {
         name: getattr(solved.result, name)
@@ -41,7 +43,10 @@ def _as_json(solved: Solved, pc: str) -> str:
     if not math.isfinite(fields["true_residual"]):
         fields["true_residual"] = None
     sizes = {"n": solved.n, "nnz": solved.nnz, "ranks": solved.ranks}
-    return json.dumps(fields | {"pc": pc} | sizes, allow_nan=False)
+    origin = solved.origin
+    system = {"pc": options.pc, "scaling": "none", "variable": origin.variable, "rhs": options.rhs}
+    system |= {"rhs_source": origin.b, "unused_rhs": origin.unused_rhs}
+    return json.dumps(fields | system | sizes, allow_nan=False)
 
 
 def _counted(count: int, noun: str) -> str:
@@ -54,11 +59,17 @@ def _outcome(result: Result) -> str:
 
 
 def _as_text(solved: Solved, options: argparse.Namespace) -> str:
-    result = solved.result
+    result, origin = solved.result, solved.origin
+    variable = f" ({origin.variable})" if origin.variable else ""
+    zero = "" if solved.b_norm else ", which is zero"
+    unused = (
+        f"; the file has its own ({origin.unused_rhs}), which --rhs own uses" if origin.unused_rhs else ""
+    )
     work = (result.matvecs, "product"), (result.reductions, "reduction"), (result.restarts, "restart")
     return (
-        f"{options.file.name}: {_counted(solved.n, 'row')}, {_counted(solved.nnz, 'nonzero')}, "
-        f"{_counted(solved.ranks, 'rank')}, preconditioner {options.pc}\n"
+        f"{options.file.name}{variable}: {_counted(solved.n, 'row')}, {_counted(solved.nnz, 'nonzero')}, "
+        f"{_counted(solved.ranks, 'rank')}, preconditioner {options.pc}, scaling none\n"
+        f"b = {origin.b}{zero}{unused}\n"
         f"{LABELS[result.method]} {_outcome(result)}, true residual {result.true_residual:.2e}\n"
         + ", ".join(_counted(*entry) for entry in work)
         + (

@@ -30,7 +30,7 @@ def _ilu(A: Any) -> Any:
 
 
 def solve_file(options: argparse.Namespace, settings: dict[str, Any]) -> Solved:
-    A, b = read(options)
+    A, b, origin = read(options)
     b_norm = float(scipy.linalg.norm(b))
     with progress(options, b_norm) as monitor:
         build = {"jacobi": _jacobi, "ilu": _ilu}.get(options.pc)
@@ -39,4 +39,4 @@ def solve_file(options: argparse.Namespace, settings: dict[str, Any]) -> Solved:
             result = pbicgsafe.solve(A, b, M=M, monitor=monitor, **settings)
         except (NotFinite, UnfitPreconditioner) as error:
             raise UserError(str(error)) from None
-    return Solved(result, A.shape[0], A.nnz, 1, b_norm)
+    return Solved(result, A.shape[0], A.nnz, 1, b_norm, origin)
