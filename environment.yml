@@ -26,7 +26,7 @@ dependencies:
   - tqdm>=4.66
   - urllib3>=2.0.2
   - mpich
-  - mpi4py>=4.0
+  - mpi4py>=4.1
   - petsc=*=real*
   - petsc4py>=3.21.3
   - pip
