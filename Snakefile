@@ -5,6 +5,7 @@ from pbicgsafe_bench.plan.session import Session
 session = Session(workflow, "config/config.yaml", config, lambda run: checkpoints.list_matrices.get(run=run))
 config = session.config
 matrices, solves, timings, requests = session.matrices, session.solves, session.timings, session.requests
+survey = session.survey
 
 
 include: "workflow/rules/common.smk"
@@ -38,3 +39,4 @@ include: "workflow/rules/timings.smk"
 include: "workflow/rules/tables.smk"
 include: "workflow/rules/figures.smk"
 include: "workflow/rules/report.smk"
+include: "workflow/rules/survey.smk"

@@ -1,5 +1,7 @@
 """The errors that a caller may want to tell apart. Importing them loads no numerical library."""
 
+import re
+
 
 class UserError(ValueError):
     """Something the user can mend. The command line and the workflow show its message, and no traceback."""
@@ -19,3 +21,8 @@ class ZeroPivot(UnfitPreconditioner):
 
 class CompilerOff(RuntimeError):
     """Numba has been told not to compile."""
+
+
+def petsc_cause(error: Exception) -> str:
+    """The last line of a PETSc.Error, which says what went wrong, without the rank."""
+    return re.sub(r"^\[ *\d+\] ", "", str(error).strip().splitlines()[-1])

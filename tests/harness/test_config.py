@@ -58,6 +58,13 @@ def test_a_matrix_overrides_the_protocol():
             "timing: {matrices: [epb]}",
             "timing.matrices: there is no matrix called 'epb'. Did you mean 'epb3'?",
         ),
+        ("methods: [{ksp: gmres, scipy: gmres}]", "methods[1]: give either `ksp` or `scipy`"),
+        ("methods: [bcgs, {scipy: gmress}]", "Did you mean 'scipy-gmres'?"),
+        ("methods: [{ksp: gmres, options: restart 5}]", "'restart' is not an option"),
+        ("methods: [{ksp: gmres, label: a}, {ksp: cgs, label: a}]", "two methods have the label 'a'"),
+        ("methods: [scipy-gmres]", "or set `timing: false`"),
+        ("matrices: ['nowhere/*.mtx']", "holds no matrix"),
+        ("matrices: [{query: {size: 5}}]", "unknown key 'size'"),
         ("rhs: one", "Did you mean 'ones'?"),
         ("matrices: [epb3, Averous/epb3]", "two matrices are called 'epb3'"),
         ("matrices: [{name: a}]", "either `source` or `generator`"),
@@ -99,7 +106,8 @@ def keys(rule, prefix=""):
 
 def test_readme_describes_every_key():
     described = set(re.findall(r"^\| `([\w.]+)`", (ROOT / "config/README.md").read_text(), re.M))
-    assert described == {*keys(schema()), *keys(schema()["properties"]["matrices"]["items"])}
+    entries = [schema()["properties"][key]["items"] for key in ("matrices", "methods")]
+    assert described == {key for rule in (schema(), *entries) for key in keys(rule)}
 
 
 def from_file(tmp_path, text, encoding="utf-8", **given):
@@ -159,3 +167,46 @@ def test_a_folder_that_an_earlier_release_named_is_kept(tmp_path, monkeypatch):
     assert load(matrices=entries)["matrices"][0].slug == "café"
     (tmp_path / "matrices/prepared/caf-850f7d").mkdir(parents=True)
     assert load(matrices=entries)["matrices"][0].slug == "caf-850f7d"
+
+
+def test_a_folder_or_a_glob_gives_each_matrix_once(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in (
+        "a.mtx",
+        "a.mat",
+        "a_b.mtx",
+        "c.rua.gz",
+        "notes.txt",
+        "README",
+        "deep/c.mtx",
+        "deep/d[1].mtx",
+    ):
+        (tmp_path / "data" / name).parent.mkdir(exist_ok=True)
+        (tmp_path / "data" / name).touch()
+
+    def found(*entries):
+        return {
+            each.name: (each.source["path"], each.protocol["rtol"])
+            for each in load(matrices=entries)["matrices"]
+        }
+
+    assert found("data", {"source": "data/c.rua.gz", "rtol": 0.1}) == {
+        "a": ("data/a.mat", 1e-8),
+        "c": ("data/c.rua.gz", 0.1),
+    }
+    assert list(found("data/**/c.*")) == ["data/c", "data/deep/c"]
+    assert found({"source": "data/*.mtx", "rtol": 0.1}) == {"a": ("data/a.mtx", 0.1)}
+    assert list(found("data/deep/d[1].mtx")) == ["d[1]"]
+
+
+def test_a_query_selects_by_size_symmetry_kind_and_group(real_matrix, monkeypatch):
+    monkeypatch.setenv("PBICGSAFE_MATRIX_PATH", str(real_matrix("ssstats.csv").parent))
+
+    def found(**query):
+        return [matrix.name for matrix in load(matrices=[{"query": query}])["matrices"]]
+
+    assert found(group="Averous") == ["epb0", "epb1", "epb2", "epb3"]
+    assert found(group=["averous"], most_per_group=2) == ["epb0", "epb2"]
+    assert found(group="Averous", rows=[2000, None], nonzeros=[None, 200_000]) == ["epb1", "epb2"]
+    assert found(group="HB", rows=[5000, 5005], symmetric=False, kind="fluid") == ["sherman3"]
+    assert "sherman3" not in found(group="HB", symmetric=True)

@@ -2,12 +2,13 @@ import json
 
 import pytest
 
+from pbicgsafe import METHODS
 from pbicgsafe.errors import UserError
 from pbicgsafe.files import atomically
 from pbicgsafe_bench import records
-from pbicgsafe_bench.figures.style import STYLES
+from pbicgsafe_bench.figures.style import STYLES, style
 from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import LABELS
+from pbicgsafe_bench.methods import PETSC_PEERS
 from pbicgsafe_bench.tables import iterations, markup
 from pbicgsafe_bench.tables.table import Table, read_tables
 
@@ -80,9 +81,10 @@ def test_a_true_residual_over_ten_times_the_tolerance_is_flagged():
 
 
 def test_each_method_has_its_own_colour_and_marker_and_its_own_line_in_grey():
-    assert set(STYLES) == set(LABELS)
+    assert set(STYLES) >= {*METHODS, *PETSC_PEERS}
+    style("a user's own")
     colours, dashes, markers = zip(*STYLES.values(), strict=True)
-    assert len(set(colours)) == len(set(markers)) == len(LABELS)
+    assert len(set(colours)) == len(set(markers)) == len(STYLES)
     assert [method for method, pattern in zip(STYLES, dashes, strict=True) if dashes.count(pattern) > 1] == [
         "bicgstab",  # light
         "ssbicgsafe2",  # black

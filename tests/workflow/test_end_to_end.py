@@ -1,7 +1,6 @@
 """One small workflow, run once from the config to the report, and then looked at from every side."""
 
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -202,16 +201,6 @@ def test_snakemakes_lint_and_report_work(project):
     assert "good condition" in project.run("--lint")
     project.run("--report", "snakemake.html")
     assert "iterations.csv" in (project.folder / "snakemake.html").read_text()
-
-
-@pytest.fixture(scope="module")
-def browser():
-    api = pytest.importorskip("playwright.sync_api")
-    path = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
-    if not path:
-        pytest.skip("Chromium is not on PATH, and CHROMIUM is not set")
-    with api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-background-networking"])
 
 
 @pytest.mark.parametrize("width", [1280, 375])

@@ -2,7 +2,7 @@ import json
 import re
 
 from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT
-from pbicgsafe_bench.plan.files import REPORT, figure, table
+from pbicgsafe_bench.plan.files import REPORT, SURVEY, figure, table
 from pbicgsafe_bench.project import ROOT
 from pbicgsafe_bench.sources import code
 
@@ -13,7 +13,7 @@ EVERYTHING = [REPORT, solves.ready]
 
 wildcard_constraints:
     matrix="|".join(map(re.escape, matrices.by_slug)),
-    run=r"[a-z0-9-]+(?:@\d+)?",
+    run=r"[\w.-]+(?:@\d+)?",
     study="[a-z]+",
     number=r"\d+",
 

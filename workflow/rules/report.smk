@@ -5,9 +5,9 @@ CONTENTS = {
     "Matrices": ["matrices"],
     "Convergence": ["iterations", "ensembles.png", "ensembles", "histories.png", "profiles.png", "profiles"],
     "Repairing the drift": ["replacement.png", "residual_gap.png"],
-    "Scaling": ["nodes.png", "scaling.png", "scaling", "weak_scaling.png", "weak_scaling"],
-    "Emulated latency": ["latency.png", "hiding", "latency"],
-    "Model": ["model.png", "model_ranges", "model"],
+    "Scaling": ["nodes.png", "scaling.png", "scaling", "weak_scaling.png", "weak_scaling"] * config["timing"]["enabled"],
+    "Emulated latency": ["latency.png", "hiding", "latency"] * config["latency"]["enabled"],
+    "Model": ["model.png", "model_ranges", "model"] * config["latency"]["enabled"],
     "Studies": ["misses", "protocol_study"] + ["replacement_study"] * ("replacement" in config["studies"]["run"]),
 }
 

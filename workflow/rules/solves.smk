@@ -5,8 +5,9 @@ rule solve_system:
     params:
         settings(
             method=solves.method,
+            peer=solves.peer,
             protocol=solves.protocol,
-            code=lambda wildcards: code("experiments.solve", solves.method(wildcards)),
+            code=solves.code,
         ),
     threads: requests.threads(requests.solves())
     resources: **requests.solves()
@@ -22,9 +23,10 @@ rule solve_ensemble:
     params:
         settings(
             method=solves.method,
+            peer=solves.peer,
             protocol=solves.protocol,
             size=solves.ensemble_size,
-            code=lambda wildcards: code("experiments.solve", solves.method(wildcards)),
+            code=solves.code,
         ),
     threads: requests.threads(requests.solves(solves.ensemble_size), long=True)
     resources: **requests.solves(solves.ensemble_size)

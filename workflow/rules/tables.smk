@@ -54,7 +54,7 @@ rule tabulate_history:
 
 
 rule tabulate_profiles:
-    input: runs=solves.runs, times=matrices.records("time")
+    input: runs=solves.runs, times=matrices.records("time") if config["timing"]["enabled"] else []
     output: table_files("profiles")
     params: settings(order=[matrices.names, config["methods"]], code=code("tables.profiles"))
     log: "logs/tables/profiles.log"

@@ -9,6 +9,7 @@ rule time_scaling:
             study=lambda wildcards: wildcards.study,
             unit=lambda wildcards: wildcards.unit,
             methods=config["methods"],
+            peers=config["peers"],
             repeats=config["timing"]["repeats"],
             grid=timings.scaling_grid,
             protocol=timings.scaling_protocol,

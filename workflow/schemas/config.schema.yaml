@@ -30,10 +30,19 @@ properties:
   <<: *protocol
   version: {enum: [1], type: integer, default: 1}
   methods:
-    <<: *names
-    minItems: 1
+    <<: &methods
+      type: array
+      minItems: 1
+      items:
+        type: [string, object]
+        additionalProperties: false
+        properties:
+          ksp: {type: string, pattern: '^[A-Za-z0-9]+$'}
+          scipy: {type: string}
+          options: {type: [object, string], propertyNames: {type: string, pattern: '^-?\w+$'}}
+          label: {type: string, minLength: 1, maxLength: 60}
     default: [p-bicgsafe, ssbicgsafe2, bicgstab, p-bicgstab, p-bicgsafe-rr, gpbicg, p-bicgsafe-auto]
-  matrices:
+  matrices: &matrices
     type: array
     minItems: 1
     items:
@@ -44,6 +53,16 @@ properties:
         <<: *protocol
         name: {type: string, minLength: 1, maxLength: 80}
         source: {type: string, minLength: 1}
+        query:
+          type: object
+          additionalProperties: false
+          properties:
+            rows: &range {type: array, minItems: 2, maxItems: 2, items: {type: [integer, "null"], minimum: 0}}
+            nonzeros: *range
+            symmetric: {type: boolean}
+            kind: &words {type: [string, array], items: {type: string}}
+            group: *words
+            most_per_group: *count
         variable: {type: string, minLength: 1}
         rhs_variable: {type: string, minLength: 1}
         layout: {enum: [triplets, dense]}
@@ -79,6 +98,7 @@ properties:
     type: object
     additionalProperties: false
     properties:
+      enabled: {type: boolean, default: true}
       matrices: {<<: *names, default: [poisson3Db, generated-3d]}
       ranks: {<<: *counts, default: [1, 2, 3, 4, 5, 6, 7, 8]}
       repeats: {<<: *count, default: 5}
@@ -90,6 +110,7 @@ properties:
     type: object
     additionalProperties: false
     properties:
+      enabled: {type: boolean, default: true}
       ranks: {<<: *counts, default: [1, 2]}
       products:
         type: array
@@ -145,3 +166,21 @@ properties:
             items: *tolerance
             default: [1.0e-3, 1.0e-4, 1.0e-5, 1.0e-6, 1.0e-7, 1.0e-8]
           scaling: {type: array, minItems: 1, uniqueItems: true, items: *scaling, default: [none, left, right, symmetric]}
+  survey:
+    type: object
+    additionalProperties: false
+    properties:
+      matrices: {<<: *matrices, type: [array, "null"], default: null}
+      methods:
+        <<: *methods
+        default: [p-bicgsafe-auto, p-bicgsafe-auto-pipelined, ssbicgsafe2, bcgs, bcgsl, tfqmr, gmres, lgmres]
+      preconditioners:
+        type: array
+        minItems: 1
+        uniqueItems: true
+        items: {enum: [none, jacobi, ilu]}
+        default: [none, jacobi, ilu]
+      products: {<<: *count, default: 10000}
+      rtol: {<<: *tolerance, default: 1.0e-8}
+      seed: {type: integer, minimum: 0, default: 0}
+      seconds: {type: [number, "null"], exclusiveMinimum: 0, default: null}

@@ -6,7 +6,8 @@ from typing import Any
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench.config import schema
 from pbicgsafe_bench.config.matrices import Matrix, matrices
-from pbicgsafe_bench.methods import SCIPY_PEER, method_name
+from pbicgsafe_bench.config.methods import methods
+from pbicgsafe_bench.methods import OWN_PIPELINED, runs_on_ranks
 from pbicgsafe_bench.project import published
 
 __all__ = ["Matrix", "launcher_words", "load"]
@@ -45,13 +46,16 @@ def _check_names(config: dict[str, Any]) -> None:
 def load(raw: dict[str, Any]) -> dict[str, Any]:
     """The config, in which `matrices` is a list of `Matrix`. Raises `UserError` for any mistake."""
     config = schema.checked(raw)
-    try:
-        config["methods"] = list(dict.fromkeys(map(method_name, config["methods"])))
-    except ValueError as error:
-        raise UserError(f"methods: {error}") from None
-    config["matrices"] = matrices(config)
+    config["methods"], config["peers"] = methods(config["methods"], "methods")
+    survey = config["survey"]
+    survey["methods"], survey["peers"] = methods(survey["methods"], "survey.methods", (OWN_PIPELINED,))
+    config["matrices"] = matrices(config["matrices"], config)
     _check_names(config)
     launcher_words(config["cluster"]["launcher"], ranks=1, nodes=1, ranks_per_node=1, cores_per_rank=1)
-    if config["methods"] == [SCIPY_PEER]:
-        raise UserError(f"methods: {SCIPY_PEER} cannot run under MPI, so name another method beside it")
+    if config["timing"]["enabled"] and not any(
+        runs_on_ranks(each, config["peers"]) for each in config["methods"]
+    ):
+        raise UserError(
+            "methods: SciPy's cannot run under MPI, so name another beside them, or set `timing: false`"
+        )
     return config

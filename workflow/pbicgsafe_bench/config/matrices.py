@@ -1,7 +1,6 @@
 """The entries of `matrices` in the config."""
 
 import functools
-import hashlib
 import math
 import os
 import re
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pbicgsafe.errors import UserError
-from pbicgsafe.io import SUFFIXES
+from pbicgsafe_bench.config import names, sets
 from pbicgsafe_bench.config.schema import nearest, schema
 from pbicgsafe_bench.project import published
 
@@ -35,16 +34,9 @@ class Matrix:
     @functools.cached_property
     def slug(self) -> str:
         """The name in paths and wildcards. A folder that an earlier release named in ASCII alone is kept."""
-        if Path("matrices/prepared", earlier := _slug(self.name, re.ASCII)).exists():
+        if Path("matrices/prepared", earlier := names.slug(self.name, re.ASCII)).exists():
             return earlier
-        return _slug(unicodedata.normalize("NFC", self.name), re.UNICODE)
-
-
-def _slug(name: str, letters: re.RegexFlag) -> str:
-    if re.fullmatch(r"[^\W_][\w.-]*", name, letters) and len(name.encode()) <= 160:
-        return name
-    readable = re.sub(r"[\W_]+", "-", name, flags=letters).strip("-")[:40] or "matrix"
-    return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+        return names.slug(unicodedata.normalize("NFC", self.name))
 
 
 def _path(text: str) -> Path:
@@ -66,7 +58,7 @@ def _generated(entry: dict[str, Any]) -> tuple[str, dict[str, Any]]:
 
 
 def _named(text: str) -> tuple[str, dict[str, Any], str | None]:
-    suffix = next((end for end in sorted(SUFFIXES, key=len, reverse=True) if text.lower().endswith(end)), "")
+    suffix = sets.split(text)[1]
     parts = _COLLECTION_NAME.fullmatch(text)
     if suffix or not parts or Path(text).is_file():
         path = _path(text)
@@ -76,13 +68,6 @@ def _named(text: str) -> tuple[str, dict[str, Any], str | None]:
     if pinned and group in (None, pinned):
         return name, {"origin": "collection", "group": pinned, "name": name}, name
     return name, {"origin": "collection", "group": group, "name": name}, None
-
-
-def _check_name(name: str) -> None:
-    if not name.strip() or any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in name):
-        raise UserError(f"the name {name!r} is blank or holds a control character. Set another with `name`.")
-    if name.lstrip()[0] in "=+-@":
-        raise UserError(f"a spreadsheet would take the name {name!r} for a formula. Set another with `name`.")
 
 
 def _protocol(entry: dict[str, Any], config: dict[str, Any]) -> dict[str, Any]:
@@ -97,7 +82,7 @@ def _protocol(entry: dict[str, Any], config: dict[str, Any]) -> dict[str, Any]:
 
 def _matrix(entry: dict[str, Any], config: dict[str, Any]) -> Matrix:
     if ("source" in entry) == ("generator" in entry):
-        raise UserError("give either `source` or `generator`")
+        raise UserError("give either `source` or `generator`, or a `query`")
     paper_name = None
     if "generator" in entry:
         name, source = _generated(entry)
@@ -107,18 +92,34 @@ def _matrix(entry: dict[str, Any], config: dict[str, Any]) -> Matrix:
         name, source, paper_name = _named(entry["source"])
         name = entry.get("name", name)
         source |= {key: entry[key] for key in READER_KEYS if key in entry}
-    _check_name(name)
+    names.check(name)
     return Matrix(name, source, _protocol(entry, config), paper_name)
 
 
-def matrices(config: dict[str, Any]) -> list[Matrix]:
-    found: dict[str, Matrix] = {}
-    for number, entry in enumerate(config["matrices"], start=1):
+def matrices(entries: list[Any], config: dict[str, Any], place: str = "matrices") -> list[Matrix]:
+    """A matrix that has an entry of its own is left out of any set."""
+    listed: list[tuple[int, Matrix, bool]] = []
+    for number, entry in enumerate(entries, start=1):
         try:
-            matrix = _matrix({"source": entry} if isinstance(entry, str) else entry, config)
-            # Some file systems do not tell upper from lower case.
-            if found.setdefault(matrix.slug.lower(), matrix) is not matrix:
-                raise UserError(f"two matrices are called {matrix.name!r}. Set another `name` for one.")
+            entry = {"source": entry} if isinstance(entry, str) else entry
+            members = sets.expand(entry, config["mirror"])
+            listed += [(number, _matrix(each, config), bool(members)) for each in members or [entry]]
         except UserError as error:
-            raise UserError(f"matrices[{number}]: {error}") from None
-    return list(found.values())
+            raise UserError(f"{place}[{number}]: {error}") from None
+    found: dict[str, Matrix] = {}
+    for number, matrix, in_set in sorted(listed, key=lambda each: each[2]):
+        first = found.setdefault(matrix.slug.lower(), matrix)  # some file systems do not tell the cases apart
+        if first is not matrix and not (in_set and _same_source(first, matrix)):
+            raise UserError(
+                f"{place}[{number}]: two matrices are called {matrix.name!r}. Set another `name` for one."
+            )
+    return [matrix for _, matrix, _ in listed if found[matrix.slug.lower()] is matrix]
+
+
+def _same_source(*pair: Matrix) -> bool:
+    """One file in any format, or one name in the collection."""
+    places = {
+        sets.split(os.path.normpath(each.source.get("path") or each.source.get("name", "")))[0]
+        for each in pair
+    }
+    return len(places) == 1

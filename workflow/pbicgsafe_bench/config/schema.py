@@ -46,6 +46,8 @@ def _typed(value: Any, rule: dict[str, Any]) -> Any:
             if "string" in kinds and (value.value is not None or "null" not in kinds)
             else value.value
         )
+    if "enabled" in rule.get("properties", ()) and not isinstance(value, dict | list | None):
+        value = {"enabled": value}
     if isinstance(value, dict):
         return {key: _typed(item, rule.get("properties", {}).get(key, {})) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -68,7 +70,7 @@ def _typed(value: Any, rule: dict[str, Any]) -> Any:
 
 def _fill(values: dict[str, Any], rule: dict[str, Any]) -> None:
     for key, inner in rule["properties"].items():
-        if inner.get("type") == "object":
+        if inner.get("type") == "object" and "default" not in inner:
             _fill(values.setdefault(key, {}), inner)
         elif "default" in inner:
             values.setdefault(key, _typed(copy.deepcopy(inner["default"]), inner))

@@ -1,6 +1,7 @@
 """The job that traces each method on a small generated problem, and counts what an iteration does."""
 
 from statistics import fmean
+from typing import Any
 
 from mpi4py import MPI
 
@@ -26,7 +27,7 @@ def run(job: Job) -> None:
     problem, traced = problems.generated(GRID, PECLET), {}
     for method in job.settings["methods"]:
         trace = Trace()
-        hooks = {
+        hooks: dict[str, Any] = {
             "observe": trace.observe,
             "make_space": trace.make_space,
             "reduction": TimedReduction(MPI.COMM_WORLD),

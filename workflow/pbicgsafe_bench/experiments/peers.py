@@ -1,7 +1,9 @@
 """PETSc's and SciPy's own solvers, under our stopping rule."""
 
+import contextlib
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,10 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 
 from pbicgsafe import Reason, Result
+from pbicgsafe.errors import UserError, petsc_cause
+from pbicgsafe_bench.experiments import scipy_peers
 from pbicgsafe_bench.experiments.problem import Problem
+from pbicgsafe_bench.methods import Peer
 
 Observe = Callable[[int, float, None], object] | None
 """As in `Instruments`, but a peer does not show its x."""
@@ -24,18 +29,58 @@ _FAILURES = {
 
 
 class _Counter:
-    """A shell matrix that counts products."""
+    """A shell matrix that counts products, and makes the iteration in which they run out the KSP's last."""
 
-    def __init__(self, A: Any) -> None:
-        self.A, self.count = A, 0
+    def __init__(self, A: Any, ksp: Any, most: float) -> None:
+        self.A, self.ksp, self.most, self.count = A, ksp, most, 0
+
+    def _spend(self) -> None:
+        self.count += 1
+        if self.count >= self.most:
+            self.ksp.setTolerances(max_it=1)
 
     def mult(self, shell: Any, x: Any, y: Any) -> None:
-        self.count += 1
+        self._spend()
         self.A.mult(x, y)
 
     def multTranspose(self, shell: Any, x: Any, y: Any) -> None:
-        self.count += 1
+        self._spend()
         self.A.multTranspose(x, y)
+
+
+@contextlib.contextmanager
+def _options(ksp: Any, options: dict[str, Any]) -> Iterator[None]:
+    """PETSc passes over an option that it does not know, and we do not."""
+    database = PETSc.Options("peer_")
+    try:
+        for name, value in options.items():
+            database.setValue(name, value)
+        if options:
+            ksp.setOptionsPrefix(database.prefix)
+            ksp.setFromOptions()
+        yield
+        if unused := [name for name in options if hasattr(database, "used") and not database.used(name)]:
+            raise UserError(f"PETSc's {ksp.getType()} has no option -{unused[0]}")
+    finally:
+        for name in options:
+            database.delValue(name)
+
+
+@functools.cache
+def _takes_right(name: str) -> bool:
+    """Whether this KSP can be preconditioned on the right, and so stop on the residual itself."""
+    ksp, one = (
+        PETSc.KSP().create(PETSc.COMM_SELF),
+        PETSc.Mat().createDense(1, array=[1.0], comm=PETSc.COMM_SELF),
+    )
+    ksp.setType(name)
+    ksp.setOperators(one)
+    ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    try:
+        ksp.setUp()
+    except PETSc.Error:
+        return False
+    return True
 
 
 def _result(
@@ -48,37 +93,48 @@ def _result(
     return Result(x=x, reason=reason, true_residual=true_residual, method=method, **(fixed | counts))
 
 
-def petsc(
-    problem: Problem, method: str, rtol: float, maxiter: int, pc: Any, watched: bool, observe: Observe
-) -> Result:
-    """`watched` keeps the history and counts products, which costs time."""
-    A, counter = problem.A, _Counter(problem.A)
-    ksp = PETSc.KSP().create(A.getComm())
-    ksp.setType(method)
+def _configure(ksp: Any, name: str, pc: Any) -> None:
+    ksp.setType(name)
     if pc is None:
         ksp.getPC().setType(PETSc.PC.Type.NONE)
     else:
         ksp.setPC(pc)
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
-    ksp.setOperators(PETSc.Mat().createPython(A.getSizes(), counter, A.getComm()) if watched else A, A)
-    ksp.setTolerances(rtol=rtol, atol=0.0, divtol=np.finfo(float).max, max_it=maxiter)
+        if _takes_right(name):
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)
+
+
+def petsc(
+    problem: Problem, peer: Peer, limits: dict[str, Any], pc: Any, watched: bool, observe: Observe
+) -> Result:
+    """`watched` counts products and keeps the history, which costs time. `limits` may have the most `products`."""
+    A, name, rtol = problem.A, peer["name"], limits["rtol"]
+    ksp, x = PETSc.KSP().create(A.getComm()), problem.b.duplicate()
+    counter = _Counter(A, ksp, limits.get("products", math.inf))
     norms: dict[int, float] = {}
-    if watched:
-        ksp.setMonitor(lambda _, iteration, norm: norms.update({iteration: norm}))
-    if observe:
-        ksp.setMonitor(lambda _, iteration, norm: observe(iteration, norm, None))
-    x = problem.b.duplicate()
-    x.set(0)
-    ksp.solve(problem.b, x)
-    iterations, code = ksp.getIterationNumber(), ksp.getConvergedReason()
-    ksp.destroy()
-    if pc and method == "bcgsl":  # on the right it returns the y of A M y = b
-        pc.apply(x, preconditioned := x.duplicate())
-        x = min(x, preconditioned, key=problem.true_residual)
+    try:
+        _configure(ksp, name, pc)
+        ksp.setOperators(PETSc.Mat().createPython(A.getSizes(), counter, A.getComm()) if watched else A, A)
+        ksp.setTolerances(rtol=rtol, atol=0.0, divtol=np.finfo(float).max, max_it=limits["maxiter"])
+        if watched and "products" not in limits:
+            ksp.setMonitor(lambda _, iteration, norm: norms.update({iteration: norm}))
+        if observe:
+            ksp.setMonitor(lambda _, iteration, norm: observe(iteration, norm, None))
+        x.set(0)
+        with _options(ksp, peer["options"]):
+            ksp.solve(problem.b, x)
+        iterations, code = ksp.getIterationNumber(), ksp.getConvergedReason()
+        if name == "bcgsl" and ksp.getPCSide() == PETSc.PC.Side.RIGHT:  # it returns the y of A M y = b
+            ksp.getPC().apply(x, preconditioned := x.duplicate())
+            x = min(preconditioned, x, key=problem.true_residual)
+    except PETSc.Error as error:
+        raise UserError(f"PETSc's {name} cannot run: {petsc_cause(error)}") from None
+    finally:
+        counter.ksp = None
+        ksp.destroy()
     # bcgsl reports every other iteration only.
-    history = [norms.get(i, math.nan) for i in range(iterations + 1 if watched else 0)]
+    history = [norms.get(i, math.nan) for i in range(iterations + 1 if norms else 0)]
     return _result(
-        *(problem, method, rtol, x, None if code > 0 else _FAILURES.get(code, Reason.BREAKDOWN_RHO)),
+        *(problem, name, rtol, x, None if code > 0 else _FAILURES.get(code, Reason.BREAKDOWN_RHO)),
         iterations=iterations,
         residuals=np.array(history) / (problem.b.norm() or 1.0),
         matvecs=counter.count + 1,
@@ -92,40 +148,40 @@ def as_scipy(A: Any) -> scipy.sparse.csr_array:
     return A.getAttr("scipy")
 
 
-def scipy_bicgstab(
-    problem: Problem, method: str, rtol: float, maxiter: int, pc: Any, watched: bool, observe: Observe
+def _as_operator(pc: Any, like: Any) -> Any:
+    source, target = like.duplicate(), like.duplicate()
+
+    def through(apply: Any, vector: np.ndarray) -> np.ndarray:
+        source.array = vector
+        apply(source, target)
+        return target.array_r.copy()
+
+    ways = (functools.partial(through, apply) for apply in (pc.apply, pc.applyTranspose))
+    return scipy.sparse.linalg.LinearOperator((like.size,) * 2, *ways, dtype=float)
+
+
+def scipys(
+    problem: Problem, peer: Peer, limits: dict[str, Any], pc: Any, watched: bool, observe: Observe
 ) -> Result:
     """SciPy does not show its recurrence residual, so the history is of the true one."""
     A, b, x = as_scipy(problem.A), problem.b.array_r, problem.b.duplicate()
-    norms, products = [float(np.linalg.norm(b))], 0
+    norms, rtol, maxiter = [float(np.linalg.norm(b))], limits["rtol"], limits["maxiter"]
 
-    def count(current: np.ndarray) -> None:
-        norms.append(float(np.linalg.norm(b - A @ current)) if watched else math.nan)
+    def each(current: Callable[[], np.ndarray]) -> None:
+        norms.append(
+            float(np.linalg.norm(b - A @ current())) if watched and "products" not in limits else math.nan
+        )
         if observe:
             observe(len(norms) - 1, norms[-1], None)
 
-    def precondition(vector: np.ndarray) -> np.ndarray:
-        pc.apply(PETSc.Vec().createWithArray(vector.copy(), comm=x.getComm()), x)
-        return x.array_r.copy()
-
-    def multiply(vector: np.ndarray) -> np.ndarray:
-        nonlocal products
-        products += 1
-        return A @ vector
-
-    counted = scipy.sparse.linalg.LinearOperator(A.shape, multiply, dtype=A.dtype)
-    M = None if pc is None else scipy.sparse.linalg.LinearOperator(A.shape, precondition, dtype=A.dtype)
-    with np.errstate(all="ignore"):
-        x.array, info = scipy.sparse.linalg.bicgstab(
-            counted, b, rtol=rtol, maxiter=maxiter, M=M, callback=count
-        )
-    if info == 0 and products % 2:  # it stopped halfway through an iteration, and made no callback
-        count(x.array_r)
-    failures = {0: None, -10: Reason.BREAKDOWN_RHO, -11: Reason.BREAKDOWN_OMEGA}
+    # An iteration of a restarted solver is a whole cycle. It gets as many products as the others.
+    products = limits.get("products", 2 * maxiter + 2)
+    found = scipy_peers.solve(A, b, peer, rtol, maxiter, products, pc and _as_operator(pc, x), each)
+    x.array = found.x
     return _result(
-        *(problem, method, rtol, x, failures.get(info, Reason.MAX_ITERATIONS)),
-        iterations=len(norms) - 1,
+        *(problem, peer["name"], rtol, x, found.failure),
+        iterations=found.iterations,
         residuals=np.array(norms) / (norms[0] or 1.0),
-        matvecs=products + 1,
+        matvecs=found.products + 1,
         product="scipy",
     )

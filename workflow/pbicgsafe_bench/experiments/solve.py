@@ -22,7 +22,9 @@ def single(job: Job) -> None:
                 x.array = current()
                 true_history[iteration] = problem.true_residual(x)
 
-    result = solvers.run(problem, method, job.settings["protocol"], observe=observe)
+    result = solvers.run(
+        problem, method, job.settings["protocol"], peer=job.settings["peer"], observe=observe
+    )
     job.write(
         "run",
         matrix=problem.subject,
@@ -42,7 +44,6 @@ def ensemble(job: Job) -> None:
     runs, size = [], job.settings["size"]
     for member in range(1, size):
         progress(f"run {member + 1} of {size}")
-        runs.append(
-            {"member": member, **solvers.outcome(solvers.run(problem.perturbed(member), method, protocol))}
-        )
+        result = solvers.run(problem.perturbed(member), method, protocol, peer=job.settings["peer"])
+        runs.append({"member": member, **solvers.outcome(result)})
     job.write("ensemble", matrix=problem.subject, method=method, runs=runs)

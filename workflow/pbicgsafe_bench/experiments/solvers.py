@@ -1,28 +1,30 @@
 """Running any method, ours or a peer, on a problem under a protocol."""
 
-import re
 from typing import Any
 
 from petsc4py import PETSc
 
-from pbicgsafe import METHODS, Result, Solver
-from pbicgsafe.errors import NotFinite, UnfitPreconditioner
+from pbicgsafe import Result, Solver
+from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError, petsc_cause
 from pbicgsafe.instruments import Instruments
 from pbicgsafe.names import OWN_PRECONDITIONERS, petsc_pc_type
+from pbicgsafe_bench import methods
 from pbicgsafe_bench.experiments.problem import Problem
 from pbicgsafe_bench.job import Obstacle
-from pbicgsafe_bench.methods import SCIPY_PEER
+from pbicgsafe_bench.methods import Peer
 
 AS_PRINTED = {"rtol": 1e-8, "maxiter": 10_000, "preconditioner": "none", "safeguards": False}
 SETTINGS = ("rtol", "maxiter", "safeguards", "replace_every", "replace_until")
 
 
-def _preconditioner(problem: Problem, kind: str) -> Any:
+def preconditioner(problem: Problem, kind: str, shifted: bool = False) -> Any:
     if kind == "none":
         return None
     pc = PETSc.PC().create(problem.A.getComm())
     pc.setType(petsc_pc_type(kind, pc.getComm().size))
     pc.setOperators(problem.A)
+    if shifted:
+        pc.setFactorShift(PETSc.Mat.FactorShiftType.NONZERO, PETSc.DECIDE)
     cause = ""
     try:
         pc.setUp()
@@ -31,27 +33,42 @@ def _preconditioner(problem: Problem, kind: str) -> Any:
             pc.apply(problem.b, problem.b.duplicate())
         cause = "it met a zero pivot" if pc.getFailedReason() else ""
     except PETSc.Error as error:
-        cause = re.sub(r"^\[ *\d+\] ", "", str(error).strip().splitlines()[-1])
+        cause = petsc_cause(error)
     if cause := max(pc.getComm().tompi4py().allgather(cause)):
         raise Obstacle(problem.subject, f"the {kind} preconditioner cannot be built: {cause}")
     return pc
 
 
-def run(problem: Problem, method: str, protocol: dict[str, Any], timed: bool = False, **hooks: Any) -> Result:
+def run_peer(
+    problem: Problem, peer: Peer, limits: dict[str, Any], pc: Any, watched: bool, observe: Any = None
+) -> Result:
+    from pbicgsafe_bench.experiments import peers  # late, as it loads much of SciPy
+
+    try:
+        return (peers.scipys if peer["library"] == "scipy" else peers.petsc)(
+            problem, peer, limits, pc, watched, observe
+        )
+    except UserError as error:
+        raise Obstacle(problem.subject, str(error)) from None
+
+
+def run(
+    problem: Problem,
+    method: str,
+    protocol: dict[str, Any],
+    timed: bool = False,
+    peer: Peer | None = None,
+    **hooks: Any,
+) -> Result:
     """One solve, set-up included. `hooks` are those of `Instruments`, of which a peer takes only `observe`.
 
-    A `timed` peer keeps no history.
+    `peer` says what a method is that goes by a label. A `timed` peer keeps no history.
     """
-    A, b, kind = problem.A, problem.b, protocol["preconditioner"]
+    A, b, kind, peer = problem.A, problem.b, protocol["preconditioner"], peer or methods.peer(method, {})
     ours = OWN_PRECONDITIONERS.get(kind)  # a peer gets PETSc's of the same name
-    pc = ours if ours and method in METHODS else _preconditioner(problem, ours or kind)
-    if method not in METHODS:
-        from pbicgsafe_bench.experiments import peers
-
-        peer = peers.scipy_bicgstab if method == SCIPY_PEER else peers.petsc
-        return peer(
-            problem, method, protocol["rtol"], protocol["maxiter"], pc, not timed, hooks.get("observe")
-        )
+    pc = ours if ours and not peer else preconditioner(problem, ours or kind)
+    if peer:
+        return run_peer(problem, peer, protocol, pc, not timed, hooks.get("observe"))
     settings = {name: protocol[name] for name in SETTINGS if name in protocol}
     instruments = Instruments(**hooks, convert_first=True)
     try:

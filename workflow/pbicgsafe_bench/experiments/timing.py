@@ -13,8 +13,8 @@ from pbicgsafe.names import METHODS
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.launch import settle
-from pbicgsafe_bench.job import Job, progress
-from pbicgsafe_bench.methods import SCIPY_PEER
+from pbicgsafe_bench.job import Job, Obstacle, progress
+from pbicgsafe_bench.methods import Peer, runs_on_ranks
 from pbicgsafe_bench.outcomes import stopped
 
 WARM_UP_ITERATIONS = 30
@@ -39,22 +39,36 @@ def interleaved(
     return timings
 
 
-def _time(job: Job, kind: str, make_problem: Callable[[int], problems.Problem], methods: list[str]) -> None:
+def _time(
+    job: Job,
+    kind: str,
+    make_problem: Callable[[int], problems.Problem],
+    methods: list[str],
+    peers: dict[str, Peer],
+) -> None:
     comm, layout = settle(job.settings["launch"]["ranks"])
     problem, protocol = make_problem(comm.size), job.settings["protocol"]
-    methods = [method for method in methods if method != SCIPY_PEER or comm.size == 1]
+    methods = [method for method in methods if comm.size == 1 or runs_on_ranks(method, peers)]
 
     def solver(method: str, maxiter: int) -> Callable[[], dict[str, Any]]:
         def solve() -> dict[str, Any]:
             reduction = TimedReduction(comm)
             result = solvers.run(
-                problem, method, protocol | {"maxiter": maxiter}, timed=True, reduction=reduction
+                problem, method, protocol | {"maxiter": maxiter}, True, peers.get(method), reduction=reduction
             )
             return solvers.outcome(result) | {"waited": reduction.waited, "progress": result.progress}
 
         return solve
 
-    interleaved(comm, {method: solver(method, WARM_UP_ITERATIONS) for method in methods}, 1)
+    obstacles = {}
+    for method in methods:
+        try:
+            solver(method, WARM_UP_ITERATIONS)()
+        except Obstacle as obstacle:  # its single run has the cause too
+            obstacles[method] = obstacle
+    if obstacles and len(obstacles) == len(methods):
+        raise obstacles[methods[0]]
+    methods = [method for method in methods if method not in obstacles]
     gc.freeze()  # Numba's many objects would make each collection take longer than a solve
     timed = interleaved(
         comm,
@@ -81,10 +95,12 @@ def scaling(job: Job) -> None:
         first, *others = job.settings["grid"]
         return problems.generated([first * ranks, *others])
 
-    _time(job, "scaling", make_problem, job.settings["methods"])
+    _time(job, "scaling", make_problem, job.settings["methods"], job.settings["peers"])
 
 
 def to_solution(job: Job) -> None:
     """Times the methods whose single run, among the inputs, reached the tolerance."""
-    methods = [run["method"] for run in job.records("run") if stopped(run["status"])]
-    _time(job, "time_to_solution", lambda _: problems.load(job), methods)
+    peers = {
+        run["method"]: run["settings"].get("peer") for run in job.records("run") if stopped(run["status"])
+    }
+    _time(job, "time_to_solution", lambda _: problems.load(job), list(peers), peers)

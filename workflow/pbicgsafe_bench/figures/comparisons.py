@@ -3,12 +3,16 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pbicgsafe_bench.figures.plate import Plate
-from pbicgsafe_bench.figures.style import line, new_figure, shared_legend
+from pbicgsafe_bench.figures.style import line, log_scale, new_figure, shared_legend
 from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import label
+from pbicgsafe_bench.tables.survey import PRECONDITIONERS
 from pbicgsafe_bench.tables.table import counts, missing, read_tables
+
+_COSTS = {"products": "Products", "seconds": "Time"}
 
 
 def ensembles(job: Job) -> Plate:
@@ -40,24 +44,44 @@ def ensembles(job: Job) -> Plate:
     return Plate("Ensembles", f"{caption} The right-hand sides differ only in the last bit.", figure)
 
 
+def _profile(axes: Any, data: pd.DataFrame, cost: str, logarithmic: bool = False) -> None:
+    ratios, total = data[f"{cost}_ratio"].astype(float), data.matrix.nunique()
+    end = 1.1 * max(1.5, ratios.fillna(1).max())
+    grid = (np.geomspace if logarithmic else np.linspace)(1, end, 200)
+    for place, (method, rows) in enumerate(ratios.groupby(data.method, sort=False)):
+        factors = np.union1d(grid, rows.dropna())
+        shares = [(rows <= factor).sum() / total for factor in factors]
+        marked = np.searchsorted(factors, grid[5 + 6 * place :: 55]).tolist()
+        axes.step(factors, shares, where="post", markevery=marked, **line(str(method)))
+    if logarithmic:
+        log_scale(axes, "x")
+        axes.set_xticks([tick for tick in (1, 2, 5, 10, 20, 50, 100, 1000) if tick <= end])
+    axes.set(xlabel=f"{_COSTS[cost]}, as a multiple of the best method's", ylabel="Share of matrices solved")
+    axes.set(xlim=(1, end), ylim=(-0.02, 1.02))
+
+
 def profiles(job: Job) -> Plate:
     data, _ = read_tables(job)["profiles"]
     if data.empty:
         return Plate.empty("Performance profiles", "no matrix is available.")
-    figure, total = new_figure(8, 3.8), data.matrix.nunique()
-    for axes, (cost, name) in zip(
-        figure.subplots(1, 2), (("products", "Products"), ("seconds", "Time")), strict=True
-    ):
-        ratios = data[f"{cost}_ratio"].astype(float)
-        end = 1.1 * max(1.5, ratios.fillna(1).max())
-        for place, (method, rows) in enumerate(ratios.groupby(data.method, sort=False)):
-            factors = np.union1d(np.linspace(1, end, 200), rows.dropna())
-            shares = [(rows <= factor).sum() / total for factor in factors]
-            axes.step(factors, shares, where="post", markevery=(5 + 6 * place, 45), **line(str(method)))
-        axes.set(xlabel=f"{name}, as a multiple of the best method's", ylabel="Share of matrices solved")
-        axes.set(xlim=(1, end), ylim=(-0.02, 1.02))
+    figure, costs = new_figure(8, 3.8), ["products", *["seconds"] * bool(data.seconds.notna().any())]
+    for axes, cost in zip(figure.subplots(1, len(costs), squeeze=False)[0], costs, strict=True):
+        _profile(axes, data, cost)
     shared_legend(figure)
-    caption = (
-        f"Measured, over the single runs on {total} matrices, generated ones included. Higher is better."
-    )
+    caption = f"Measured, over the single runs on {data.matrix.nunique()} matrices, generated ones included."
+    return Plate("Performance profiles", f"{caption} Higher is better.", figure)
+
+
+def survey(job: Job) -> Plate:
+    data, _ = read_tables(job)["survey"]
+    if (data := data[data.field == "real"]).empty:
+        return Plate.empty("Performance profiles", "no real matrix was surveyed.")
+    groups = list(data.groupby("preconditioner", sort=False))
+    figure = new_figure(9.5, 3 * len(groups) + 0.8)
+    for panels, (name, rows) in zip(figure.subplots(len(groups), 2, squeeze=False), groups, strict=True):
+        for axes, cost in zip(panels, _COSTS, strict=True):
+            _profile(axes, rows, cost, logarithmic=True)
+            axes.set_title(PRECONDITIONERS[str(name)])
+    shared_legend(figure, 3)
+    caption = f"Measured on one core, set-up included, over {data.matrix.nunique()} real matrices. Higher is better."
     return Plate("Performance profiles", caption, figure)

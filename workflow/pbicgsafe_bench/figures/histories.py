@@ -87,7 +87,7 @@ def histories(job: Job) -> Plate:
     if not (found := _solved(job)):
         return Plate.empty("Residual histories", "no matrix is available.")
     configured = {run["method"] for run in found[0][1]["runs"] if run["main"]}
-    compared = configured & {*PAPER_FOUR, OWN} or configured
+    compared = configured - {REPLACEMENT, "gpbicg"} or configured
     figure, panels = _grid(len(found), 2, 4.2, 2.8)
     for axes, (data, notes) in zip(panels, found, strict=True):
         _panel(axes, data, notes, lambda run: run["main"] and run["method"] in compared)

@@ -1,5 +1,6 @@
 """One colour, dash pattern and marker per method, so that any of the three tells them apart."""
 
+from itertools import cycle
 from typing import Any
 
 import matplotlib
@@ -23,7 +24,17 @@ STYLES: dict[str, tuple[str, tuple[float, ...], str]] = {
     "fbcgsr": ("#999933", (8, 4), ">"),
     "bcgsl": ("#882255", (4, 3, 1, 3), "X"),
     "scipy-bicgstab": ("#AAAAAA", (2, 1, 2, 4), "h"),
+    "p-bicgsafe-auto-pipelined": ("#44AA99", (3, 1), "p"),
+    "tfqmr": ("#CC3311", (7, 2, 2, 2), "d"),
+    "gmres": ("#332288", (1, 2, 3, 2), "1"),
+    "lgmres": ("#DDAA33", (6, 3), "2"),
 }
+_SPARE = zip(
+    cycle(["#EE3377", "#0077BB", "#117733", "#661100", "#AA4499", "#6699CC", "#555555"]),
+    cycle([(5, 2), (2, 2), (7, 1, 1, 1), (1, 1), (9, 3)]),
+    cycle("348H|_"),
+)
+"""For any other method, in the order in which they are first drawn."""
 
 matplotlib.rcParams.update(
     {
@@ -47,9 +58,15 @@ matplotlib.rcParams.update(
 )
 
 
+def style(method: str) -> tuple[str, tuple[float, ...], str]:
+    if method not in STYLES:
+        STYLES[method] = next(_SPARE)
+    return STYLES[method]
+
+
 def line(method: str) -> dict[str, Any]:
     """Arguments for `Axes.plot`."""
-    colour, dashes, marker = STYLES[method]
+    colour, dashes, marker = style(method)
     linestyle = (0, dashes) if dashes else "-"
     return {"color": colour, "linestyle": linestyle, "marker": marker, "label": label(method)}
 

@@ -15,7 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from pbicgsafe.errors import UserError
-from pbicgsafe.files import read_text
+from pbicgsafe.files import read_text, write_text
 from pbicgsafe.io import file_error
 from pbicgsafe_bench.matrices.mirror import Unavailable, fetch
 
@@ -33,13 +33,52 @@ class Entry:
     kind: str
 
 
+def local_index(folders: Sequence[Path]) -> Path | None:
+    return next((path for folder in folders if (path := Path(folder, INDEX)).is_file()), None)
+
+
+def _matches(matrix: Any, query: dict[str, Any]) -> bool:
+    def within(size: int, key: str) -> bool:
+        least, most = query.get(key, (None, None))
+        return (least or 0) <= size <= (size if most is None else most)
+
+    def words(key: str) -> list[str]:
+        given = query.get(key, [])
+        return [word.lower() for word in ([given] if isinstance(given, str) else given)]
+
+    return (
+        matrix.rows == matrix.cols
+        and within(matrix.rows, "rows")
+        and within(matrix.nnz, "nonzeros")
+        and query.get("symmetric") in (None, matrix.nsym == 1)
+        and any(word in matrix.kind.lower() for word in words("kind") or [""])
+        and matrix.group.lower() in (words("group") or [matrix.group.lower()])
+    )
+
+
+def search(query: dict[str, Any], folders: Sequence[Path], mirror: str, keep_in: Path) -> list[str]:
+    """The `Group/Name` of each square matrix that fits. An index that has to be fetched is kept for the next run."""
+    if not (local := local_index(folders)):
+        _fetch_index(mirror, local := keep_in / INDEX)
+    groups: dict[str, list[str]] = {}
+    for matrix in _read_index(local, str(local)):
+        if _matches(matrix, query):
+            groups.setdefault(matrix.group, []).append(_full_name(matrix))
+    # Spread over the group, as neighbours in it are often one problem at other sizes.
+    return [
+        name
+        for names in groups.values()
+        for name in names[:: -(-len(names) // query.get("most_per_group", len(names)))]
+    ]
+
+
 def resolve(name: str, folders: Sequence[Path], mirror: str) -> Entry:
     """The entry called exactly `Group/Name` or `Name`.
 
     The index is the first ssstats.csv in `folders`, or else the mirror's. Raises `Unavailable` if
     there is none, and `UserError` for a name that is unknown, ambiguous or not of a square matrix.
     """
-    local = next((path for folder in folders if (path := Path(folder, INDEX)).is_file()), None)
+    local = local_index(folders)
     matrices = _read_index(local, str(local)) if local else _fetch_index(mirror)
     found = [matrix for matrix in matrices if name in (matrix.name, _full_name(matrix))]
     if not found:
@@ -74,14 +113,17 @@ def _suggestion(name: str, matrices: list[Any]) -> str:
 
 
 @functools.cache
-def _fetch_index(mirror: str) -> list[Any]:
+def _fetch_index(mirror: str, keep_as: Path | None = None) -> list[Any]:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, INDEX)
         try:
             url, _ = fetch(mirror, f"files/{INDEX}", path)
         except Unavailable as error:
             raise Unavailable(f"{error}; or put {INDEX} in a folder of PBICGSAFE_MATRIX_PATH") from None
-        return _read_index(path, url)
+        matrices = _read_index(path, url)
+        if keep_as:
+            write_text(keep_as, read_text(path))
+        return matrices
 
 
 def _read_index(path: Path, origin: str) -> list[Any]:

@@ -37,7 +37,7 @@ def _entry(settings: dict[str, Any], has_files: bool) -> collection.Entry | None
         row = published()["matrices"][name]
         return collection.Entry(group, name, row["n"], row["nnz"], row.get("collection_kind", row["kind"]))
     full_name, folders = f"{group}/{name}" if group else name, locate.folders()
-    has_index = any((folder / collection.INDEX).is_file() for folder in folders)
+    has_index = collection.local_index(folders)
     if has_files:
         with contextlib.suppress(UserError):  # the file may be the user's own
             return collection.resolve(full_name, folders, os.environ[MIRROR]) if has_index else None
@@ -71,14 +71,12 @@ def _from_collection(settings: dict[str, Any]) -> dict[str, Any]:
     return _read(path, settings["source"]) | {"kind": entry.kind}
 
 
-def _obtain(settings: dict[str, Any]) -> dict[str, Any]:
+def obtain(settings: dict[str, Any]) -> dict[str, Any]:
     source = settings["source"]
     if source["origin"] == "generated":
         matrix = convection_diffusion(source["grid"], source["peclet"], source["flow"])
         return {"matrix": matrix, "kind": "generated convection-diffusion"}
-    found = _read(Path(source["path"]), source) if source["origin"] == "file" else _from_collection(settings)
-    require_real(found["matrix"], source.get("path", found["file"]))
-    return found
+    return _read(Path(source["path"]), source) if source["origin"] == "file" else _from_collection(settings)
 
 
 def _rows_sum_to_zero(A: Any) -> bool:
@@ -96,21 +94,26 @@ def _outlives_its_files(job: Job) -> records.Record | None:
     return earlier if earlier["available"] and earlier["settings"]["files"] == files else None
 
 
+def identify(settings: dict[str, Any]) -> dict[str, Any]:
+    return {key: settings[key] for key in ("name", "paper_name")} | {"origin": settings["source"]["origin"]}
+
+
+def failure(error: Exception) -> dict[str, Any]:
+    cause = str(error) if isinstance(error, UserError) else "there is not enough memory to hold it"
+    return {"available": False, "cause": cause, "mistake": not isinstance(error, Unavailable)}
+
+
 def run(job: Job) -> None:
     settings = job.settings
-    identity = {key: settings[key] for key in ("name", "paper_name")} | {
-        "origin": settings["source"]["origin"]
-    }
+    identity = identify(settings)
     if kept := _outlives_its_files(job):
         job.write("matrix", **{key: kept[key] for key in kept.keys() - {"kind", "settings"}} | identity)
         return
     try:
-        found = _obtain(settings)
+        found = obtain(settings)
+        require_real(found["matrix"], settings["source"].get("path") or found.get("file") or settings["name"])
     except (UserError, MemoryError) as error:
-        cause = str(error) if isinstance(error, UserError) else "there is not enough memory to hold it"
-        job.write(
-            "matrix", **identity, available=False, cause=cause, mistake=not isinstance(error, Unavailable)
-        )
+        job.write("matrix", **identity, **failure(error))
         return
     matrix, rhs = found["matrix"], found.get("rhs")
     job.write(

@@ -13,18 +13,27 @@ from pbicgsafe.files import atomically
 
 
 def save(folder: Path, matrix: scipy.sparse.csr_array, rhs: np.ndarray | None) -> str:
-    """Returns the SHA-256 of the matrix, which does not depend on the format that it came in."""
-    arrays = {
-        "indptr": matrix.indptr.astype("<i8", copy=False),
-        "indices": matrix.indices.astype("<i4", copy=False),
-        "values": matrix.data.astype("<f8", copy=False),
-    }
-    digest = hashlib.sha256()
-    for array in arrays.values():
-        digest.update(np.ascontiguousarray(array).data)
+    """Returns its `checksum`."""
+    arrays = _arrays(matrix)
     for name, array in (arrays | ({} if rhs is None else {"rhs": rhs})).items():
         with atomically(folder / f"{name}.npy") as scratch:
             np.save(scratch, array)
+    return checksum(matrix)
+
+
+def _arrays(matrix: scipy.sparse.csr_array) -> dict[str, np.ndarray]:
+    return {
+        "indptr": matrix.indptr.astype("<i8", copy=False),
+        "indices": matrix.indices.astype("<i4", copy=False),
+        "values": matrix.data.astype(matrix.dtype.newbyteorder("<"), copy=False),
+    }
+
+
+def checksum(matrix: scipy.sparse.csr_array) -> str:
+    """A SHA-256 that does not depend on the format that it came in."""
+    digest = hashlib.sha256()
+    for array in _arrays(matrix).values():
+        digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
 
 

@@ -4,7 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from pbicgsafe_bench.config.names import slug
+
 REPORT = "results/report.html"
+SURVEY = "results/survey.html"
 
 
 def prepared(slug: str) -> str:
@@ -13,6 +16,10 @@ def prepared(slug: str) -> str:
 
 def record(*parts: str) -> str:
     return f"results/records/{'/'.join(parts)}.json"
+
+
+def run(matrix: str, method: str, folder: str = "runs") -> str:
+    return record(matrix, folder, slug(method))
 
 
 def table(*names: str) -> list[str]:

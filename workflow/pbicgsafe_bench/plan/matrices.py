@@ -1,18 +1,14 @@
 """The config's matrices: which are prepared, which can be had, and under which protocol each is solved."""
 
-import functools
-import os
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pbicgsafe.io import files_read
 from pbicgsafe_bench import records
-from pbicgsafe_bench.config.matrices import RIGHT_HAND_SIDES, Matrix
-from pbicgsafe_bench.matrices import locate, mirror
-from pbicgsafe_bench.matrices.collection import INDEX
-from pbicgsafe_bench.methods import REPLACEMENT
+from pbicgsafe_bench.config.matrices import RIGHT_HAND_SIDES
+from pbicgsafe_bench.methods import REPLACEMENT, peer
 from pbicgsafe_bench.plan import files
+from pbicgsafe_bench.plan.supply import Supply
 from pbicgsafe_bench.records import Record
 from pbicgsafe_bench.sources import code
 from pbicgsafe_bench.systems import system
@@ -22,22 +18,18 @@ SMALL_RECORD = 10_000
 """Bytes. A record of a cause is smaller, and one with a long history need not be read."""
 
 
-class Matrices:
+class Matrices(Supply):
     def __init__(self, config: dict[str, Any], wait: Callable[[], object] | None) -> None:
         """`wait` puts a question off until all are prepared. Inside a cluster's job they are, and it is None."""
+        super().__init__(
+            config["matrices"], files.prepared, config["mirror"], wait and code("matrices.prepare")
+        )
         self.config, self._wait = config, wait
-        self.by_slug: dict[str, Matrix] = {matrix.slug: matrix for matrix in config["matrices"]}
-        self.names = [matrix.name for matrix in self.by_slug.values()]
+        self.is_planned = False
+        """Whether this run's targets rest on any of them."""
         self.systems = {matrix.name: system(matrix.protocol) for matrix in self.by_slug.values()}
         self.prepared = [files.prepared(slug) for slug in self.by_slug]
-        self.wanted = {slug: self._settings(matrix) for slug, matrix in self.by_slug.items()} if wait else {}
         self._ready = {slug for slug in self.by_slug if not wait or self._is_prepared(slug)}
-
-    def stored(self, slug: str) -> Record | None:
-        """The record that is there now, if it is of this same matrix."""
-        path = Path(files.prepared(slug))
-        record = records.read(path) if path.exists() else None
-        return record if record and record["settings"]["source"] == self.by_slug[slug].source else None
 
     def _is_prepared(self, slug: str) -> bool:
         """A known mistake counts as work to do, so that the run ends in its handler, and fails again."""
@@ -54,7 +46,7 @@ class Matrices:
             return {matrix["cause"]: True} if matrix.get("mistake") else {}
         found = {}
         for method in self.config["methods"]:
-            path = Path(files.record(slug, "runs", method))
+            path = Path(files.run(slug, method))
             if (
                 path.exists()
                 and path.stat().st_size < SMALL_RECORD
@@ -64,43 +56,17 @@ class Matrices:
                     run["matrix"] == records.subject(matrix)
                     and path.stat().st_mtime >= Path(files.prepared(slug)).stat().st_mtime
                 )
-                if same and run["settings"]["protocol"] == self.protocol(slug, [method]):
+                if (
+                    same
+                    and run["settings"]["protocol"] == self.protocol(slug, [method])
+                    and run["settings"].get("peer") == peer(method, self.config["peers"])
+                ):
                     found[run["cause"]] = run["mistake"]
         return found
 
-    @functools.cached_property
-    def _unreachable(self) -> str | None:
-        """The mirror is asked once, and the jobs are told."""
-        cause = mirror.unreachable(self.config["mirror"])
-        os.environ[mirror.NO_NETWORK] = cause or ""
-        return cause
-
-    def _settings(self, matrix: Matrix) -> dict[str, Any]:
-        source, earlier = matrix.source, self.stored(matrix.slug)
-        attempt = earlier["settings"].get("attempt", 0) if earlier else 0
-        found = files.stamps([Path(source["path"])] if "path" in source else [])
-        index: list[Path] = []
-        if source["origin"] == "collection":
-            name = source["group"], source["name"]
-            found = files.stamps(locate.candidates(*name))
-            index = [path for folder in locate.folders() if (path := folder / INDEX).is_file()][:1]
-            if not (earlier and earlier["available"]) and (earlier or not found):
-                attempt += bool(locate.earlier_downloads(*name) or not self._unreachable)
-        elif earlier and "enough memory" in earlier.get("cause", ""):
-            attempt += 1
-        siblings = [path for stamp in found for path in files_read(stamp["path"])[1:]]
-        read = {"files": found, "also_read": files.stamps(siblings + ([] if matrix.paper_name else index))}
-        if source["origin"] == "collection" and earlier and earlier["available"] and not found:
-            # It stays good when PBICGSAFE_MATRIX_PATH is no longer set.
-            read = {key: earlier["settings"].get(key, []) for key in read}
-        identity = {"name": matrix.name, "paper_name": matrix.paper_name, "source": source}
-        return identity | read | {"attempt": attempt, "code": code("matrices.prepare")}
-
-    def setting(self, name: str) -> Callable[[Any], Any]:
-        return lambda wildcards: self.wanted[wildcards.matrix][name] if self._wait else None
-
     def facts(self, slug: str) -> Record:
         """The prepared matrix's record."""
+        self.is_planned = True
         if self._wait and slug not in self._ready:
             self._wait()
         return records.read(files.prepared(slug))

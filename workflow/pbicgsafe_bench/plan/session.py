@@ -26,6 +26,7 @@ from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.plan.requests import Requests, loading
 from pbicgsafe_bench.plan.solves import Solves
 from pbicgsafe_bench.plan.summary import causes, summary
+from pbicgsafe_bench.plan.survey import Survey
 from pbicgsafe_bench.plan.timings import Timings
 
 
@@ -75,18 +76,21 @@ class Session:
             _refuse(f"pbicgsafe: {error}")
         self.now = tempfile.NamedTemporaryFile()  # noqa: SIM115 (it goes with the process)
         self.solves = Solves(matrices)
+        self.survey = Survey(self.config, _refuse)
         self.timings = Timings(self.solves, on_cluster)
         defaults = getattr(resources.default_resources, "args", [])
         self.requests = Requests(matrices, on_cluster, resources.cores or 1, defaults)
         plan = (
-            self.config,
+            self.config | {"survey": None},
             matrices.wanted,
             list(map(matrices.protocol, matrices.by_slug)),
             sources.of_the_whole(),
         )
         self.fingerprint = hashlib.sha256(json.dumps(plan, sort_keys=True, default=repr).encode()).hexdigest()
         """Of all that the report depends on."""
-        terminal.LogHandler.last_words = partial(summary, self.timings, self.fingerprint, Path.cwd())
+        terminal.LogHandler.last_words = partial(
+            summary, self.timings, self.survey, self.fingerprint, Path.cwd()
+        )
 
     def begin(self) -> None:
         """Before the first job of a real run."""
@@ -110,5 +114,7 @@ class Session:
         )
         if not succeeded:
             leftovers.retire_tables(self.began)
-        elif any(mistake for slug in matrices.by_slug for mistake in matrices.causes(slug).values()):
-            sys.exit(1 if terminal.LogHandler.in_use else "\n".join(causes(matrices)))
+        elif self.survey.mistakes() or (
+            matrices.is_planned and any(any(matrices.causes(slug).values()) for slug in matrices.by_slug)
+        ):
+            sys.exit(1 if terminal.LogHandler.in_use else "\n".join(causes(matrices, self.survey)))

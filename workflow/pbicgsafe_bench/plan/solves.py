@@ -3,9 +3,12 @@
 from typing import Any
 
 from pbicgsafe.names import METHODS
-from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT
+from pbicgsafe_bench.config import names
+from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT, Peer, peer
+from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.files import record
 from pbicgsafe_bench.plan.matrices import Matrices
+from pbicgsafe_bench.sources import code
 
 
 class Solves:
@@ -15,14 +18,22 @@ class Solves:
         self.traced_methods = list(dict.fromkeys([*PAPER_FOUR, *self.own_methods]))
 
     def method(self, wildcards: Any) -> str:
-        return wildcards.run.partition("@")[0]
+        name = wildcards.run.partition("@")[0]
+        return next((method for method in self.methods if names.slug(method) == name), name)
+
+    def peer(self, wildcards: Any) -> Peer | None:
+        return peer(self.method(wildcards), self.config["peers"])
+
+    def code(self, wildcards: Any) -> dict[str, Any]:
+        """Of the job, and of its method if that is the library's."""
+        return code("experiments.solve", *[self.method(wildcards)] * (not self.peer(wildcards)))
 
     def protocol(self, wildcards: Any) -> dict[str, Any]:
-        method, _, m = wildcards.run.partition("@")
+        method, m = self.method(wildcards), wildcards.run.partition("@")[2]
         return self.matrices.protocol(wildcards.matrix, [method]) | ({"replace_every": int(m)} if m else {})
 
     def runs_of(self, slug: str) -> list[str]:
-        return [record(slug, "runs", method) for method in self.methods]
+        return [files.run(slug, method) for method in self.methods]
 
     def runs(self, wildcards: Any) -> list[str]:
         return [path for slug in self.matrices.available() for path in self.runs_of(slug)]
@@ -37,7 +48,7 @@ class Solves:
 
     def _ensembles(self, slugs: list[str]) -> list[str]:
         several = [slug for slug in slugs if self.size(slug) > 1]
-        return [record(slug, "ensembles", method) for slug in several for method in self.methods]
+        return [files.run(slug, method, "ensembles") for slug in several for method in self.methods]
 
     def ensembles(self, wildcards: Any) -> list[str]:
         return self._ensembles(self.matrices.available())
@@ -45,7 +56,8 @@ class Solves:
     def ready(self, wildcards: Any) -> list[str]:
         """The records of the matrices that are prepared already."""
         slugs = self.matrices.ready()
-        each = [[*self.runs_of(slug), record(slug, "condition"), record(slug, "time")] for slug in slugs]
+        others = ["condition", *["time"] * self.config["timing"]["enabled"]]
+        each = [self.runs_of(slug) + [record(slug, name) for name in others] for slug in slugs]
         return [path for paths in each for path in paths] + self._ensembles(slugs)
 
     def other_periods(self, wildcards: Any) -> list[int]:

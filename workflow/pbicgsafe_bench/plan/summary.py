@@ -7,13 +7,14 @@ from pathlib import Path
 
 from pbicgsafe_bench.matrices.supply import availability
 from pbicgsafe_bench.plan import leftovers
-from pbicgsafe_bench.plan.files import REPORT
+from pbicgsafe_bench.plan.files import REPORT, SURVEY
 from pbicgsafe_bench.plan.matrices import Matrices
+from pbicgsafe_bench.plan.survey import Survey
 from pbicgsafe_bench.plan.timings import Timings
 from pbicgsafe_bench.systems import B_IS_ZERO
 
 
-def causes(matrices: Matrices) -> list[str]:
+def causes(matrices: Matrices, survey: Survey) -> list[str]:
     """Mistakes come last."""
     found = [
         (mistake, matrix.name, cause)
@@ -22,13 +23,18 @@ def causes(matrices: Matrices) -> list[str]:
     ]
     advice = {B_IS_ZERO: ", so there is nothing to solve. Try `rhs: random`."}
     found.sort(key=lambda each: each[0])
-    return [f"pbicgsafe: {name}: {cause}{advice.get(cause, '')}" for _, name, cause in found]
+    lines = [f"{name}: {cause}{advice.get(cause, '')}" for _, name, cause in found] * matrices.is_planned
+    return [f"pbicgsafe: {line}" for line in lines + survey.mistakes()]
 
 
-def summary(timings: Timings, fingerprint: str, folder: Path, failed: bool) -> list[str]:
+def summary(timings: Timings, survey: Survey, fingerprint: str, folder: Path, failed: bool) -> list[str]:
     with contextlib.chdir(folder):
         stored = [record for slug in timings.matrices.by_slug if (record := timings.matrices.stored(slug))]
-        has_report, last = leftovers.report_is_current(fingerprint), causes(timings.matrices)
+        has_report, last = leftovers.report_is_current(fingerprint), causes(timings.matrices, survey)
+    if survey.is_planned and not failed and (folder / SURVEY).exists():
+        last.insert(0, f"Survey: {folder / SURVEY}")
+    if survey.is_planned and not timings.matrices.is_planned:
+        return last
     lines = availability(stored) if len(stored) == len(timings.matrices.by_slug) else []
     verdicts, scaling = folder / "results/verdicts.csv", folder / "results/scaling.csv"
     if not failed and verdicts.exists() and has_report:

@@ -26,7 +26,10 @@ class Timings:
             solves.config[key] for key in ("timing", "cluster", "latency")
         )
         self.machine_cores = usable_cores()
-        self.skipped = sorted(set(self.config["ranks"]) - set(self._fitting(self.config["ranks"])))
+        self.skipped = (
+            sorted(set(self.config["ranks"]) - set(self._fitting(self.config["ranks"])))
+            * self.config["enabled"]
+        )
 
     def _fitting(self, counts: list[int]) -> list[int]:
         return sorted(count for count in counts if self.on_cluster or count <= self.machine_cores)
@@ -60,7 +63,9 @@ class Timings:
 
     def scaling_records(self, wildcards: Any) -> list[str]:
         study, unit = _study(wildcards), "nodes" if self.on_cluster else "ranks"
-        counts = self._fitting((self.cluster if self.on_cluster else self.config)[unit])
+        counts = (
+            self._fitting((self.cluster if self.on_cluster else self.config)[unit]) * self.config["enabled"]
+        )
         return [
             files.record("scaling", f"{study}-{unit}-{n}") for n in counts if study == "weak" or self.slug()
         ]
@@ -80,7 +85,8 @@ class Timings:
             "protocol": self.scaling_protocol(job),
             "launch": self.launch(self.scaling_size)(job),
         }
-        if changed := [key for key, value in now.items() if settings.get(key) != value]:
+        now["peers"] = self.solves.config["peers"]
+        if changed := [key for key, value in now.items() if (settings.get(key) or None) != (value or None)]:
             return f"the config has changed ({', '.join(changed)})"
         return "" if sources.is_current(settings) else "the code has changed"
 
@@ -125,7 +131,11 @@ class Timings:
         return self._size(wildcards.matrix, self.solution_repeats(wildcards) * maxiter)
 
     def latency_records(self, wildcards: Any) -> list[str]:
-        counts = self._fitting(self.sweep["ranks"]) if self.slug() and self.solves.own_methods else []
+        counts = (
+            self._fitting(self.sweep["ranks"])
+            if self.sweep["enabled"] and self.solves.own_methods and self.slug()
+            else []
+        )
         return [files.record("latency", f"ranks-{count}") for count in counts]
 
     def latency_size(self, wildcards: Any) -> Size:

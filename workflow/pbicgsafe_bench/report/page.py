@@ -1,6 +1,7 @@
-"""results/report.html: one file that holds everything, and opens offline."""
+"""The workflow's report and the survey's. Each is one file that holds everything, and opens offline."""
 
 import base64
+import html
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,11 @@ from plotly.offline import get_plotlyjs
 
 from pbicgsafe.files import write_text
 from pbicgsafe_bench import records
-from pbicgsafe_bench.figures.style import STYLES
+from pbicgsafe_bench.figures.style import style
 from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import label
 from pbicgsafe_bench.project import published
+from pbicgsafe_bench.tables.survey import PRECONDITIONERS
 from pbicgsafe_bench.tables.table import histories, lineage, read_tables
 
 
@@ -33,13 +35,18 @@ def _curves(job: Job) -> list[dict[str, Any]]:
     for data, notes in histories(job):
         curves = []
         for run in (run for run in notes["runs"] if run["main"]):
-            colour, dashes, _ = STYLES[run["method"]]
+            colour, dashes, _ = style(run["method"])
             with np.errstate(divide="ignore"):
                 logarithms = np.log10(data[data.run == run["run"]].residual.to_numpy(float)).astype("<f4")
             dash = ",".join(f"{2 * length:g}px" for length in dashes) or "solid"
             packed = base64.b64encode(logarithms.tobytes()).decode()
             curves.append(
-                {"name": label(run["method"]), "colour": colour, "dash": dash, "logarithms": packed}
+                {
+                    "name": html.escape(label(run["method"]), quote=False),
+                    "colour": colour,
+                    "dash": dash,
+                    "logarithms": packed,
+                }
             )
         if curves:
             matrices.append({"name": notes["matrix"], "rtol": notes["rtol"], "curves": curves})
@@ -62,20 +69,45 @@ def _provenance(job: Job) -> dict[str, Any]:
     return {"matrices": matrices, "versions": versions, "hardware": sorted(hardware)}
 
 
-def run(job: Job) -> None:
+def _write(job: Job, template: str, **contents: Any) -> None:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    matrices, _ = read_tables(job)["matrices"]
-    plots = [path for path in job.inputs if path.match("figures/histories/*.png")]
+    common = {"record": records.make("report", job.settings), "provenance": _provenance(job)}
+    write_text(job.output(".html"), environment.get_template(template).render(common | contents))
+
+
+def run(job: Job) -> None:
+    tables = read_tables(job)
+    matrices, plots = (
+        tables["matrices"][0],
+        [path for path in job.inputs if path.match("figures/histories/*.png")],
+    )
     contents = [*job.settings["contents"], ("Each matrix", [f"histories/{path.name}" for path in plots])]
-    page = environment.get_template("report.html.j2").render(
-        record=records.make("report", job.settings),
+    _write(
+        job,
+        "report.html.j2",
         had=matrices[matrices.status == "available"].paper_name.dropna().unique().tolist(),
-        causes=read_tables(job)["iterations"][1]["notes"]["causes"],
+        causes=tables["iterations"][1]["notes"]["causes"],
         total=len(published()["matrices"]),
         sections=[(title, list(map(_item, names))) for title, names in contents if names],
         histories=_curves(job),
-        provenance=_provenance(job),
         plotly=get_plotlyjs(),
     )
-    write_text(job.output(".html"), page)
+
+
+def survey(job: Job) -> None:
+    data, meta = read_tables(job)["survey"]
+    data["label"] = [label(method).removesuffix(" (this project)") for method in data.method]
+    groups = [
+        (
+            PRECONDITIONERS[str(kind)],
+            [cells.to_dict("records") for _, cells in rows.groupby("matrix", sort=False)],
+        )
+        for kind, rows in data.groupby("preconditioner", sort=False)
+    ]
+    shown = {
+        "counts": _item("survey_counts"),
+        "profiles": _item("survey.png"),
+        "left_out": meta["notes"]["left_out"],
+    }
+    _write(job, "survey.html.j2", labels=list(data.label.unique()), groups=groups, **shown)

@@ -15,10 +15,11 @@ def profiles(job: Job) -> Table:
         solved = succeeded(run["status"], run["true_residual"], run["settings"]["protocol"]["rtol"])
         rows.append(about(run) | {"method": method, "solved": solved})
         if solved:
-            rows[-1] |= {"products": run["matvecs"], "seconds": median(timed[name][method]["seconds"])}
+            rows[-1]["products"] = run["matvecs"]
+            rows[-1] |= {"seconds": median(timed[name][method]["seconds"])} if name in timed else {}
     solved_rows = [row for row in rows if row["solved"]]
     for row in solved_rows:
-        for cost in ("products", "seconds"):
+        for cost in row.keys() & {"products", "seconds"}:
             best = min(other[cost] for other in solved_rows if other["matrix"] == row["matrix"])
             row[f"{cost}_ratio"] = row[cost] / best if best else 1.0
     return Table(

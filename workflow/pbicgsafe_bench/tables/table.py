@@ -135,6 +135,7 @@ class Table:
 
 _TEXT_FIELDS = (
     "matrix",
+    "method",
     "paper_name",
     "matrix_sha256",
     "hosts",

@@ -1,0 +1,114 @@
+"""The survey's tables: every cell, and how many matrices each solver solved."""
+
+from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.methods import OWN, label, peer
+from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label, text
+
+PRECONDITIONERS = {"none": "No preconditioner", "jacobi": "Jacobi", "ilu": "ILU(0)"}
+TRIO = ("bcgs", "tfqmr", "gmres")
+
+
+def _rows(job: Job) -> list[Row]:
+    rows = []
+    for record in (record for record in job.sources if "cells" in record):
+        facts = (
+            about(record) | {key: record["matrix"][key] for key in ("n", "nnz")} | {"field": record["field"]}
+        )
+        facts |= {"rhs": f"A x, x random, seed {record['settings']['seed']}", "scaling": "none"}
+        cells = [facts | cell | {"solved": cell["status"] == "solved"} for cell in record["cells"]]
+        for cell in (solved := [cell for cell in cells if cell["solved"]]):
+            rivals = [other for other in solved if other["preconditioner"] == cell["preconditioner"]]
+            for cost in ("products", "seconds"):
+                best = min(other[cost] for other in rivals)
+                cell[f"{cost}_ratio"] = cell[cost] / best if best else 1.0
+        rows += cells
+    return rows
+
+
+def _protocol(job: Job) -> str:
+    settings = job.settings
+    return (
+        f"Measured. Solved means a true residual of {text(settings['rtol'], '.0e')} within {settings['products']:,} "
+        "products with A, for b = A x with x random in [0.5, 1.5], from zero, with no scaling."
+    )
+
+
+def survey(job: Job) -> Table:
+    left_out = [
+        (record["matrix"]["name"], record["cause"]) for record in job.sources if "cells" not in record
+    ]
+    return Table(
+        "The survey",
+        _protocol(job),
+        "matrix preconditioner method solved status products seconds true_residual products_ratio seconds_ratio "
+        "permuted cause n nnz field rhs scaling matrix_sha256",
+        _rows(job),
+        {
+            "Matrix": column("matrix"),
+            "Preconditioner": column("preconditioner"),
+            "Solver": method_label,
+            "Outcome": column("status"),
+            "Products": column("products"),
+            "Seconds": column("seconds", ".3g"),
+            "True residual": column("true_residual", ".1e"),
+        },
+        notes={"left_out": left_out},
+        says_what_was_solved=False,
+    )
+
+
+def survey_counts(job: Job) -> Table:
+    cells, methods = _rows(job), job.settings["methods"]
+    peers = [method for method in methods if peer(method, job.settings["peers"])]
+    groups = {label(method): [cell for cell in cells if cell["method"] == method] for method in methods}
+    if OWN in methods and "ilu" in job.settings["preconditioners"]:
+        groups["of which by permuting rows"] = [cell for cell in groups[label(OWN)] if cell.get("permuted")]
+        groups = {name: groups[name] for name in (label(OWN), "of which by permuting rows", *groups)}
+    for name, team in (
+        ("bcgs, tfqmr and gmres between them", TRIO),
+        ("Any peer", peers),
+        ("Any solver", methods),
+    ):
+        if len(team) > 1 and set(team) <= set(methods):
+            groups[name] = [cell for cell in cells if cell["method"] in team]
+    totals = {
+        field: len({cell["matrix"] for cell in cells if cell["field"] == field})
+        for field in ("real", "complex")
+    }
+    columns = [(field, kind) for field in totals if totals[field] for kind in job.settings["preconditioners"]]
+    rows: list[Row] = []
+    shown: list[Row] = []
+    for name, group in groups.items():
+        shown.append({"solver": name})
+        for field, kind in columns:
+            tried = [cell for cell in group if (cell["field"], cell["preconditioner"]) == (field, kind)]
+            if any(cell["status"] != "not applicable" for cell in tried):
+                solved = shown[-1][f"{field} {kind}"] = len(
+                    {cell["matrix"] for cell in tried if cell["solved"]}
+                )
+                rows.append(
+                    {
+                        "solver": name,
+                        "field": field,
+                        "preconditioner": kind,
+                        "solved": solved,
+                        "of": totals[field],
+                    }
+                )
+    headings = {"real": "{}", "complex": "Complex: {}"}
+    return Table(
+        "Matrices solved",
+        f"Of {' and '.join(f'{count} {field}' for field, count in totals.items() if count) or 'no'} matrices. "
+        f"{_protocol(job)} "
+        "Preconditioning is on the right. A peer has no limit on divergence, and goes on from its x if it stops short. "
+        "At a zero pivot our ILU(0) permutes the rows, and the peers get PETSc's with its pivots shifted.",
+        "solver field preconditioner solved of",
+        rows,
+        {"Solver": column("solver")}
+        | {
+            headings[field].format(PRECONDITIONERS[kind]): column(f"{field} {kind}")
+            for field, kind in columns
+        },
+        shown,
+        says_what_was_solved=False,
+    )
