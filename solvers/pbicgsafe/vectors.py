@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, Scalar, aligned_zeros, fingerprint
+from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, Scalar, aligned_zeros
 from pbicgsafe.kernels.packs import LANES
 from pbicgsafe.kernels.polling import HEADER_BYTES, WORDS
 from pbicgsafe.storage.ell import WINDOW
@@ -102,11 +102,7 @@ class Vectors:
         self, kernel: Kernel, matrix: Any, lo: int, hi: int, rows: RowNumbers = (), sums: Array | None = None
     ) -> Step:
         fixed = (matrix, self.array, lo, hi, self.sums if sums is None else sums, *rows)
-        scalars, key = (
-            [self._zero] * (kernel.scalars - len(rows)),
-            (self.dtype, matrix and fingerprint(matrix)),
-        )
-        return partial(kernel.entry_point(*fixed, *scalars, key=key), *fixed)
+        return partial(kernel.entry_point(*fixed, *[self._zero] * (kernel.scalars - len(rows))), *fixed)
 
     def bind_spans(
         self, kernel: Kernel, spans: Sequence[tuple[Any, int, int]], rows: RowNumbers = ()

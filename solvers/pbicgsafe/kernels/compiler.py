@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba._dispatcher import compute_fingerprint
 from numpy.typing import NDArray
 
 from pbicgsafe.errors import CompilerOff
@@ -51,11 +52,6 @@ def _newest_source() -> float:
 _SOURCE_STAMP = _newest_source()
 
 
-def fingerprint(values: tuple[Any, ...]) -> tuple[Any, ...]:
-    """What decides Numba's types for arrays and numbers. Asking Numba would take most of a small solve's time."""
-    return tuple([(v.dtype, v.ndim, v.flags.num) if type(v) is np.ndarray else type(v) for v in values])
-
-
 class Compiled:
     """A function that is compiled, or loaded from the cache, when first called with some types.
 
@@ -66,9 +62,9 @@ class Compiled:
         self.function = function
         self._entry_points: dict[Any, Callable[..., Any]] = {}
 
-    def entry_point(self, *examples: Any, key: Any = None) -> Callable[..., Any]:
-        """The machine code for arguments of these types, or of this `key`. Calling it skips Numba's dispatch."""
-        key = key or fingerprint(examples)
+    def entry_point(self, *examples: Any) -> Callable[..., Any]:
+        """The machine code for arguments of these types. Calling it skips Numba's dispatch."""
+        key = compute_fingerprint(examples)  # `numba.typeof` would take most of a small solve's time
         if not (found := self._entry_points.get(key)):
             found = self._entry_points[key] = self._compile(examples)
         return found
