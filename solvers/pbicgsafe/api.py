@@ -14,6 +14,10 @@ from pbicgsafe.settings import Settings
 from pbicgsafe.solver import Solver
 
 
+class _OneOff(Solver):
+    _one_off = True
+
+
 def solve(
     A: Any,
     b: Any,
@@ -67,7 +71,7 @@ def solve(
         >>> result.converged, result.x.round(6).tolist()
         (True, [1.0, 1.0])
     """
-    with Solver(
+    with _OneOff(
         *(A, M, method, rtol, atol, maxiter, safeguards, callback),
         monitor=monitor,
         replace_every=replace_every,

@@ -54,6 +54,8 @@ class Solver:
         [0.5, 0.5]
     """
 
+    _one_off = False
+
     def __init__(
         self,
         A: Any,
@@ -95,6 +97,9 @@ class Solver:
         self._busy = False
         self._system: System | None = (
             petsc.PetscSystem(A, product) if on_petsc else scipy.ScipySystem(product, threads)
+        )
+        self._system.borrows = (
+            self._one_off and callback is None and monitor is None and (M is None or isinstance(M, str))
         )
         self.update(A, M)
 
@@ -145,7 +150,8 @@ class Solver:
         system = self._available()
         rhs, guess = system.entries(b, x0)
         work = self._workspace(system)
-        self._busy, system.may_be_stale, iterations = True, system.A is not system.original, 0
+        self._busy, iterations = True, 0
+        system.may_be_stale = not (system.borrows or system.A is system.original)
         try:
             result = Driver(work, self._method, stop, self._settings, rhs).run(guess)
             iterations = result.iterations

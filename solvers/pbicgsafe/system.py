@@ -35,6 +35,8 @@ class System:
     """Whether A is known to give only some of the digits of a product."""
     may_be_stale = False
     """Whether A is a copy that the solve under way has not made itself."""
+    borrows = False
+    """Whether no code of the caller's runs before it is closed, so that the caller's arrays need no copy."""
 
     def on_several_machines(self) -> bool:
         return False

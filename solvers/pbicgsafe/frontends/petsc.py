@@ -72,22 +72,24 @@ class PetscSystem(System):
             else:
                 checks.check_preconditioner(M, A)
                 agreed["M"] = M.getClassName(), M.getType()
-        self._collect_garbage()
+        if not self.borrows:  # its one solve is about to
+            self._collect_garbage()
         A, M = copy.copy(A), copy.copy(M) if isinstance(M, PETSc.Object) else M
-        rows = None if self.product == "petsc" else copies.read(A, self.comm, self.A)
+        rows = None if self.product == "petsc" else copies.read(A, self.comm, self.A, not self.borrows)
         self.M, self.scale = self.preconditioner.update(M, A, rows)
         if self.matrix != A or not isinstance(self.original, Applied):
             self.original = Applied(A.mult, self.wrap)
         earlier = self.A
-        self.A = (
-            copies.product(A, rows, self.scale, earlier, self.wrap, self.product) if rows else self.original
-        )
+        self.A = copies.product(A, rows, self.scale, earlier, self.product) if rows else self.original
+        if self.borrows and self.scale is None:
+            self.original = self.A
         if self.A is not earlier:
             earlier.close()
         self.matrix, source = A, self.preconditioner.source
         self.layout += self.n < 0 or anywhere(self.comm, A.getLocalSize()[0] != self.n)
         (self.n, self.size), self.noisy = A.getSizes()[0], A.getType() in NOISY_TYPES
         self._copied = [A] * bool(rows) + [source] * (source is not None and not (rows and source == A))
+        self._copied *= not self.borrows
         self.may_be_stale, self._states = False, [_state(each) for each in self._copied]
 
     def read_again(self) -> None:

@@ -1,12 +1,15 @@
-"""The CSR arrays inside PETSc's AIJ matrices, through its C interface.
+"""The CSR arrays inside PETSc's AIJ matrices, and their halo exchange, through its C interface.
 
 petsc4py offers only `getValuesCSR`, which copies a row at a time, and takes longer than a short solve.
 """
 
 import ctypes
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from pbicgsafe.kernels.compiler import Array
@@ -14,6 +17,7 @@ from pbicgsafe.kernels.compiler import Array
 AIJ = (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ)
 _LIBRARY = ctypes.PyDLL(PETSc.__file__)  # a symbol is also looked for in the libraries that this one loaded
 _Memory: Any = ctypes.c_char * 2**60
+_Start: Any = ctypes.c_char * 0
 
 
 class CSR(NamedTuple):
@@ -65,3 +69,17 @@ def remote_block(A: Any) -> tuple[CSR, Array]:
 def is_reused(pc: Any) -> bool:
     """Whether the caller, or SNES, has asked that the preconditioner stay as it is when the matrix changes."""
     return bool(_outputs("PCGetReusePreconditioner", pc.handle, 1)[0])
+
+
+def broadcast(forest: Any, roots: Array, leaves: Array) -> list[Callable[[], None]]:
+    """Functions to begin and end a `PetscSFBcast`. petsc4py's need a Vec for each array, or take twice as long."""
+    unit = MPI.C_DOUBLE_COMPLEX if roots.dtype.kind == "c" else MPI.DOUBLE
+    handles = forest.handle, MPI._handleof(unit), MPI._handleof(MPI.REPLACE)
+    star, unit, op = map(ctypes.c_void_p.from_param, handles)
+    arguments = star, unit, *(ctypes.byref(_Start.from_buffer(each)) for each in (roots, leaves)), op
+
+    def call(function: Any) -> None:
+        if error := function(*arguments):
+            raise PETSc.Error(error)
+
+    return [partial(call, _LIBRARY.PetscSFBcastBegin), partial(call, _LIBRARY.PetscSFBcastEnd)]

@@ -15,7 +15,6 @@ from pbicgsafe.frontends.petsc_checks import anywhere, cause, together
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.distributed import Distributed, Halo
-from pbicgsafe.operators.petsc import Wrappers
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.preconditioners import jacobi
 from pbicgsafe.preconditioners.ilu import ILU, Staged
@@ -33,7 +32,7 @@ class Rows(NamedTuple):
     remote: tuple[CSR, Array] | None
 
 
-def read(A: Any, comm: Any, earlier: Operator) -> Rows | None:
+def read(A: Any, comm: Any, earlier: Operator, copy: bool) -> Rows | None:
     """None if the product has to be `MatMult`."""
     if A.getType() not in AIJ:
         return None
@@ -42,23 +41,17 @@ def read(A: Any, comm: Any, earlier: Operator) -> Rows | None:
     if remote:
         comm.Allreduce(np.array(max(magnitude, largest_entry(remote[0].values))), magnitude, MPI.MAX)
     require_finite(float(magnitude), "A")
-    pattern = pattern_of(indptr, indices, earlier.pattern if isinstance(earlier, Sparse) else None)
+    pattern = pattern_of(indptr, indices, earlier.pattern if isinstance(earlier, Sparse) else None, copy)
     return Rows(pattern, values, float(magnitude), remote)
 
 
-def product(
-    A: Any, rows: Rows, scale: Array | None, earlier: Operator, wrap: Wrappers, storage: str
-) -> Sparse:
+def product(A: Any, rows: Rows, scale: Array | None, earlier: Operator, storage: str) -> Sparse:
     """With the columns multiplied by `scale`. It is the `earlier` one, refilled, if the pattern is the same."""
     pattern, values, magnitude, remote = rows
     values = values if scale is None else jacobi.folded(values, pattern.indices, scale)
     if remote:
-        return _distributed(A, rows._replace(values=values), remote, scale, earlier, wrap, storage)
+        return _distributed(A, rows._replace(values=values), remote, scale, earlier, storage)
     return Sparse.replacing(earlier, pattern, values, SCALAR, storage, magnitude, lent=scale is None)
-
-
-def _ours(values: Array) -> Array:
-    return values if values.flags.owndata else values.copy()
 
 
 def _distributed(
@@ -67,7 +60,6 @@ def _distributed(
     remote: tuple[CSR, Array],
     scale: Array | None,
     earlier: Operator,
-    wrap: Wrappers,
     storage: str,
 ) -> Distributed:
     (indptr, indices, values), columns = remote
@@ -77,15 +69,16 @@ def _distributed(
         kept = None if anywhere(A.getComm().tompi4py(), not (same and kept.halo.has(columns))) else kept
     halo = kept.halo if kept else Halo(A, columns)
     if scale is not None:
-        vector = PETSc.Vec().createWithArray(scale, A.getSizes()[1], comm=A.getComm())
-        values = jacobi.folded(values, indices, halo.of(vector))
-        vector.destroy()
+        values = jacobi.folded(values, indices, halo.of(scale))
     if kept:
         kept.refill(rows.values, rows.magnitude)
         kept.remote.fill(values)
         return kept
-    blocks = (rows.pattern, _ours(rows.values)), (Pattern(indptr, indices), _ours(values))
-    return Distributed(*blocks, halo, wrap, storage, rows.magnitude)
+    own, copy = rows.values, rows.pattern.is_a_copy
+    if copy and scale is None:
+        own, values = own.copy(), values.copy()
+    blocks = (rows.pattern, own), (Pattern(indptr, indices, copy), values)
+    return Distributed(*blocks, halo, storage, rows.magnitude)
 
 
 @contextlib.contextmanager

@@ -107,7 +107,9 @@ class ScipySystem(System):
         complex_matrices = is_complex(matrix) or (not ours and inverse is not None and is_complex(inverse))
         dtype = COMPLEX if complex_matrices or self.complex_vectors else REAL
         single = hasattr(A, "dtype") and is_single(A)
-        read, scale = _read(matrix, "A", self.A, copy=self.product != "csr" or bool(ours)), None
+        self.borrows &= bool(ours) or inverse is None  # A may have brought its own M
+        copy = not self.borrows and (self.product != "csr" or bool(ours))
+        read, scale = _read(matrix, "A", self.A, copy), None
         if ours == "ilu":
             self.M = _factored(read, self.M, dtype)
         elif ours:
@@ -126,7 +128,8 @@ class ScipySystem(System):
                 else _operator(_read(inverse, "M", self.M), self.M, dtype, "auto", single)
             )
         self.A, self.scale = _operator(read, self.A, dtype, self.product, single), scale
-        self.original, self._callers.matrix = self.A if self.A.opaque else self._callers, A
+        is_callers = self.A.opaque or (self.borrows and scale is None)
+        self.original, self._callers.matrix = self.A if is_callers else self._callers, A
         self.given, self.dtype, self.complex_matrices = (A, M), dtype, complex_matrices
         self.n = self.size = self.layout = matrix.shape[0]
         self.may_be_stale, self._kind = False, _kind(A)

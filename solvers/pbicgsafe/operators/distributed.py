@@ -1,15 +1,14 @@
 """An AIJ matrix on several ranks: our product for a rank's own columns, while PETSc fetches the rest."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from pbicgsafe.frontends.petsc_arrays import broadcast
 from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
 from pbicgsafe.kernels.packs import LANES
 from pbicgsafe.operators import Product
-from pbicgsafe.operators.petsc import Wrappers
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.storage import csr, ell
 from pbicgsafe.storage.pattern import Pattern
@@ -17,6 +16,8 @@ from pbicgsafe.vectors import RowNumbers, Step, Vectors, and_then, in_sequence
 
 REMOTE_FILL = 2.5
 """Most numbers stored per nonzero at which sliced ELL is used for the other ranks' columns."""
+SHORTEST_INTERIOR = 4096
+"""Rows. Over fewer, a sweep that is fused with the product saves less than the calls for its edges take."""
 
 
 class Halo:
@@ -24,24 +25,30 @@ class Halo:
 
     def __init__(self, A: Any, columns: Array) -> None:
         self.columns, self.values = columns.copy(), np.zeros((1, len(columns)), PETSc.ScalarType)
-        self.vector = PETSc.Vec().createWithArray(self.values, comm=PETSc.COMM_SELF)
-        places, layout = PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF), A.createVecRight()
-        self.scatter = PETSc.Scatter().create(layout, places, self.vector, None)
-        layout.destroy()
+        if hasattr(A, "getMultPetscSF"):  # older petsc4py lacks it
+            self.forest = A.getMultPetscSF()
+        else:
+            ours = PETSc.Vec().createSeq(len(columns), comm=PETSc.COMM_SELF)
+            places, layout = PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF), A.createVecRight()
+            self.forest = PETSc.Scatter().create(layout, places, ours, None)
+            layout.destroy()
 
     def has(self, columns: Array) -> bool:
         return np.array_equal(self.columns, columns)
 
-    def of(self, vector: Any) -> Array:
-        self.scatter.scatter(vector, self.vector)
+    def of(self, entries: Array) -> Array:
+        for step in broadcast(self.forest, entries, self.values):
+            step()
         return self.values[0]
 
     def close(self) -> None:
-        self.scatter.destroy()
+        self.forest.destroy()
 
 
 def _interior(rows: Array, n: int) -> tuple[int, int] | None:
     """The longest span of whole packs that has none of these rows. None if it is under a third of all."""
+    if n < SHORTEST_INTERIOR:
+        return None
     walls = np.concatenate([[-1], rows // LANES, [-(-n // LANES)]])
     longest = (walls[1:] - walls[:-1]).argmax()
     lo, hi = int(walls[longest] + 1) * LANES, int(walls[longest + 1]) * LANES
@@ -54,12 +61,11 @@ class Distributed(Sparse):
         own: tuple[Pattern, Array],
         remote: tuple[Pattern, Array],
         halo: Halo,
-        wrap: Wrappers,
         storage: str,
         magnitude: float,
     ) -> None:
         """The columns of `remote` are places in the halo."""
-        self.remote_pattern, self.halo, self.wrap = remote[0], halo, wrap
+        self.remote_pattern, self.halo = remote[0], halo
         indptr = self.remote_pattern.indptr
         self.boundary = (indptr[1:] != indptr[:-1]).nonzero()[0]
         self.interior = _interior(self.boundary, self.remote_pattern.n)
@@ -82,17 +88,9 @@ class Distributed(Sparse):
 
     def _exchange(self, vectors: Vectors, source: int, target: int) -> tuple[Product, Product]:
         """Functions to send for the halo, and to receive it and add its terms."""
-        x, halo = self.wrap(vectors, source), self.halo.vector
-        begin, end = self.halo.scatter.begin, self.halo.scatter.end
-        add_remote = vectors.bind_span(
-            self.remote.multiply, (*self.remote.arrays, self.halo.values, target), 0, 0
-        )
-
-        def receive() -> None:
-            end(x, halo)
-            add_remote()
-
-        return partial(begin, x, halo), receive
+        send, end = broadcast(self.halo.forest, vectors[source], self.halo.values)
+        remote = (*self.remote.arrays, self.halo.values, target)
+        return send, in_sequence([end, vectors.bind_span(self.remote.multiply, remote, 0, 0)])
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         send, receive = self._exchange(vectors, source, target)
@@ -104,6 +102,8 @@ class Distributed(Sparse):
         return [(lo, hi), *(edge for edge in ((0, lo), (hi, end)) if edge[0] < edge[1])]
 
     def bind_sweep(self, vectors: Vectors, kernel: Kernel, rows: RowNumbers) -> Step:
+        if not self.interior:
+            return super().bind_sweep(vectors, kernel, rows)
         steps, add_sums = vectors.bind_spans(
             kernel, [(None, *span) for span in self._spans(vectors.end)], rows
         )

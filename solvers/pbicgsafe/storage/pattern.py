@@ -20,6 +20,10 @@ def _unsigned(numbers: Array) -> Array:
     return numbers.view(f"u{numbers.itemsize}")
 
 
+def _kept(numbers: Array, kind: type, copy: bool) -> Array:
+    return _unsigned(numbers.astype(kind, order="C", copy=copy or not numbers.flags.carray))
+
+
 def _equal(ours: Array, theirs: Array) -> bool:
     if len(ours) != len(theirs):
         return False
@@ -33,9 +37,8 @@ class Pattern:
 
     def __init__(self, indptr: Array, indices: Array, copy: bool = True) -> None:
         self.n, self.is_a_copy = len(indptr) - 1, copy
-        self.indptr = indptr.astype(np.uint32 if len(indices) < 2**32 else np.uint64)
-        self.indices = indices.astype(np.int32, order="C", copy=copy or not indices.flags.aligned)
-        self.indices = self.indices.view(np.uint32)
+        self.indptr = _kept(indptr, np.int32 if len(indices) < 2**31 else np.int64, copy)
+        self.indices = _kept(indices, np.int32, copy)
 
     def is_that_of(self, indptr: Array, indices: Array) -> bool:
         return self.is_a_copy and _equal(self.indptr, indptr) and _equal(self.indices, indices)
@@ -46,5 +49,5 @@ class Pattern:
         return _ascend(self.indptr, self.indices)
 
 
-def pattern_of(indptr: Array, indices: Array, known: Pattern | None) -> Pattern:
-    return known if known and known.is_that_of(indptr, indices) else Pattern(indptr, indices)
+def pattern_of(indptr: Array, indices: Array, known: Pattern | None, copy: bool = True) -> Pattern:
+    return known if known and known.is_that_of(indptr, indices) else Pattern(indptr, indices, copy)
