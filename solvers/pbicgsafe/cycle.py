@@ -17,7 +17,7 @@ FIRST_AUDIT = 1e-10
 LAST_AUDIT = 10.0
 """This near the tolerance, the check at convergence comes soon enough."""
 FORESIGHT = 4
-"""A solve is never expected to take more than this many times as long again."""
+"""A solve is never expected to take much more than this many times as long again."""
 
 
 class Ending(NamedTuple):
@@ -43,6 +43,7 @@ class Cycle:
         self.checkpoints = Checkpoints(self.work.vectors[X], self.work.spare_vectors, record.norm)
         self.contradicted = False
         """Whether a true residual has differed from the recurrence's."""
+        self.next_forecast = 0
 
     def run(self) -> Ending:
         work, settings = self.work, self.record.settings
@@ -62,7 +63,7 @@ class Cycle:
                     )
                     if not ending:
                         self._keep_a_checkpoint(norm)
-                        if work.unconverted:
+                        if work.unconverted and self.iteration >= self.next_forecast:
                             self._convert_once_it_pays(norm)
                 if ending:
                     return ending
@@ -152,11 +153,16 @@ class Cycle:
             self._examine(pushed_out)
 
     def _convert_once_it_pays(self, norm: float) -> None:
-        """The iterations still to come are forecast from the mean rate so far, which is seldom kept up."""
-        done, first = self.iteration, self.record.history[0]
-        to_come: float = min(FORESIGHT * done, self.stop.maxiter - done)
+        """The iterations still to come are forecast from the mean rate so far, which is seldom kept up.
+
+        The first iteration gains far more than the others. It is left out, or while alone, counts as two.
+        """
+        done, history = self.iteration, self.record.history
+        self.next_forecast = done + 1 + done // 4
+        first, span = (history[1], done - 1) if done > 1 else (history[0], 2)
+        to_come: float = min(FORESIGHT * done + 2, self.stop.maxiter - done)
         if 0 < self.stop.threshold < norm < first:
-            rate = (math.log(first) - math.log(norm)) / done
+            rate = (math.log(first) - math.log(norm)) / span
             needed = math.log(norm) - math.log(self.stop.threshold)
             to_come = min(to_come, needed / rate + done / 2) if rate else to_come
         self.work.convert_for(to_come)

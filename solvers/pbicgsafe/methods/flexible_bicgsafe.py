@@ -99,6 +99,15 @@ def _last_half_step(dots: list[Scalar], target: float) -> tuple[Scalar, Scalar, 
     return ζ - η * y_on_s - θ * t_on_s, η, θ
 
 
+def _last_correction(space: Space, square: float, before: float) -> tuple[Scalar, Scalar, Scalar] | None:
+    """The same without s, which would take M. It is worth a pass once another step like the last would do."""
+    if not 0 < square * square < space.target**2 * before or square <= space.target**2:
+        return None
+    space.sweep(inner_products)()
+    _, yy, _, _, yr, f, g, h, rr, tt, _, tr, ty = space.vectors.sums[:ALL_DOTS].tolist()
+    return _last_half_step([1.0, yy, 0.0, 0.0, yr, f, g, h, rr, tt, 0.0, tr, ty], space.target)
+
+
 def iterate(space: Space, settings: Settings) -> Iterator[Scalar | HalfStep]:
     Mr, Mu = (MR, MU) if space.M else (R, U)
     compute_Mr, compute_Mu = space.preconditioner(R, Mr), space.preconditioner(U, Mu)
@@ -127,7 +136,11 @@ def iterate(space: Space, settings: Settings) -> Iterator[Scalar | HalfStep]:
         compute_Mu()
         compute_w_and_update(α, β, ζ, η)
         if alone:  # (r, r) is known now. Among ranks it waits for the one reduction.
-            yield sums.item(0)
+            square = sums.item(0).real
+            if space.M and (weights := _last_correction(space, square, dots[RR].real)):
+                space.sweep(half_step, (Mr,))(*weights)
+                yield HalfStep(sums.item(0).real)
+            yield square
         compute_Mr()
         compute_s()
         dots = reduce()
