@@ -42,7 +42,8 @@ def compile_kernels() -> None:
     for method, product in itertools.product(METHODS, ("diagonals", "ell")):  # CSR's passes are those of ELL
         _solve(stencil, method=method, product=product, replace_every=2, pipeline=True, M=stencil / 36)
         _solve(stencil, method=method, product=product, replace_every=2, pipeline=False)
-    _solve(stencil, M="ilu")
+    for M, A in (("ilu", stencil), ("jacobi", stencil), ("jacobi", 1j * stencil)):
+        _solve(A, M=M)
     for A, convert_first in itertools.product((_band(_SHORT, 2), 1j * stencil), (False, True)):
         _solve(A, convert_first, M="ilu")
     _solve(long := _band(_LONG, 2), True, maxiter=1, M="ilu", product="ell")

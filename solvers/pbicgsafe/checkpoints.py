@@ -54,7 +54,7 @@ class Checkpoints:
         for vector in self.room:
             if not any(each and each.x is vector for each in (self.stalled, pushed_out)):
                 return vector
-        self.room.append(np.empty_like(self.x))
+        self.room.append(np.empty(len(self.x), self.x.dtype))
         return self.room[-1]
 
     def beat(self, norm: float) -> bool:

@@ -5,8 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from pbicgsafe.kernels.compiler import Array, Scalar
 from pbicgsafe.kernels.polling import REQUEST, TEST
 from pbicgsafe.vectors import Vectors
@@ -60,7 +58,7 @@ class MPIReduction(Reduction):
         self._address_of: Callable[[Any], int] = MPI._addressof
 
     def bind(self, shares: Array, polling: Vectors | None = None) -> tuple[Start, Wait]:
-        sums, iallreduce, address_of = np.empty_like(shares), self.comm.Iallreduce, self._address_of
+        sums, iallreduce, address_of = shares.copy(), self.comm.Iallreduce, self._address_of
         words = polling.words.data if polling else None
         request: Any = None
 

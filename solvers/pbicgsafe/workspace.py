@@ -69,12 +69,16 @@ class Workspace:
 
     def convert_for(self, iterations: float) -> None:
         """Convert each storage that a solve of this length will repay."""
-        if any(each.conversion and each.conversion.pays(iterations) for each in self.unconverted):
-            for operator in self.unconverted:
-                if operator.conversion and operator.conversion.pays(1.5 * iterations):  # to bind only once
-                    operator.convert()
-            self._in_use = None
-            self.use_operators()
+        for operator in self.unconverted:
+            if operator.conversion and operator.conversion.pays(iterations):
+                break
+        else:
+            return
+        for operator in self.unconverted:
+            if operator.conversion and operator.conversion.pays(1.5 * iterations):  # to bind only once
+                operator.convert()
+        self._in_use = None
+        self.use_operators()
 
     def end(self, iterations: int) -> None:
         """Let go of the caller's arrays, and of a reduction that an exception has left unfinished."""

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import zlib
+from array import array
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,7 +24,7 @@ def differ(comm: Any, text: str, failed: bool = False) -> bool:
     if comm.size == 1:
         return failed
     digest = zlib.crc32(text.encode(errors="replace"))
-    numbers = np.array([failed, digest, -digest], np.int64)
+    numbers = array("q", [failed, digest, -digest])
     comm.Allreduce(MPI.IN_PLACE, numbers, MPI.MAX)
     return bool(numbers[0] or numbers[1] != -numbers[2])
 
@@ -92,9 +93,10 @@ def check_layout(A: Any) -> None:
         raise TypeError("pbicgsafe needs a PETSc that was built in double precision")
     if not A.isAssembled():
         raise ValueError("A is not assembled")
-    if A.getSize()[0] != A.getSize()[1]:
+    rows, columns = A.getSizes()
+    if rows[1] != columns[1]:
         raise ValueError(f"A must be a square matrix, but has shape {A.getSize()}")
-    if A.getSizes()[0] != A.getSizes()[1]:
+    if rows != columns:
         raise ValueError("The rows and the columns of A must be shared out among the ranks in the same way")
 
 

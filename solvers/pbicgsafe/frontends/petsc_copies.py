@@ -1,6 +1,7 @@
 """Our own product and preconditioners, made from PETSc's matrices. All functions are collective."""
 
 import contextlib
+from array import array
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -37,12 +38,15 @@ def read(A: Any, comm: Any, earlier: Operator, copy: bool) -> Rows | None:
     if A.getType() not in AIJ:
         return None
     (indptr, indices, values), remote = own_block(A), remote_block(A) if comm.size > 1 else None
-    magnitude = np.array(largest_entry(values))
+    magnitude = largest_entry(values)
     if remote:
-        comm.Allreduce(np.array(max(magnitude, largest_entry(remote[0].values))), magnitude, MPI.MAX)
-    require_finite(float(magnitude), "A")
+        comm.Allreduce(
+            MPI.IN_PLACE, both := array("d", [magnitude, largest_entry(remote[0].values)]), MPI.MAX
+        )
+        magnitude = max(both)
+    require_finite(magnitude, "A")
     pattern = pattern_of(indptr, indices, earlier.pattern if isinstance(earlier, Sparse) else None, copy)
-    return Rows(pattern, values, float(magnitude), remote)
+    return Rows(pattern, values, magnitude, remote)
 
 
 def product(A: Any, rows: Rows, scale: Array | None, earlier: Operator, storage: str) -> Sparse:
@@ -68,17 +72,18 @@ def _distributed(
         same = kept.pattern is rows.pattern and kept.remote_pattern.is_that_of(indptr, indices)
         kept = None if anywhere(A.getComm().tompi4py(), not (same and kept.halo.has(columns))) else kept
     halo = kept.halo if kept else Halo(A, columns)
+    copy = rows.pattern.is_a_copy
+    pattern = kept.remote_pattern if kept else Pattern(indptr, indices, copy)
     if scale is not None:
-        values = jacobi.folded(values, indices, halo.of(scale))
+        values = jacobi.folded(values, pattern.indices, halo.of(scale))
     if kept:
         kept.refill(rows.values, rows.magnitude)
         kept.remote.fill(values)
         return kept
-    own, copy = rows.values, rows.pattern.is_a_copy
+    own = rows.values
     if copy and scale is None:
         own, values = own.copy(), values.copy()
-    blocks = (rows.pattern, own), (Pattern(indptr, indices, copy), values)
-    return Distributed(*blocks, halo, storage, rows.magnitude)
+    return Distributed((rows.pattern, own), (pattern, values), halo, storage, rows.magnitude)
 
 
 @contextlib.contextmanager

@@ -1,8 +1,11 @@
-"""The 2-norm of a distributed vector of any scale, in one reduction."""
+"""The 2-norm of a distributed vector of any scale, in one reduction, and an array's largest entry."""
 
 import math
+from typing import Any
 
-from pbicgsafe.kernels.compiler import Array, kernel
+import numpy as np
+
+from pbicgsafe.kernels.compiler import Array, Compiled, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
 from pbicgsafe.kernels.sweeps import clear_padding
 
@@ -32,3 +35,13 @@ def norm(enlarged: float, plain: float, shrunk: float) -> float:
     if plain < 1e-250:
         return math.sqrt(enlarged) * _DOWN
     return math.sqrt(plain) if plain < 1e300 else math.sqrt(shrunk) * _UP
+
+
+@Compiled
+def largest(values: Array) -> float:
+    """In size, or NaN. The bits are compared as integers, which the compiler vectorises, and NaN's come last."""
+    top: Any = 0
+    for j in range(np.uint64(len(values))):
+        size = np.float64(values[j]).view(np.int64) & (2**63 - 1)
+        top = size if size > top else top
+    return np.int64(top).view(np.float64)

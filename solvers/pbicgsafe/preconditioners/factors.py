@@ -77,7 +77,7 @@ class Factors:
         self._check(_find_diagonal(self.indptr, self.indices, self.diagonal), "has no diagonal entry")
 
     def entries(self, values: Array) -> Array:
-        entries, work = np.empty_like(values), np.zeros(self.n, values.dtype)
+        entries, work = np.empty(len(values), values.dtype), np.zeros(self.n, values.dtype)
         row = _eliminate(self.indptr, self.indices, self.diagonal, values, entries, work)
         if row < self.n:
             self._check(

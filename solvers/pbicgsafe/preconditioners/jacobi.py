@@ -4,16 +4,17 @@ import numpy as np
 
 from pbicgsafe.checks import largest_entry, require_finite
 from pbicgsafe.errors import UnfitPreconditioner
-from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.kernels.compiler import Array, Compiled
 from pbicgsafe.operators import Operator, Product
 from pbicgsafe.vectors import Vectors
 
 
 def inverse(diagonal: Array, first_row: int = 0) -> Array:
     """A zero counts as one, as in PETSc."""
-    require_finite(largest_entry(diagonal), "A")
+    scale = np.where(diagonal, diagonal, 1.0)
+    require_finite(largest_entry(scale), "A")
     with np.errstate(all="ignore"):
-        scale = 1 / np.where(diagonal == 0, 1, diagonal)
+        np.divide(1.0, scale, scale)
     if largest_entry(scale) == np.inf:
         row = first_row + np.isfinite(scale).argmin()
         raise UnfitPreconditioner(
@@ -23,11 +24,16 @@ def inverse(diagonal: Array, first_row: int = 0) -> Array:
     return scale
 
 
+@Compiled
+def _fold(values: Array, columns: Array, scale: Array, result: Array) -> None:
+    for j in range(np.uint64(len(values))):
+        result[j] = scale[columns[j]] * values[j]
+
+
 def folded(values: Array, columns: Array, scale: Array) -> Array:
     """The values of A times the diagonal matrix of `scale`."""
-    result = scale.take(columns).astype(np.result_type(values, scale), copy=False)
-    with np.errstate(all="ignore"):
-        return np.multiply(result, values, out=result)
+    _fold(values, columns, scale, result := np.empty(len(values), values.dtype))
+    return result
 
 
 class Diagonal(Operator):

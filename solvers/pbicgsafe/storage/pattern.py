@@ -6,6 +6,8 @@ import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Compiled
 
+_UNSIGNED = {size: np.dtype(f"u{size}") for size in (1, 2, 4, 8)}
+
 
 @Compiled
 def _ascend(indptr: Array, indices: Array) -> bool:
@@ -17,7 +19,7 @@ def _ascend(indptr: Array, indices: Array) -> bool:
 
 
 def _unsigned(numbers: Array) -> Array:
-    return numbers.view(f"u{numbers.itemsize}")
+    return numbers.view(_UNSIGNED[numbers.itemsize])
 
 
 def _kept(numbers: Array, kind: type, copy: bool) -> Array:

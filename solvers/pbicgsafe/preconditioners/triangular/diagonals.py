@@ -68,6 +68,8 @@ def _find_pieces(
     `places` gets where each nonzero goes. `latest` is the last piece made at each distance from the diagonal.
     """
     n, runs, count = len(diagonal), len(starts) - 1, 0
+    for distance in range(np.uint64(n + 1)):
+        latest[distance] = -1
     for run in range(runs):
         upper = 2 * run >= runs
         first, start = LANES * (runs - 1 - run if upper else run), count
@@ -104,7 +106,7 @@ def store(factors: Factors) -> Stored | None:
     most = min(int(FILL * nonzeros), 2**31 - 1) // LANES
     starts = np.zeros(2 * -(-n // LANES) + 1, np.uint32)
     columns, places = np.empty(most, np.int32), np.empty(nonzeros, np.uint32)
-    latest = np.full(n + 1, -1, np.int32)
+    latest = np.empty(n + 1, np.int32)
     count = _find_pieces(factors.indptr, factors.indices, factors.diagonal, starts, columns, places, latest)
     if not count:
         return None

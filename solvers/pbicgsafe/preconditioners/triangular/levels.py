@@ -96,8 +96,11 @@ def _fill(
     sliced: int,
     columns: Array,
     values: Array,
+    scales: Array,
 ) -> None:
     """Lay out each row from its farthest column to its nearest."""
+    for k in range(np.uint64(len(diagonal))):
+        scales[k] = entries[diagonal[k]]
     piece = single = slice_place = 0
     single_place = sliced
     for step in range(len(steps)):
@@ -125,14 +128,14 @@ def store(factors: Factors, entry_type: np.dtype, vector_type: np.dtype) -> Stor
     """Yet to be filled."""
     order = schedule(factors, slicing=vector_type.kind != "c")
     # Padding multiplies zero by the zero that follows a work vector, which leaves any sum as it is.
-    columns = np.full(order.numbers, order.nowhere, order.singles.dtype)
+    columns = np.empty(order.numbers, order.singles.dtype)
+    columns.fill(order.nowhere)
     values, scales = aligned_zeros(order.numbers, entry_type).reshape(1, -1), np.empty(factors.n, entry_type)
     steps = order.steps, order.slices, order.singles
 
     def fill(entries: Array) -> None:
         matrix = factors.indptr, factors.indices, factors.diagonal, entries
-        _fill(*matrix, *steps, order.lower_steps, order.sliced, columns, values)
-        entries.take(factors.diagonal, out=scales, mode="clip")
+        _fill(*matrix, *steps, order.lower_steps, order.sliced, columns, values, scales)
 
     arrays = order.windows, *steps, np.array([order.sliced], np.uint64), columns, values, scales
     return Stored("levels", arrays, multiply, fill)
