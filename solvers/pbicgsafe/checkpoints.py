@@ -51,8 +51,9 @@ class Checkpoints:
         return deserving
 
     def _free_vector(self, pushed_out: Checkpoint | None) -> Array:
+        stalled, pushed = self.stalled and self.stalled.x, pushed_out and pushed_out.x
         for vector in self.room:
-            if not any(each and each.x is vector for each in (self.stalled, pushed_out)):
+            if vector is not stalled and vector is not pushed:
                 return vector
         self.room.append(np.empty(len(self.x), self.x.dtype))
         return self.room[-1]

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pbicgsafe.checkpoints import Checkpoint, Checkpoints
+from pbicgsafe.checkpoints import GAIN, Checkpoint, Checkpoints
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.methods.base import HalfStep
 from pbicgsafe.record import Record
@@ -43,7 +43,9 @@ class Cycle:
         self.checkpoints = Checkpoints(self.work.vectors[X], self.work.spare_vectors, record.norm)
         self.contradicted = False
         """Whether a true residual has differed from the recurrence's."""
-        self.next_forecast = 0
+        self.next_forecast = 0 if self.work.unconverted else math.inf
+        self.low = self.horizon = 0.0
+        """Before the iteration `horizon`, a norm between `low` and `peak` concerns no rule but the test."""
 
     def run(self) -> Ending:
         work, settings = self.work, self.record.settings
@@ -55,16 +57,9 @@ class Cycle:
                     ending = self._stop_halfway(math.sqrt(square.square) * self.unit)
                 else:
                     norm = self._note(math.sqrt(square.real) * self.unit)
-                    ending = (
-                        self._obey_the_test(norm)
-                        or self._stop_at_the_limit()
-                        or self._restart_after_growth(norm)
-                        or self._audit(norm)
-                    )
-                    if not ending:
-                        self._keep_a_checkpoint(norm)
-                        if work.unconverted and self.iteration >= self.next_forecast:
-                            self._convert_once_it_pays(norm)
+                    ending = self._obey_the_test(norm)
+                    if not (ending or (self.low <= norm <= self.peak and self.iteration < self.horizon)):
+                        ending = self._apply_the_other_rules(norm)
                 if ending:
                     return ending
         except Breakdown as breakdown:
@@ -73,6 +68,17 @@ class Cycle:
             )
             return ending._replace(inexact=isinstance(breakdown, Inexact))
         raise AssertionError("a method never ends by itself")
+
+    def _apply_the_other_rules(self, norm: float) -> Ending | None:
+        """It ends by working out when the first of them can next have anything to do."""
+        if ending := self._stop_at_the_limit() or self._restart_after_growth(norm) or self._audit(norm):
+            return ending
+        self._keep_a_checkpoint(norm)
+        if self.iteration >= self.next_forecast:
+            self._convert_once_it_pays(norm)
+        self.low = max(FIRST_AUDIT * self.peak, self.checkpoints.norm / GAIN)
+        self.horizon = min(self.stop.maxiter, self.next_forecast)
+        return None
 
     def _note(self, norm: float) -> float:
         if not norm < math.inf:

@@ -10,13 +10,14 @@ from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
 from pbicgsafe.kernels.sweeps import clear_padding
 
 _UP, _DOWN = 2.0**600, 2.0**-600
+_SMALL, _LARGE = 1e-250, 1e300
 
 
 @kernel(sums=3)
 def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness: int, n: int) -> None:
     """The sum of squares of a row at three scales, one of which neither overflows nor underflows.
 
-    All three are NaN if the row `witness` is not finite.
+    The norm is NaN if the row `witness` is not finite.
     """
     if hi >= n:  # a breakdown can leave NaN after the n entries
         clear_padding(V, row, n)
@@ -25,16 +26,22 @@ def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness:
     enlarged = plain = shrunk = zero(v)
     for k in packs(v, lo, hi):
         x = v[row, k] + 0.0 * v[witness, k]
-        enlarged += dot(_UP * x, _UP * x)
         plain += dot(x, x)
+    sums[1] = square = total(plain)
+    if _SMALL <= square.real < _LARGE:  # the first is then never read, and the last needs no pass
+        sums[0], sums[2] = 0.0, square * _DOWN * _DOWN
+        return
+    for k in packs(v, lo, hi):
+        x = v[row, k] + 0.0 * v[witness, k]
+        enlarged += dot(_UP * x, _UP * x)
         shrunk += dot(_DOWN * x, _DOWN * x)
-    sums[0], sums[1], sums[2] = total(enlarged), total(plain), total(shrunk)
+    sums[0], sums[2] = total(enlarged), total(shrunk)
 
 
 def norm(enlarged: float, plain: float, shrunk: float) -> float:
-    if plain < 1e-250:
+    if plain < _SMALL:
         return math.sqrt(enlarged) * _DOWN
-    return math.sqrt(plain) if plain < 1e300 else math.sqrt(shrunk) * _UP
+    return math.sqrt(plain) if plain < _LARGE else math.sqrt(shrunk) * _UP
 
 
 @Compiled

@@ -68,8 +68,8 @@ def _find_pieces(
     `places` gets where each nonzero goes. `latest` is the last piece made at each distance from the diagonal.
     """
     n, runs, count = len(diagonal), len(starts) - 1, 0
-    for distance in range(np.uint64(n + 1)):
-        latest[distance] = -1
+    for place in range(np.uint64(n + 1)):
+        latest[place] = -1
     for run in range(runs):
         upper = 2 * run >= runs
         first, start = LANES * (runs - 1 - run if upper else run), count
