@@ -106,6 +106,19 @@ def test_every_half_step_that_meets_the_tolerance_is_taken(dtype):
     assert set(stops) == {0, 1} and sum(stops) >= 5
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_two_applications_of_M_reach_what_two_steps_of_gmres_do(dtype):
+    A, b = general(dtype)
+    inverse = spilu(A.tocsc(), 0.01).solve
+    first = A @ inverse(b)
+    basis = np.array([first, A @ inverse(first)]).T
+    least = residual(basis, b, np.linalg.lstsq(basis, b)[0])
+    M = Counted(len(b), inverse, dtype)
+    assert solve(A, b, M=M, maxiter=1, rtol=0).residuals[1] > 1.1 * least
+    result = solve(A, b, M=M, rtol=1.01 * least)
+    assert (result.converged, result.iterations, result.matvecs) == (True, 1, 3)
+
+
 def test_with_no_M_it_takes_the_steps_of_ssbicgsafe2():
     A, b = general()
     assert_array_equal(solve(A, b, maxiter=20).x, solve(A, b, "ssbicgsafe2", maxiter=20).x)

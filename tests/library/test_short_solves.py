@@ -14,6 +14,7 @@ from library.systems import convection, random_vector
 from pbicgsafe import Solver, solve
 from pbicgsafe.instruments import Instruments
 from pbicgsafe.preconditioners.factors import Factors
+from pbicgsafe.storage import csr
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.vectors import Vectors
 
@@ -27,6 +28,19 @@ def test_only_a_long_solve_converts():
     assert solve(EASY, B).product == "csr"
     assert solve(STENCIL, B, maxiter=3).product == "csr"
     assert solve(STENCIL, B).product == "diagonals"
+
+
+@pytest.mark.parametrize("M", [None, "ilu"])
+def test_a_one_off_solve_copies_the_matrix_only_if_the_caller_could_change_it(M):
+    def borrows(**settings):
+        with mock.patch("pbicgsafe.storage.csr.store", wraps=csr.store) as store:
+            solve(STENCIL, B, maxiter=1, **{"M": M} | settings)
+        pattern, values = store.call_args.args
+        return np.shares_memory(values, STENCIL.data), not pattern.is_a_copy
+
+    assert all(borrows())
+    for settings in ({"callback": id}, {"monitor": max}, {"M": EASY}):
+        assert not any(borrows(**settings))
 
 
 def test_short_solves_add_up_unless_the_values_change_in_between():

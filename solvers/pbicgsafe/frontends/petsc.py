@@ -81,8 +81,6 @@ class PetscSystem(System):
             self.original = Applied(A.mult, self.wrap)
         earlier = self.A
         self.A = copies.product(A, rows, self.scale, earlier, self.product) if rows else self.original
-        if self.borrows and self.scale is None:
-            self.original = self.A
         if self.A is not earlier:
             earlier.close()
         self.matrix, source = A, self.preconditioner.source

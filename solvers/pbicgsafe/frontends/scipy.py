@@ -128,8 +128,7 @@ class ScipySystem(System):
                 else _operator(_read(inverse, "M", self.M), self.M, dtype, "auto", single)
             )
         self.A, self.scale = _operator(read, self.A, dtype, self.product, single), scale
-        is_callers = self.A.opaque or (self.borrows and scale is None)
-        self.original, self._callers.matrix = self.A if is_callers else self._callers, A
+        self.original, self._callers.matrix = self.A if self.A.opaque else self._callers, A
         self.given, self.dtype, self.complex_matrices = (A, M), dtype, complex_matrices
         self.n = self.size = self.layout = matrix.shape[0]
         self.may_be_stale, self._kind = False, _kind(A)

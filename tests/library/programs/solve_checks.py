@@ -38,6 +38,13 @@ def make_pc(kind, mat=MAT):
     return pc
 
 
+def check_sweeps_of_the_interior_while_the_halo_is_under_way():
+    for method in METHODS:
+        with mock.patch("pbicgsafe.operators.distributed.SHORTEST_INTERIOR", 0):
+            fused, plain = (assert_as_scipy(MAT, method, product=each) for each in ("diagonals", "csr"))
+        assert_array_equal(fused.residuals, plain.residuals)
+
+
 def check_every_method_and_product():
     summary = {}
     for method in METHODS:
@@ -180,6 +187,20 @@ def check_guess_and_callback_leave_the_arguments_alone():
     assert_array_equal(gathered(x0), guess)
     assert_array_equal(gathered(VEC), B)
     assert MAT.equal(to_mat(A))
+
+
+def check_borrowing_the_matrix_changes_no_bit():
+    """Only a one-off solve that calls none of the caller's functions does."""
+    for M in (None, "jacobi", "ilu"):
+        borrowed, copied = solve(MAT, VEC, x0=VEC, M=M), Solver(MAT, M).solve(VEC, VEC)
+        assert_array_equal(gathered(borrowed.x), gathered(copied.x))
+    assert MAT.equal(to_mat(A))
+
+
+def check_the_halo_of_an_older_petsc4py():
+    with mock.patch("pbicgsafe.operators.distributed.hasattr", return_value=False, create=True):
+        older = solve(MAT, VEC, M="jacobi")
+    assert_array_equal(gathered(older.x), gathered(solve(MAT, VEC, M="jacobi").x))
 
 
 def check_monitor_on_one_rank():
