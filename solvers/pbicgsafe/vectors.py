@@ -78,7 +78,7 @@ class Vectors:
         """`words` tell the kernels which reduction to poll."""
         self.allows_thread = False
         """Whether a thread may poll it instead, during code that is not ours."""
-        self._rows = list(self.array[:, :n])
+        self._rows = [self.array[row, :n] for row in range(count)]
         self.bytes = self.array.view(np.uint8)
         """NumPy clears bytes twice as fast as numbers."""
         self.padding = self.array[:, n : self.end + LANES]

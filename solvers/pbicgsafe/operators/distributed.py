@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from pbicgsafe.frontends.petsc_arrays import broadcast
 from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
 from pbicgsafe.kernels.packs import LANES
-from pbicgsafe.operators import Product
+from pbicgsafe.operators import Product, in_turn
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.storage import csr, ell
 from pbicgsafe.storage.pattern import Pattern
@@ -90,11 +90,18 @@ class Distributed(Sparse):
         """Functions to send for the halo, and to receive it and add its terms."""
         send, end = broadcast(self.halo.forest, vectors[source], self.halo.values)
         remote = (*self.remote.arrays, self.halo.values, target)
-        return send, in_sequence([end, vectors.bind_span(self.remote.multiply, remote, 0, 0)])
+        return send, in_turn(end, vectors.bind_span(self.remote.multiply, remote, 0, 0))
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         send, receive = self._exchange(vectors, source, target)
-        return in_sequence([send, super().bind(vectors, source, target), receive])
+        multiply_own = super().bind(vectors, source, target)
+
+        def multiply() -> None:
+            send()
+            multiply_own()
+            receive()
+
+        return multiply
 
     def _spans(self, end: int) -> list[tuple[int, int]]:
         """The interior, and then the edges. Every storage sums in these spans, so that all give the same bits."""

@@ -9,12 +9,16 @@ from pbicgsafe.operators import Operator, Product
 from pbicgsafe.vectors import Vectors
 
 
+@Compiled
+def _invert(values: Array) -> None:
+    for j in range(np.uint64(len(values))):
+        values[j] = 1.0 / values[j] if values[j] != 0 else 1.0
+
+
 def inverse(diagonal: Array, first_row: int = 0) -> Array:
     """A zero counts as one, as in PETSc."""
-    scale = np.where(diagonal, diagonal, 1.0)
-    require_finite(largest_entry(scale), "A")
-    with np.errstate(all="ignore"):
-        np.divide(1.0, scale, scale)
+    require_finite(largest_entry(scale := diagonal.copy()), "A")
+    _invert(scale)
     if largest_entry(scale) == np.inf:
         row = first_row + np.isfinite(scale).argmin()
         raise UnfitPreconditioner(
