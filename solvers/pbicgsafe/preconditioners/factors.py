@@ -16,17 +16,20 @@ _ROUNDING = 4 * float(np.finfo(np.float64).eps)
 
 
 @Compiled
-def _find_diagonal(indptr: Array, indices: Array, diagonal: Array) -> int:
-    """Returns the first row with no diagonal entry, or n."""
+def _find_diagonal(indptr: Array, indices: Array, diagonal: Array, lists: Array) -> tuple[int, int, int]:
+    """Returns the first row with no diagonal entry, or n, and how many rows with entries in L and U it listed."""
+    lower = upper = 0
     for number in range(len(diagonal)):
         row = np.uint64(number)
         j, end = np.uint64(indptr[row]), indptr[row + _ONE]
         while j < end and indices[j] < row:
             j += _ONE
         if j == end or indices[j] != row:
-            return number
+            return number, 0, 0
         diagonal[row] = j
-    return len(diagonal)
+        lists[0, lower] = lists[1, upper] = row
+        lower, upper = lower + (j > indptr[row]), upper + (j + _ONE < end)
+    return len(diagonal), lower, upper
 
 
 @Compiled
@@ -63,7 +66,8 @@ def _eliminate(
 class Factors:
     """L, the inverse of D, and U. Their entries are kept apart from this, each where the matrix has its own.
 
-    `diagonal` is the place of each row's diagonal entry, which parts L from U.
+    `diagonal` is the place of each row's diagonal entry, which parts L from U. `lower` and `upper` are the
+    rows that have entries in each: in a very sparse matrix, few do.
     """
 
     def __init__(self, pattern: Pattern, first_row: int) -> None:
@@ -74,7 +78,10 @@ class Factors:
             first_row,
         )
         self.diagonal = np.empty(self.n, self.indptr.dtype)
-        self._check(_find_diagonal(self.indptr, self.indices, self.diagonal), "has no diagonal entry")
+        lists = np.empty((2, self.n), np.uint32)
+        row, lower, upper = _find_diagonal(self.indptr, self.indices, self.diagonal, lists)
+        self._check(row, "has no diagonal entry")
+        self.lower, self.upper = lists[0, :lower], lists[1, :upper]
 
     def entries(self, values: Array) -> Array:
         entries, work = np.empty(len(values), values.dtype), np.zeros(self.n, values.dtype)

@@ -17,22 +17,25 @@ _ONE = np.uint64(1)
 @kernel()
 def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     """A row's terms go from the farthest column to the nearest, whose unknown is the last to be ready."""
-    indptr, indices, diagonal, entries, source, target = A
+    indptr, indices, diagonal, lower, upper, entries, source, target = A
     n = np.uint64(len(diagonal))
     b, x = V[source], V[target]
-    for done in range(n):
+    for k in range(n):
+        x[k] = b[k]
+    for done in range(len(lower)):
         poll(V, done)
-        row = np.uint64(done)
-        y, j, middle = b[row], np.uint64(indptr[row]), diagonal[row]
+        row = lower[done]
+        y, j, middle = x[row], np.uint64(indptr[row]), diagonal[row]
         while j < middle:
             y -= entries[j] * x[indices[j]]
             j += _ONE
         x[row] = y
-    for done in range(n):
+    for k in range(n):
+        x[k] = entries[diagonal[k]] * x[k]
+    for done in range(len(upper)):
         poll(V, done)
-        row = n - _ONE - done
-        j, middle = indptr[row + _ONE] - _ONE, diagonal[row]
-        y = entries[middle] * x[row]
+        row = upper[len(upper) - 1 - done]
+        y, j, middle = x[row], indptr[row + _ONE] - _ONE, diagonal[row]
         while j > middle:
             y -= entries[j] * x[indices[j]]
             j -= _ONE
@@ -42,5 +45,5 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
 
 def store(factors: Factors, entries: Array) -> Stored:
     """The entries are not copied."""
-    arrays = factors.indptr, factors.indices, factors.diagonal, entries
+    arrays = factors.indptr, factors.indices, factors.diagonal, factors.lower, factors.upper, entries
     return Stored("rows", arrays, multiply, partial(np.copyto, entries))
