@@ -10,7 +10,6 @@ import numpy as np
 
 from pbicgsafe.errors import NotFinite
 from pbicgsafe.kernels.compiler import Array
-from pbicgsafe.kernels.norms import largest
 
 
 def largest_entry(values: Array) -> float:
@@ -19,11 +18,8 @@ def largest_entry(values: Array) -> float:
         return 0.0
     if values.dtype.kind == "c":
         return max(largest_entry(values.real), largest_entry(values.imag))
-    if values.ndim == 1 and values.flags.carray and values.dtype == np.float64:
-        size = largest(values)
-    else:
-        size = float(max(np.maximum.reduce(values, None), -np.minimum.reduce(values, None)))
-    return size if size < math.inf else math.inf
+    largest = float(max(np.maximum.reduce(values, None), -np.minimum.reduce(values, None)))
+    return largest if largest < math.inf else math.inf
 
 
 def require_finite(magnitude: float, name: str) -> None:

@@ -136,8 +136,8 @@ class Space:
     def norm(self, row: int, witness: int) -> float:
         """NaN if the row `witness` is not finite."""
         self.sweep(squares, (row, witness, self.vectors.n))()
-        enlarged, plain, shrunk = self.blocking_reduction(squares.sums)()
-        return norm(enlarged.real, plain.real, shrunk.real)
+        plain, enlarged, shrunk = self.blocking_reduction(squares.sums)()
+        return norm(plain.real, enlarged.real, shrunk.real)
 
     def require_scale(self, square: float) -> None:
         """For a method that spends no product on finding the size of A M, and knows ‖A M r‖ squared."""

@@ -1,15 +1,13 @@
-"""The 2-norm of a distributed vector of any scale, in one reduction, and an array's largest entry."""
+"""The 2-norm of a distributed vector of any scale, in one reduction."""
 
 import math
-from typing import Any
 
-import numpy as np
-
-from pbicgsafe.kernels.compiler import Array, Compiled, kernel
+from pbicgsafe.kernels.compiler import Array, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
 from pbicgsafe.kernels.sweeps import clear_padding
 
 _UP, _DOWN = 2.0**600, 2.0**-600
+_SCALES = 1.0, _UP, _DOWN
 _SMALL, _LARGE = 1e-250, 1e300
 
 
@@ -23,32 +21,18 @@ def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness:
         clear_padding(V, row, n)
         clear_padding(V, witness, n)
     v = packed(V)
-    enlarged = plain = shrunk = zero(v)
-    for k in packs(v, lo, hi):
-        x = v[row, k] + 0.0 * v[witness, k]
-        plain += dot(x, x)
-    sums[1] = square = total(plain)
-    if _SMALL <= square.real < _LARGE:  # the first is then never read, and the last needs no pass
-        sums[0], sums[2] = 0.0, square * _DOWN * _DOWN
-        return
-    for k in packs(v, lo, hi):
-        x = v[row, k] + 0.0 * v[witness, k]
-        enlarged += dot(_UP * x, _UP * x)
-        shrunk += dot(_DOWN * x, _DOWN * x)
-    sums[0], sums[2] = total(enlarged), total(shrunk)
+    for place in range(3):
+        scale, square = _SCALES[place], zero(v)
+        for k in packs(v, lo, hi):
+            x = scale * (v[row, k] + 0.0 * v[witness, k])
+            square += dot(x, x)
+        sums[place] = found = total(square)
+        if not place and _SMALL <= found.real < _LARGE:  # the second is then never read, and the third known
+            sums[1], sums[2] = 0.0, found * _DOWN * _DOWN
+            break
 
 
-def norm(enlarged: float, plain: float, shrunk: float) -> float:
+def norm(plain: float, enlarged: float, shrunk: float) -> float:
     if plain < _SMALL:
         return math.sqrt(enlarged) * _DOWN
     return math.sqrt(plain) if plain < _LARGE else math.sqrt(shrunk) * _UP
-
-
-@Compiled
-def largest(values: Array) -> float:
-    """In size, or NaN. The bits are compared as integers, which the compiler vectorises, and NaN's come last."""
-    top: Any = 0
-    for j in range(np.uint64(len(values))):
-        size = np.float64(values[j]).view(np.int64) & (2**63 - 1)
-        top = size if size > top else top
-    return np.int64(top).view(np.float64)
