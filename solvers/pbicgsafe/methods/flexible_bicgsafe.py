@@ -99,8 +99,11 @@ def _last_half_step(dots: list[Scalar], target: float) -> tuple[Scalar, Scalar, 
     return ζ - η * y_on_s - θ * t_on_s, η, θ
 
 
-def _last_correction(space: Space, square: float, before: float) -> tuple[Scalar, Scalar, Scalar] | None:
-    """The same without s, which would take M. It is worth a pass once another step like the last would do."""
+def _first_correction(space: Space, square: float, before: float) -> tuple[Scalar, Scalar, Scalar] | None:
+    """The same without s, which would take M. After the first step, whose β is 0, that is two steps of GMRES.
+
+    It is worth a pass if another step like the first would end the solve. Later it seldom gains.
+    """
     if not 0 < square * square < space.target**2 * before or square <= space.target**2:
         return None
     space.sweep(inner_products)()
@@ -137,7 +140,7 @@ def iterate(space: Space, settings: Settings) -> Iterator[Scalar | HalfStep]:
         compute_w_and_update(α, β, ζ, η)
         if alone:  # (r, r) is known now. Among ranks it waits for the one reduction.
             square = sums.item(0).real
-            if space.M and (weights := _last_correction(space, square, dots[RR].real)):
+            if not β and space.M and (weights := _first_correction(space, square, dots[RR].real)):
                 space.sweep(half_step, (Mr,))(*weights)
                 yield HalfStep(sums.item(0).real)
             yield square
