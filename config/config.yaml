@@ -10,7 +10,7 @@ replace_until: null # the paper's M, for which it gives no value
 
 methods: [p-bicgsafe, ssbicgsafe2, bicgstab, p-bicgstab, p-bicgsafe-rr, gpbicg, p-bicgsafe-auto]
 
-# A line is Group/Name, a name from the collection, the path of a file, or a generator.
+# A line is Group/Name, a name from the collection, a file, a folder, a glob, a query or a generator.
 matrices:
   - Bourchtein/atmosmodd
   - FEMLAB/poisson3Db
@@ -50,4 +50,10 @@ cluster:
   modules: []
 
 studies:
-  run: [] # any of: replacement, protocol
+  run: [] # or [replacement]
+
+# For `snakemake survey`.
+survey:
+  matrices: null # a list like `matrices`. null is a set from the collection, or with no network, what is at hand
+  methods: [p-bicgsafe-auto, p-bicgsafe-auto-pipelined, ssbicgsafe2, bcgs, bcgsl, tfqmr, gmres, lgmres]
+  preconditioners: [none, jacobi, ilu]

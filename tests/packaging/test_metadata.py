@@ -4,7 +4,7 @@ import tomllib
 import yaml
 
 import pbicgsafe
-from pbicgsafe_bench.project import ROOT
+from pbicgsafe_bench.project import ROOT, lay_out
 
 CONDA_NAMES = {"matplotlib-base": "matplotlib", "snakemake-minimal": "snakemake"}
 CONDA_ONLY = {"mpich", "petsc=*=real*", "pip", "--editable ."}
@@ -35,3 +35,10 @@ def test_links_between_the_pages_lead_somewhere():
     links = [(page, link) for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert len(links) > 10
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_copy_of_the_configs_page_has_no_dead_link(tmp_path):
+    lay_out(tmp_path)
+    page = (tmp_path / "config/README.md").read_text()
+    assert "Many file formats are read" in page
+    assert re.findall(r"\]\((?!http|#)", page) == []

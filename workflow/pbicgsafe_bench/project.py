@@ -2,12 +2,12 @@
 
 import functools
 import os
-import shutil
+import re
 from pathlib import Path
 from typing import Any
 
 from pbicgsafe.errors import UserError
-from pbicgsafe.files import atomically, write_text
+from pbicgsafe.files import write_text
 
 _PACKAGE = Path(__file__).resolve().parent
 ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled/Snakefile").exists() else _PACKAGE.parents[1]
@@ -42,8 +42,10 @@ def lay_out(folder: Path) -> None:
         raise UserError(f"{folder} holds another workflow's Snakefile. Name another folder.")
     try:
         for name in (name for name in EDITABLE if not (folder / name).exists()):
-            with atomically(folder / name) as scratch:
-                shutil.copyfile(ROOT / name, scratch)
+            text = (ROOT / name).read_text(encoding="utf-8")
+            write_text(
+                folder / name, re.sub(r"\[([^]]+)\]\(\.\./[^)]+\)", r"\1", text)
+            )  # the manual is not there
         if not snakefile.exists():
             write_text(snakefile, STUB)
         (folder / "matrices").mkdir(exist_ok=True)

@@ -15,9 +15,8 @@ from pbicgsafe.cli.solve_files import Origin, read
 from pbicgsafe.cli.solve_progress import progress
 from pbicgsafe.cli.solve_ranks import on_first_rank
 from pbicgsafe.cli.solve_report import Solved
-from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError
+from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError, petsc_cause
 from pbicgsafe.frontends.petsc import entries, fill
-from pbicgsafe.frontends.petsc_checks import cause
 from pbicgsafe.io import require_real
 from pbicgsafe.names import OWN_PRECONDITIONERS, petsc_pc_type
 
@@ -57,7 +56,7 @@ def _preconditioner(comm: Any, kind: str) -> Any:
     try:
         pc.setType(petsc_pc_type(kind, comm.size))
     except PETSc.Error as error:
-        raise UserError(f"--pc {kind}: {cause(error)}") from None
+        raise UserError(f"--pc {kind}: {petsc_cause(error)}") from None
     return pc
 
 
@@ -70,7 +69,7 @@ def solve_file(comm: Any, options: argparse.Namespace, settings: dict[str, Any])
             pc.setOperators(A)
             pc.setFromOptions()
     except PETSc.Error as error:
-        raise UserError(f"--pc {options.pc} needs other PETSC_OPTIONS: {cause(error)}") from None
+        raise UserError(f"--pc {options.pc} needs other PETSC_OPTIONS: {petsc_cause(error)}") from None
     with contextlib.nullcontext() if comm.rank else progress(options, b_norm) as monitor:
         try:
             result = pbicgsafe.solve(A, b, M=pc, monitor=monitor, **settings)

@@ -61,11 +61,6 @@ def together(A: Any) -> Iterator[dict[str, Any]]:
             raise ValueError(f"{name} must be the same on every rank")
 
 
-def cause(error: Exception) -> str:
-    """The last line of a PETSc.Error, which says what went wrong, without the rank."""
-    return re.sub(r"^\[ *\d+\] ", "", str(error).strip().splitlines()[-1])
-
-
 def check_object(thing: Any, kinds: tuple[Any, ...], A: Any, name: str, other: str = "A") -> None:
     if not isinstance(thing, kinds):
         wanted = " or ".join(f"PETSc.{kind.__name__}" for kind in kinds)

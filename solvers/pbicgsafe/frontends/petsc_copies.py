@@ -10,9 +10,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pbicgsafe.checks import largest_entry, require_finite
-from pbicgsafe.errors import UnfitPreconditioner
+from pbicgsafe.errors import UnfitPreconditioner, petsc_cause
 from pbicgsafe.frontends.petsc_arrays import AIJ, CSR, own_block, remote_block
-from pbicgsafe.frontends.petsc_checks import anywhere, cause, together
+from pbicgsafe.frontends.petsc_checks import anywhere, together
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.distributed import Distributed, Halo
@@ -92,9 +92,7 @@ def _needing_entries(P: Any, name: str) -> Iterator[None]:
         try:
             yield
         except PETSc.Error as error:
-            message = (
-                f"{name} needs entries that a matrix of type {P.getType()} does not give: {cause(error)}"
-            )
+            message = f"{name} needs entries that a matrix of type {P.getType()} does not give: {petsc_cause(error)}"
             raise UnfitPreconditioner(message) from error
 
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from pbicgsafe.errors import UnfitPreconditioner
+from pbicgsafe.errors import UnfitPreconditioner, petsc_cause
 from pbicgsafe.frontends import petsc_copies as copies
 from pbicgsafe.frontends.petsc_arrays import is_reused
-from pbicgsafe.frontends.petsc_checks import cause, together
+from pbicgsafe.frontends.petsc_checks import together
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.petsc import Applied, Projected, Wrappers
@@ -115,5 +115,5 @@ class Preconditioner:
                     pc.setUpOnBlocks()
             except PETSc.Error as error:
                 raise UnfitPreconditioner(
-                    f"The preconditioner could not be set up: {cause(error)}"
+                    f"The preconditioner could not be set up: {petsc_cause(error)}"
                 ) from error
