@@ -15,7 +15,7 @@ import subprocess
 import sys
 import tarfile
 import time
-from itertools import repeat
+from itertools import cycle
 from pathlib import Path
 
 import psutil
@@ -57,7 +57,7 @@ def lay_out(folder):
     return files
 
 
-def run(folder, url, until=lambda: False):
+def run(folder, url, until=None):
     """Returns its seconds, and the most bytes that all its processes held at once."""
     environment = os.environ | {
         "PYTHONPATH": f"{folder}/solvers:{folder}/workflow",
@@ -68,7 +68,7 @@ def run(folder, url, until=lambda: False):
     began, peak, looked = time.monotonic(), 0, 0.0
     with psutil.Popen(command, cwd=folder, env=environment, start_new_session=True) as process:
         while process.poll() is None:
-            if until():
+            if until and until():
                 os.killpg(process.pid, signal.SIGKILL)
                 print("Killed.", flush=True)
             elif time.monotonic() > looked + 1:
@@ -76,7 +76,7 @@ def run(folder, url, until=lambda: False):
                     looked, family = time.monotonic(), [process, *process.children(recursive=True)]
                     peak = max(peak, sum(each.memory_info().rss for each in family))
             time.sleep(0.05)
-    assert process.returncode in (0, -signal.SIGKILL)
+    assert process.returncode == (-signal.SIGKILL if until else 0)
     return time.monotonic() - began, peak
 
 
@@ -88,7 +88,7 @@ def main(folder):
             "iteration" in log.read_text() for log in folder.glob("logs/solve_system/generated-[st]*/*")
         ),
     ]
-    with mirror.serve(files, {path: repeat("redirect") for path in files}) as server:
+    with mirror.serve(files, {path: cycle(["redirect", ""]) for path in files}) as server:
         runs = [run(folder, server.url, until) for until in moments] + [run(folder, server.url)]
     disk = subprocess.check_output(
         ["du", "-sm", "matrices", "results", "figures", "logs"], cwd=folder, text=True
