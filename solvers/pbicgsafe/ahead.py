@@ -46,6 +46,8 @@ def compile_kernels() -> None:
         _solve(A, M=M)
     for A, convert_first in itertools.product((_band(_SHORT, 2), 1j * stencil), (False, True)):
         _solve(A, convert_first, M="ilu")
+    for A in (stencil, 1j * stencil):
+        _solve(A[::-1], M="ilu")
     _solve(long := _band(_LONG, 2), True, maxiter=1, M="ilu", product="ell")
     for A in (stencil, long):
         _for_several_ranks(A)

@@ -53,6 +53,7 @@ class Driver:
             product=self.work.system.A.name,
             pipelined_iterations=self.pipelined,
             progress=self.work.space.progress if self.pipelined else "none",
+            permuted=self.work.system.permuted,
         )
 
     def _x(self) -> Array:

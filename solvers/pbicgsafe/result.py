@@ -73,6 +73,8 @@ class Result:
     """How many of the iterations overlapped their reductions with a product."""
     progress: str = "none"
     """What drove those reductions on meanwhile: polled, thread, partial or none."""
+    permuted: bool = False
+    """Whether our ILU(0) had to permute the rows, on any rank."""
 
     @property
     def converged(self) -> bool:

@@ -33,6 +33,8 @@ class System:
     threads: int | None = None
     noisy = False
     """Whether A is known to give only some of the digits of a product."""
+    permuted = False
+    """Whether M is our ILU(0), and has permuted the rows on any rank."""
     may_be_stale = False
     """Whether A is a copy that the solve under way has not made itself."""
     borrows = False

@@ -83,7 +83,7 @@ class PetscSystem(System):
         self.A = copies.product(A, rows, self.scale, earlier, self.product) if rows else self.original
         if self.A is not earlier:
             earlier.close()
-        self.matrix, source = A, self.preconditioner.source
+        self.matrix, source, self.permuted = A, self.preconditioner.source, self.preconditioner.permuted
         self.layout += self.n < 0 or anywhere(self.comm, A.getLocalSize()[0] != self.n)
         (self.n, self.size), self.noisy = A.getSizes()[0], A.getType() in NOISY_TYPES
         self._copied = [A] * bool(rows) + [source] * (source is not None and not (rows and source == A))

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from pbicgsafe.errors import UnfitPreconditioner, petsc_cause
 from pbicgsafe.frontends import petsc_copies as copies
 from pbicgsafe.frontends.petsc_arrays import is_reused
-from pbicgsafe.frontends.petsc_checks import together
+from pbicgsafe.frontends.petsc_checks import anywhere, together
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.petsc import Applied, Projected, Wrappers
@@ -31,6 +31,8 @@ class Preconditioner:
     """The M in use."""
     source: Any = None
     """The matrix that our own is made from."""
+    permuted = False
+    """Whether it is our ILU(0), and has permuted the rows on any rank."""
     is_spoiled = False
     """Whether the set-up of the PC in use has failed since its last success."""
 
@@ -65,6 +67,7 @@ class Preconditioner:
             operator = self._part(
                 "projected", (inner, null_space), lambda: Projected(inner, null_space, self.wrap)
             )
+        self.permuted = isinstance(own, ILU) and anywhere(self.comm, own.order is not None)
         self.given, self.source, self.is_spoiled, self._size = M, source, False, A.getSize()
         return operator, scale
 

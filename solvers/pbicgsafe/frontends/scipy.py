@@ -130,6 +130,7 @@ class ScipySystem(System):
         self.A, self.scale = _operator(read, self.A, dtype, self.product, single), scale
         self.original, self._callers.matrix = self.A if self.A.opaque else self._callers, A
         self.given, self.dtype, self.complex_matrices = (A, M), dtype, complex_matrices
+        self.permuted = isinstance(self.M, ILU) and self.M.order is not None
         self.n = self.size = self.layout = matrix.shape[0]
         self.may_be_stale, self._kind = False, _kind(A)
 

@@ -94,8 +94,4 @@ class Factors:
 
     def _check(self, row: int, fault: str) -> None:
         if row < self.n:
-            raise ZeroPivot(
-                f"ILU(0) failed: row {self.first_row + row} (counted from 0) {fault}. Try reordering or "
-                "permuting the matrix so that its diagonal has no zeros, Jacobi, or an ILU that pivots, "
-                "such as SciPy's spilu."
-            )
+            raise ZeroPivot(f"ILU(0) failed: row {self.first_row + row} (counted from 0) {fault}")

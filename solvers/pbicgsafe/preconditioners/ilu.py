@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from pbicgsafe.errors import ZeroPivot
 from pbicgsafe.kernels.compiler import Array
-from pbicgsafe.operators import Operator, Product
+from pbicgsafe.operators import Operator, Product, in_turn
+from pbicgsafe.preconditioners import matching
 from pbicgsafe.preconditioners.factors import Factors
 from pbicgsafe.preconditioners.triangular import diagonals, levels, rows, schedule
 from pbicgsafe.storage.conversion import Conversion
@@ -12,6 +14,8 @@ from pbicgsafe.vectors import Vectors
 
 REPAID_AFTER = 6
 """Iterations. Sorting into levels costs about as many solves by rows, and halves the two of each iteration."""
+INSTEAD = "Try Jacobi, or an ILU that pivots, such as SciPy's spilu."
+IF_SINGULAR = "The matrix is singular, or on several ranks this rank's block is. Try Jacobi, or fewer ranks."
 
 
 class ILU(Operator):
@@ -25,11 +29,18 @@ class ILU(Operator):
     exact = False
     """Rounding errors can grow in a triangular solve."""
 
-    def __init__(self, pattern: Pattern, values: Array, dtype: np.dtype, first_row: int = 0) -> None:
-        """`dtype` is that of the work vectors. `first_row` is the block's place in the matrix, for messages."""
-        self.pattern, self.types = pattern, (values.dtype, dtype)
+    def __init__(
+        self, pattern: Pattern, values: Array, dtype: np.dtype, first_row: int = 0, order: Array | None = None
+    ) -> None:
+        """`dtype` is that of the work vectors. `first_row` is the block's place in the matrix, for messages.
+
+        The rows are factored in this `order`, if one is given.
+        """
+        self.pattern, self.types, self.order = pattern, (values.dtype, dtype), order
+        if order is not None:
+            pattern, self._places = matching.reordered(pattern, order)
         self.factors = Factors(pattern, first_row)
-        entries = self.factors.entries(values)
+        entries = self.entries(values)
         if dtype.kind != "c" and (stored := diagonals.store(self.factors)):
             stored.fill(entries)
             self.stored = stored
@@ -37,32 +48,63 @@ class ILU(Operator):
             self.stored = rows.store(self.factors, entries)
             self.conversion = Conversion(len(values), REPAID_AFTER, schedule.sort_keys)
 
+    def entries(self, values: Array) -> Array:
+        return self.factors.entries(values if self.order is None else values.take(self._places))
+
+    def has_order(self, order: Array | None) -> bool:
+        return (
+            self.order is order if order is None or self.order is None else np.array_equal(self.order, order)
+        )
+
     def convert(self) -> None:
         stored = levels.store(self.factors, *self.types)
         stored.fill(self.stored.arrays[-1])
         self.stored, self.conversion = stored, None
 
     def refill(self, entries: Array) -> None:
-        """Take new `factors.entries` into the same arrays."""
+        """Take new `entries` into the same arrays."""
         self.stored.fill(entries)
         if self.conversion:
             self.conversion.note_update()
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
-        return vectors.bind_span(self.stored.multiply, (*self.stored.arrays, source, target), 0, vectors.end)
+        arrays = *self.stored.arrays, source if self.order is None else target, target
+        solve = vectors.bind_span(self.stored.multiply, arrays, 0, vectors.end)
+        if self.order is None:
+            return solve
+        return in_turn(
+            vectors.bind_span(matching.permute, (self.order, source, target), 0, vectors.end), solve
+        )
 
 
 class Staged:
-    """New factors, which change nothing until they are taken up: another rank may yet meet a zero pivot."""
+    """New factors, which change nothing until they are taken up: another rank may yet meet a zero pivot.
+
+    The rows are permuted only if the natural order fails. Earlier values have no say in that.
+    """
 
     def __init__(
         self, earlier: ILU | None, pattern: Pattern, values: Array, dtype: np.dtype, first_row: int = 0
     ) -> None:
-        self._entries = None
-        if earlier and earlier.pattern is pattern and earlier.types == (values.dtype, dtype):
-            self._ilu, self._entries = earlier, earlier.factors.entries(values)
-        else:
-            self._ilu = ILU(pattern, values, dtype, first_row)
+        if earlier and not (earlier.pattern is pattern and earlier.types == (values.dtype, dtype)):
+            earlier = None
+
+        def factor(order: Array | None) -> tuple[ILU, Array | None]:
+            if earlier and earlier.has_order(order):
+                return earlier, earlier.entries(values)
+            return ILU(pattern, values, dtype, first_row, order), None
+
+        try:
+            self._ilu, self._entries = factor(None)
+        except ZeroPivot as failure:
+            if (order := matching.best_order(pattern, values)) is None:
+                raise ZeroPivot(
+                    f"{failure}, and no order of the rows fills the diagonal. {IF_SINGULAR}"
+                ) from None
+            try:
+                self._ilu, self._entries = factor(order)
+            except ZeroPivot:
+                raise ZeroPivot(f"{failure}, and permuting the rows did not help. {INSTEAD}") from None
 
     def take_up(self) -> ILU:
         if self._entries is not None:
