@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from pbicgsafe.methods import cgs
 from pbicgsafe.names import METHODS
 from pbicgsafe.solver import Instruments, Solver
 from pbicgsafe.storage import csr, ell
@@ -24,6 +25,12 @@ def _band(n: int, distance: int) -> scipy.sparse.csr_array:
 
 def _solve(A: scipy.sparse.csr_array, convert_first: bool = False, **settings: Any) -> None:
     with Solver(A, instruments=Instruments(convert_first=convert_first), **settings) as solver:
+        solver.solve(np.ones(A.shape[0]))
+
+
+def _after_a_stall(A: scipy.sparse.csr_array, product: str) -> None:
+    with Solver(A, product=product) as solver:
+        solver._method = cgs.FORM
         solver.solve(np.ones(A.shape[0]))
 
 
@@ -48,6 +55,8 @@ def compile_kernels() -> None:
         _solve(A, convert_first, M="ilu")
     for A in (stencil, 1j * stencil):
         _solve(A[::-1], M="ilu")
+        for product in ("diagonals", "ell"):
+            _after_a_stall(A, product)
     _solve(long := _band(_LONG, 2), True, maxiter=1, M="ilu", product="ell")
     for A in (stencil, long):
         _for_several_ranks(A)

@@ -29,7 +29,9 @@ class Driver:
         require_finite_norm(b_norm, "b")
         stop.begin(b_norm)
         self.record = Record(work, stop, settings, b_norm)
-        self.futile = self.pipelined = 0
+        self.futile = self.pipelined = self.in_relief = 0
+        self.relieved: Method | None = None
+        """The method that has stalled, while its relief has a turn."""
 
     def run(self, guess: Any) -> Result:
         """`guess` is this rank's entries of x0, "Mb", or None for zero on every rank."""
@@ -54,6 +56,7 @@ class Driver:
             pipelined_iterations=self.pipelined,
             progress=self.work.space.progress if self.pipelined else "none",
             permuted=self.work.system.permuted,
+            cgs_iterations=self.in_relief,
         )
 
     def _x(self) -> Array:
@@ -81,6 +84,7 @@ class Driver:
         if not (space.scaled or self.method.flexible):
             work.scale_operator(record.norm)
         self._start()
+        first = record.iterations
         try:
             ending = (cycle := Cycle(record)).run()
         except Unscaled:
@@ -88,7 +92,9 @@ class Driver:
             work.scale_operator(record.norm)
             return self._cycle()
         if self.method.pipelined:
-            self.pipelined = record.iterations
+            self.pipelined += record.iterations - first
+        elif self.relieved:
+            self.in_relief += record.iterations - first
         if work.system.may_be_stale and (cycle.contradicted or not ending.final):
             work.read_again()
         return ending
@@ -130,10 +136,18 @@ class Driver:
         at_precision = record.norm < 100 * EPSILON * stop.b_norm > 100 * stop.threshold > 0
         if self.futile < FUTILE_RESTARTS and not at_precision:
             self.work.space.counts.restarts += 1
+            self._take_turns(ending.reason is Reason.STAGNATION, gained)
             return None
         if stop.settles_for(record.norm):
             return Reason.CONVERGED
         return Reason.STAGNATION if ending.reason is Reason.RESIDUAL_GAP else ending.reason
+
+    def _take_turns(self, stalled: bool, gained: bool) -> None:
+        """A method that has stalled hands over to its relief, which goes on for as long as it gains."""
+        if stalled and self.method.relief:
+            self.method, self.relieved = self.method.relief, self.method
+        elif self.relieved and (stalled or not gained):
+            self.method, self.relieved = self.relieved, None
 
     def _is_astray(self, ending: Ending, gained: bool) -> bool:
         """Whether a pipelined cycle has converged to nothing, through an operator that may be inexact."""

@@ -16,7 +16,7 @@ class Reason(StrEnum):
     """The recurrence residual met the tolerance and the true residual does not. Only without safeguards."""
     MAX_ITERATIONS = "max_iterations"
     STAGNATION = "stagnation"
-    """Restarts no longer lower the true residual: the tolerance is beyond the precision of this system."""
+    """Restarts no longer lower the true residual: the solve is stuck, or at this system's precision."""
     DIVERGED = "diverged"
     """The residual grew beyond recovery, or a KSP's convergence test gave up."""
     BREAKDOWN_RHO = "breakdown_rho"
@@ -75,6 +75,8 @@ class Result:
     """What drove those reductions on meanwhile: polled, thread, partial or none."""
     permuted: bool = False
     """Whether our ILU(0) had to permute the rows, on any rank."""
+    cgs_iterations: int = 0
+    """How many of the iterations were those of CGS, which the default method turns to when it stalls."""
 
     @property
     def converged(self) -> bool:

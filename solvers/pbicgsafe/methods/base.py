@@ -32,5 +32,7 @@ class Method:
     """Whether it applies M itself. Otherwise it solves A M y = b, and row X holds y."""
     other_form: "Method | None" = None
     """The flexible form of a pipelined method, which needs no more rows."""
+    relief: "Method | None" = None
+    """What takes a turn when it stalls, and needs no more rows."""
     zeroed: int | None = None
     """The end of those of its own rows that have to start as zero, if not all do."""

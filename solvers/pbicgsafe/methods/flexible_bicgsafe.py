@@ -9,7 +9,7 @@ from typing import Any
 
 from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
-from pbicgsafe.methods import ssbicgsafe2
+from pbicgsafe.methods import cgs, ssbicgsafe2
 from pbicgsafe.methods.base import HalfStep, Method
 from pbicgsafe.methods.shadow import ShadowWatch
 from pbicgsafe.methods.ssbicgsafe2 import (
@@ -119,7 +119,7 @@ def iterate(space: Space, settings: Settings) -> Iterator[Scalar | HalfStep]:
     compute_w_and_update = space.product_with(Mu, W, ssbicgsafe2.step, (Mr, Mu), plain=True)
     coefficients, shadow, alone, sums = (
         Coefficients(settings),
-        ShadowWatch(space),
+        ShadowWatch(space, settings),
         space.alone,
         space.vectors.sums,
     )
@@ -151,4 +151,6 @@ def iterate(space: Space, settings: Settings) -> Iterator[Scalar | HalfStep]:
             yield dots[RR]
 
 
-FORM = Method("p-bicgsafe-auto", iterate, ROWS, free=W, confirms=True, flexible=True, zeroed=S)
+FORM = Method(
+    "p-bicgsafe-auto", iterate, ROWS, free=W, confirms=True, flexible=True, relief=cgs.FORM, zeroed=S
+)

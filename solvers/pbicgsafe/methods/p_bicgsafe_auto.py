@@ -11,7 +11,7 @@ from typing import Any
 
 from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
-from pbicgsafe.methods import flexible_bicgsafe, p_bicgsafe
+from pbicgsafe.methods import cgs, flexible_bicgsafe, p_bicgsafe
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.drift import Drift
 from pbicgsafe.methods.p_bicgsafe import AW, ROWS, G, L, Repair, pipeline, update_r
@@ -78,7 +78,7 @@ def fresh_s(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar) -> None
 class Refresh(Repair):
     sums = DOTS + 1
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, settings: Settings) -> None:
         self.space, self.drift = space, Drift()
         self.update_w, self.update = space.sweep(p_bicgsafe.direction), space.sweep(step)
         self.compute_s = space.product_with(R, AW, fresh_s)
@@ -86,7 +86,7 @@ class Refresh(Repair):
         self.expected = 0.0
         """What the last iteration's refresh, if any, was expected to find."""
         self.tolerated_gap = (TOLERATED_GAP * space.target) ** 2
-        self.shadow = ShadowWatch(space)
+        self.shadow = ShadowWatch(space, settings)
         self.doubted = not space.operator.exact
 
     def _learn_from_refresh(self, found: float) -> None:
@@ -129,7 +129,7 @@ class Refresh(Repair):
 
 
 def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
-    return pipeline(space, Coefficients(settings), Refresh(space))
+    return pipeline(space, Coefficients(settings), Refresh(space, settings))
 
 
 METHOD = Method(
@@ -140,4 +140,5 @@ METHOD = Method(
     confirms=True,
     pipelined=True,
     other_form=flexible_bicgsafe.FORM,
+    relief=cgs.FORM,
 )

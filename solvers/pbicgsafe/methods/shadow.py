@@ -1,27 +1,35 @@
-"""Giving up a shadow vector r* that has gone blind to the residual. Both forms of p-BiCGSafe-auto do."""
+"""Watching the cosine of the shadow vector r* and the residual. Both forms of p-BiCGSafe-auto do."""
 
 import math
 
 from pbicgsafe.kernels.compiler import Scalar
+from pbicgsafe.methods.stall import StallWatch
 from pbicgsafe.result import Reason, Restart
+from pbicgsafe.settings import Settings
 from pbicgsafe.space import Space
 
 BLIND_COSINE = 1e-12
 """A cosine of r* and r below this leaves ρ with under four digits."""
 BLIND_PATIENCE = 4.0
 """Times √N. Strong convection blinds any r* until the front has crossed the mesh, about 2 √N iterations."""
+DIM_COSINE = 1e-9
+"""A plateau is put down to the stabilising polynomial only below this. Above, BiCG is still at work."""
 
 
 class ShadowWatch:
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, settings: Settings) -> None:
+        self.stall = StallWatch(space) if settings.safeguards else None
         self.blind_iterations = 0
         self.patience = math.inf if space.counts.restarts else BLIND_PATIENCE * space.size**0.5
         """Only the first r*, which is the first residual, is ever given up."""
 
     def watch(self, ρ: Scalar, rr: float) -> None:
-        if abs(ρ) < BLIND_COSINE * rr**0.5:  # the driver has scaled r* to a norm near 1
+        size, norm = abs(ρ), rr**0.5  # the driver has scaled r* to a norm near 1
+        if size < BLIND_COSINE * norm:
             self.blind_iterations += 1
             if self.blind_iterations > self.patience:
                 raise Restart(Reason.BREAKDOWN_RHO)
         elif self.blind_iterations:
             self.blind_iterations -= 1
+        if self.stall:
+            self.stall.watch(rr, size < DIM_COSINE * norm)

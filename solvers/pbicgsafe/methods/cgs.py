@@ -1,0 +1,81 @@
+"""Sonneveld's CGS, which p-BiCGSafe-auto turns to when it stalls. docs/auto.md gives the reasoning.
+
+It is flexible, and has one reduction per iteration: with s = A M r and w = A M q as the two products,
+v = A M p follows a recurrence, and so its inner product with r* is known as soon as β is.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pbicgsafe.kernels.compiler import Array, Scalar, kernel
+from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
+from pbicgsafe.methods.base import Method
+from pbicgsafe.methods.coefficients import alpha
+from pbicgsafe.methods.stall import StallWatch
+from pbicgsafe.settings import Settings
+from pbicgsafe.space import FIRST_OWN, SHADOW, R, Space, X
+from pbicgsafe.storage.diagonals import product
+
+Q, MQ, AP, W, S, MR, FREE, ROWS = range(FIRST_OWN, FIRST_OWN + 8)
+DOTS = 5
+PATIENCE = 4.0
+"""Its windows are this many times as long as BiCGSafe's, since its residual rises before it falls."""
+
+
+@kernel(sums=DOTS)
+def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
+    v = packed(V)
+    ρ = g = h = σ = rr = zero(v)
+    for k in packs(v, lo, hi):
+        r, shadow = v[R, k], v[SHADOW, k]
+        ρ += dot(shadow, r)
+        g += dot(shadow, product(A, v, S, k, True))
+        h += dot(shadow, v[W, k])
+        σ += dot(shadow, v[AP, k])
+        rr += dot(r, r)
+    sums[0], sums[1], sums[2], sums[3], sums[4] = total(ρ), total(g), total(h), total(σ), total(rr)
+
+
+@kernel()
+def along_u(A: None, V: Array, lo: int, hi: int, sums: Array, Mr: int, Mq: int, α: Scalar, β: Scalar) -> None:
+    """The step along u = r + β q, and the next q."""
+    v = packed(V)
+    for k in packs(v, lo, hi):
+        r, w = v[R, k], v[W, k]
+        Au = v[S, k] + β * w
+        v[X, k] = v[X, k] + α * (v[Mr, k] + β * v[Mq, k])
+        v[AP, k] = Ap = Au + β * (w + β * v[AP, k])
+        v[Q, k] = r + β * v[Q, k] - α * Ap
+        v[R, k] = r - α * Au
+
+
+@kernel()
+def along_q(A: Any, V: Array, lo: int, hi: int, sums: Array, Mq: int, α: Scalar) -> None:
+    v = packed(V)
+    for k in packs(v, lo, hi):
+        v[R, k] = v[R, k] - α * product(A, v, W, k, True)
+        v[X, k] = v[X, k] + α * v[Mq, k]
+
+
+def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
+    Mr, Mq = (MR, MQ) if space.M else (R, Q)
+    compute_Mr, compute_Mq = space.preconditioner(R, Mr), space.preconditioner(Q, Mq)
+    compute_s = space.product_with(Mr, S, inner_products, plain=True)
+    step_along_u = space.sweep(along_u, (Mr, Mq))
+    compute_w_and_step = space.product_with(Mq, W, along_q, (Mq,), plain=True)
+    reduce, stall = space.blocking_reduction(DOTS), StallWatch(space, PATIENCE)
+    earlier_ρ: Scalar = 0.0
+    while True:
+        compute_Mr()
+        compute_s()
+        ρ, g, h, σ, rr = reduce()
+        yield rr
+        stall.watch(rr.real)
+        β = ρ / earlier_ρ if earlier_ρ else 0.0
+        α, earlier_ρ = alpha(ρ, g + β * (2 * h + β * σ)), ρ
+        step_along_u(α, β)
+        compute_Mq()
+        compute_w_and_step(α)
+
+
+FORM = Method("p-bicgsafe-auto", iterate, ROWS, free=FREE, confirms=True, flexible=True)
