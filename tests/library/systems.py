@@ -16,6 +16,12 @@ def convection(side=12, wind=0.4):
     return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
 
 
+def oscillators(count=100, damping=0.02):
+    """Its eigenvalues lie near the imaginary axis, where minimising the residual stalls."""
+    frequencies = scipy.sparse.diags_array(np.linspace(1, 100, count))
+    return scipy.sparse.csr_array(scipy.sparse.kron(frequencies, [[damping, 1], [-1, damping]]))
+
+
 def random_vector(n, seed=0, dtype=float):
     real, imaginary = np.random.default_rng(seed).standard_normal((2, n))
     return real + 1j * imaginary if dtype is complex else real

@@ -256,8 +256,8 @@ def test_a_small_pivot_and_a_zero_that_fills_in_are_accepted():
 def test_a_bad_pivot_is_named_with_what_to_try(value, fault, dtype):
     A = filled(band(20, 1), dtype)
     A.data[A.indptr[13]] = value
-    with pytest.raises(ZeroPivot, match=f"row 13 .*{fault}.*permuting.*Jacobi.*spilu") as caught:
-        factored(A, dtype)
+    with pytest.raises(ZeroPivot, match=f"row 13 .*{fault}.*Try Jacobi") as caught:
+        Staged(None, Pattern(A.indptr, A.indices), A.data, A.dtype)
     assert isinstance(caught.value, ValueError)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
 

@@ -113,7 +113,7 @@ def test_with_an_empty_cache_only_a_process_with_much_to_do_compiles_a_conversio
 AFTER_AHEAD = """
 import numpy as np, pbicgsafe, scipy.sparse
 from numba.core.event import install_recorder
-from library.systems import convection
+from library.systems import convection, oscillators
 
 A = convection(100, 0.05)
 order = np.random.default_rng(0).permutation(10_000)
@@ -124,6 +124,8 @@ with install_recorder("numba:compile") as compiled:
                 assert pbicgsafe.solve(matrix, np.ones(10_000), method, M=M, maxiter=150).product != "csr"
             assert pbicgsafe.solve(matrix, np.ones(10_000), M=M, pipeline=True).converged
             assert pbicgsafe.solve(1j * matrix, np.ones(10_000), M=M).converged
+    assert pbicgsafe.solve(A[order], np.ones(10_000), M="ilu").permuted
+    assert pbicgsafe.solve(oscillators(), np.ones(200)).cgs_iterations
 assert not compiled.buffer, {event.data["dispatcher"] for _, event in compiled.buffer}
 """
 

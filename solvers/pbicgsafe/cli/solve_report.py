@@ -38,7 +38,15 @@ def _as_json(solved: Solved, options: argparse.Namespace) -> str:
     names = ("method", "converged", "reason", "iterations", "true_residual", "matvecs", "reductions")
     fields: dict[str, Any] = {
         name: getattr(solved.result, name)
-        for name in (*names, "restarts", "product", "pipelined_iterations", "progress")
+        for name in (
+            *names,
+            "restarts",
+            "product",
+            "pipelined_iterations",
+            "progress",
+            "permuted",
+            "cgs_iterations",
+        )
     }
     if not math.isfinite(fields["true_residual"]):
         fields["true_residual"] = None

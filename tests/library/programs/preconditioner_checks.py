@@ -76,6 +76,25 @@ def check_a_zero_pivot_is_named_on_every_rank_and_costs_nothing():
     assert "zero pivot" in f"{raised.value} {raised.value.__cause__}"
 
 
+def check_each_rank_permutes_its_own_block():
+    mat, order = to_mat(A), np.arange(len(B))
+    first = mat.getOwnershipRanges()[-2]
+    order[first:] = order[first:][::-1]  # on the last rank alone
+    shuffled, solver = to_mat(A[order]), Solver(mat, "ilu")
+    plain = solver.solve(to_vec(B, mat))
+    solver.update(shuffled)
+    result = solver.solve(to_vec(B[order], mat))
+    assert result.converged and result.permuted and not plain.permuted
+    assert_allclose(result.residuals[:4], plain.residuals[:4], rtol=1e-6)
+
+    ksp, x = make_ksp(shuffled, "-ksp_pbicgsafe_pc ilu"), mat.createVecRight()
+    assert residual(A, B, solved(ksp, B[order])) <= 1e-9 and ksp.getPythonContext().result.permuted
+    ksp.solveTranspose(to_vec(B, mat), x)
+    assert residual(A[order].T, B, gathered(x)) <= 1e-9
+    ksp.setOperators(mat)
+    assert residual(A, B, solved(ksp, B)) <= 1e-9 and not ksp.getPythonContext().result.permuted
+
+
 def check_ranks_must_name_the_same():
     if WORLD.size > 1:
         with pytest.raises(ValueError, match="M must be the same on every rank"):

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from library.on_ranks import main
 from library.programs.distributed import IS_LAST, REAL, WORLD, gathered, options, to_mat, to_shell, to_vec
-from library.systems import convection, general, norm, random_vector, residual, tridiagonal
+from library.systems import convection, general, norm, oscillators, random_vector, residual, tridiagonal
 from pbicgsafe import METHODS, Solver, solve
 from pbicgsafe.names import PRODUCTS
 
@@ -282,6 +282,15 @@ def check_the_flexible_form_takes_one_reduction_and_stops_halfway():
     assert (result.converged, result.iterations, result.matvecs) == (True, 1, 2)
     result = solve(MAT, VEC, M=make_pc("jacobi"))
     assert not result.pipelined_iterations and result.reductions <= result.iterations + 3
+
+
+def check_all_ranks_turn_to_cgs_together():
+    mat, b = to_mat(stalling := oscillators()), random_vector(200)
+    for pipeline in (False, True):
+        result = solve(mat, to_vec(b, mat), pipeline=pipeline, maxiter=2500)
+        assert result.converged and residual(stalling, b, gathered(result.x)) <= 1e-8
+        assert set(WORLD.allgather(result.cgs_iterations)) == {result.cgs_iterations} != {0}
+        assert result.reductions <= 1.05 * result.iterations
 
 
 def check_auto_pipelines_across_machines():
