@@ -65,9 +65,9 @@ def test_the_turns_alternate_and_lengthen(pipeline, monkeypatch):
     monkeypatch.setattr(stall, "LEAST_GAIN", np.inf)
     monkeypatch.setattr(stall, "WINDOW", 0.25)
     monkeypatch.setattr("pbicgsafe.methods.shadow.DIM_COSINE", np.inf)
-    result = solve(convection(40), random_vector(1600), rtol=0, maxiter=110, pipeline=pipeline)
-    # The windows end in iterations 10, 10 + 4 × 10 and twice that. An iteration that is cut short does not count.
-    assert result.restarts == 3 and result.cgs_iterations == pytest.approx(40 + 10, abs=4)
+    result = solve(convection(40), random_vector(1600), rtol=0, maxiter=80, pipeline=pipeline)
+    # The windows are 10 iterations, 4 × 10, and half of the 50 so far.
+    assert (result.restarts, result.cgs_iterations) == (3, 40 + 5)
 
 
 def test_a_turn_that_breaks_down_is_handed_back():

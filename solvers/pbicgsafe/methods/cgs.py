@@ -19,7 +19,7 @@ from pbicgsafe.storage.diagonals import product
 Q, MQ, AP, W, S, MR, FREE, ROWS = range(FIRST_OWN, FIRST_OWN + 8)
 DOTS = 5
 PATIENCE = 4.0
-"""Its windows are this many times as long as BiCGSafe's, since its residual rises before it falls."""
+"""Its shortest window is this many times BiCGSafe's, since its residual rises before it falls."""
 
 
 @kernel(sums=DOTS)

@@ -12,7 +12,7 @@ BLIND_COSINE = 1e-12
 """A cosine of r* and r below this leaves ρ with under four digits."""
 BLIND_PATIENCE = 4.0
 """Times √N. Strong convection blinds any r* until the front has crossed the mesh, about 2 √N iterations."""
-DIM_COSINE = 1e-9
+DIM_COSINE = 1e-10
 """A plateau is put down to the stabilising polynomial only below this. Above, BiCG is still at work."""
 
 
