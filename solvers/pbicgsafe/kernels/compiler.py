@@ -10,7 +10,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba._dispatcher import compute_fingerprint
 from numpy.typing import NDArray
 
 from pbicgsafe.errors import CompilerOff
@@ -19,6 +18,9 @@ try:
     import fcntl
 except ImportError:  # Windows
     fcntl = None  # type: ignore[assignment]
+
+# `numba.typeof` would take most of a small solve's time, but serves if a release drops this private function.
+_fingerprint = getattr(getattr(numba, "_dispatcher", None), "compute_fingerprint", numba.typeof)
 
 if numba.config.DISABLE_JIT:
     raise CompilerOff("pbicgsafe's kernels run only when compiled. Unset NUMBA_DISABLE_JIT.")
@@ -64,7 +66,7 @@ class Compiled:
 
     def entry_point(self, *examples: Any) -> Callable[..., Any]:
         """The machine code for arguments of these types. Calling it skips Numba's dispatch."""
-        key = compute_fingerprint(examples)  # `numba.typeof` would take most of a small solve's time
+        key = _fingerprint(examples)
         if not (found := self._entry_points.get(key)):
             found = self._entry_points[key] = self._compile(examples)
         return found
