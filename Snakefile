@@ -26,11 +26,11 @@ onstart:
 
 
 onsuccess:
-    session.end(succeeded=True)
+    session.end(True, SHOWN)
 
 
 onerror:
-    session.end(succeeded=False)
+    session.end(False, SHOWN)
 
 
 include: "workflow/rules/matrices.smk"

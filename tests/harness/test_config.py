@@ -62,8 +62,9 @@ def test_a_matrix_overrides_the_protocol():
         ("methods: [bcgs, {scipy: gmress}]", "Did you mean 'scipy-gmres'?"),
         ("methods: [{ksp: gmres, options: restart 5}]", "'restart' is not an option"),
         ("methods: [{ksp: gmres, label: a}, {ksp: cgs, label: a}]", "two methods have the label 'a'"),
+        ("methods: [bicgstab, {ksp: bcgs, label: BiCGStab}]", "two methods have the label 'BiCGStab'"),
+        ("methods: [{ksp: gmres, options: -pc_type lu}]", "`preconditioner`"),
         ("methods: [scipy-gmres]", "or set `timing: false`"),
-        ("matrices: ['nowhere/*.mtx']", "holds no matrix"),
         ("matrices: [{query: {size: 5}}]", "unknown key 'size'"),
         ("rhs: one", "Did you mean 'ones'?"),
         ("matrices: [epb3, Averous/epb3]", "two matrices are called 'epb3'"),
@@ -114,7 +115,7 @@ def from_file(tmp_path, text, encoding="utf-8", **given):
     (path := tmp_path / "config.yaml").write_bytes(text.encode(encoding))
     lines = {}
     try:
-        settings, lines = reading.combined([path], given)
+        settings, lines = reading.combined(path, [], given)
         return config.load(settings)
     except UserError as error:
         return reading.with_lines(str(error), lines).removeprefix(f"{path}, ")
@@ -193,10 +194,16 @@ def test_a_folder_or_a_glob_gives_each_matrix_once(tmp_path, monkeypatch):
     assert found("data", {"source": "data/c.rua.gz", "rtol": 0.1}) == {
         "a": ("data/a.mat", 1e-8),
         "c": ("data/c.rua.gz", 0.1),
+        "data/deep/c": ("data/deep/c.mtx", 1e-8),
+        "d[1]": ("data/deep/d[1].mtx", 1e-8),
     }
-    assert list(found("data/**/c.*")) == ["data/c", "data/deep/c"]
+    assert list(found("data/**/c.*")) == ["c", "data/deep/c"]
     assert found({"source": "data/*.mtx", "rtol": 0.1}) == {"a": ("data/a.mtx", 0.1)}
     assert list(found("data/deep/d[1].mtx")) == ["d[1]"]
+    assert list(found("data/*.m?t", {"source": "data/a.mtx", "name": "mine"})) == ["mine"]
+    (tmp_path / "-1.mtx").touch()
+    assert list(found("*.mtx")) == ["./-1"]
+    assert load(matrices=["none/*.mtx"])["matrices"][0].source["cause"] == "it holds no matrix"
 
 
 def test_a_query_selects_by_size_symmetry_kind_and_group(real_matrix, monkeypatch):

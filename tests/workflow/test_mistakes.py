@@ -1,5 +1,7 @@
 """One run in which most of the matrices have something wrong with them."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.io
@@ -43,9 +45,9 @@ def project(tmp_path_factory):
             *("neumann.mtx", "complex.mtx", "oblong.mtx", "cut.mtx", "absent.mtx"),
             {"source": "hollow.mtx", "preconditioner": "ilu"},
             {"source": "flow.mtx", "name": "no-b", "rhs": "own"},
+            {"source": "flow.mtx", "name": "short-b", "rhs": "b.txt"},
             {"source": "flow.mtx", "name": GOOD, "rhs": "random", "preconditioner": "jacobi"},
             grid("generated-a", 5, 5, scaling="left"),
-            {"source": "flow.mtx", "name": "short-b", "rhs": "b.txt"},
         ],
     )
     project.output = project.run(fails=True)
@@ -93,9 +95,23 @@ def test_a_name_stays_text(project):
 
 
 def test_a_removed_matrix_leaves_nothing_that_passes_for_current(project):
-    project.configure(matrices=project.config["matrices"][7:8])
+    project.configure(matrices=project.config["matrices"][8:9])
     project.run("results/iterations.csv")
     assert not (project.folder / "results/report.html").exists()
     assert "Out of date" in project.text("results/out-of-date/report.html")
     assert not list(project.folder.glob("*/histories/generated-a.*"))
-    assert (project.folder / "results/records/generated-a/OUT-OF-DATE.txt").exists()
+    assert all(
+        (project.folder / each / "OUT-OF-DATE.txt").exists()
+        for each in ("figures", "results/records/generated-a")
+    )
+
+
+def test_a_new_report_sets_aside_what_it_no_longer_shows_but_nothing_of_the_users(project):
+    own = [project.folder / name for name in ("results/notes.md", "figures/mine.png", "figures/mine.pdf")]
+    for path in own:
+        path.write_text("mine")
+    project.configure(latency=False)
+    project.run()
+    assert all(map(Path.exists, own))
+    assert not list(project.folder.glob("*/OUT-OF-DATE.txt")) + list(project.folder.glob("*/model.*"))
+    assert (project.folder / "results/out-of-date/figures/model.png").exists()

@@ -70,3 +70,10 @@ def test_a_changed_right_hand_side_beside_the_matrix_is_solved_again(project):
     scipy.io.mmwrite(project.folder / "flow_b.mtx", np.arange(36.0)[:, None])
     project.run(f"{RUNS}/gpbicg.json")
     assert project.record(f"{RUNS}/gpbicg.json")["residuals"] != before
+
+
+def test_a_change_is_noticed_even_if_snakemake_has_lost_its_notes(project):
+    shutil.rmtree(project.folder / ".snakemake")
+    project.run(f"{RUNS}/gpbicg.json", "--config", "rtol=0.01")
+    assert project.record(f"{RUNS}/gpbicg.json")["settings"]["protocol"]["rtol"] == 0.01
+    assert "Nothing to be done" in project.run(f"{RUNS}/gpbicg.json", "--config", "rtol=0.01")

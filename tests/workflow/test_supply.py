@@ -156,6 +156,15 @@ def test_a_peer_gets_its_real_result(tmp_path):
     assert table.iterations["generated-exact", "scipy-bicgstab"] == 1  # it ends at its half step
 
 
+def test_a_peer_that_raises_or_has_no_history_costs_only_its_cell(tmp_path):
+    scipy.io.mmwrite(tmp_path / "huge.mtx", 1e200 * A)
+    project = Project(
+        tmp_path, matrices=[{"source": "huge.mtx", "preconditioner": "sor"}], methods=["scipy-qmr", "bicg"]
+    )
+    project.run(ITERATIONS, "figures/histories.png")
+    assert len(project.table("iterations")) == 2
+
+
 def test_a_folder_that_cannot_be_written_is_refused_in_one_line(tmp_path):
     project = Project(tmp_path, matrices=[grid("generated-a", 5)])
     (tmp_path / "results").symlink_to("/proc")  # not even root can write there

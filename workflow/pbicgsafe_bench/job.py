@@ -33,6 +33,7 @@ class Obstacle(UserError):
     def __init__(self, matrix: dict[str, Any], cause: str, mistake: bool = True) -> None:
         """A `mistake` is in the user's own files or config, and makes the whole run fail at its end."""
         super().__init__(f"{matrix['name']}: {cause}")
+        self.mistake = mistake
         self.contents = {"matrix": matrix, "cause": cause, "mistake": mistake}
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+B_IS_ZERO = "b is zero"
 SUSPECT = 10
 """A run is flagged if its true residual is over this many times the tolerance."""
 ROUNDING = 0.30

@@ -13,7 +13,9 @@ from pbicgsafe.names import METHODS
 from pbicgsafe_bench.project import ROOT
 
 _PACKAGES = {"pbicgsafe": Path(pbicgsafe.__file__).parent, __package__: Path(__file__).parent}
-_BOOKKEEPING = ("_version", "job", "provenance", "records", "sources", "mirror", "launcher")
+_BOOKKEEPING = {"pbicgsafe._version", "pbicgsafe.launcher"} | {
+    f"{__package__}.{name}" for name in ("job", "provenance", "records", "sources", "matrices.mirror")
+}
 """Modules that compute no part of any result."""
 
 
@@ -39,7 +41,7 @@ def _read(module: str) -> tuple[bytes, set[str]]:
         return b"", set()
     data = [ROOT / "config/published.yaml"] if path.stem == "project" else sorted(path.parent.glob("*.j2"))
     named = _named_in(path, module if path.stem == "__init__" else module.rpartition(".")[0])
-    imports = {name for name in named if _file(name) and name.rpartition(".")[2] not in _BOOKKEEPING}
+    imports = {name for name in named if _file(name) and name not in _BOOKKEEPING}
     return hashlib.sha256(b"".join(each.read_bytes() for each in (path, *data))).digest(), imports
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 from pbicgsafe_bench.project import published
 
-B_IS_ZERO = "b is zero"
 PLAIN = {"rhs": "ones", "preconditioner": "none", "scaling": "none"}
 
 

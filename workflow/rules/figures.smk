@@ -8,7 +8,7 @@ rule plot_phases:
     params: settings(code=code("figures.phases"))
     log: "logs/figures/phases.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.phases:phases {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.phases:phases {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule plot_history:
@@ -17,7 +17,7 @@ rule plot_history:
     params: settings(code=code("figures.histories"))
     log: "logs/figures/histories/{matrix}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:history {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.histories:history {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule plot_histories:
@@ -26,7 +26,7 @@ rule plot_histories:
     params: settings(order=[config["figures"]["histories"], matrices.names], code=code("figures.histories"))
     log: "logs/figures/histories.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:histories {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.histories:histories {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule plot_replacement:
@@ -36,17 +36,17 @@ rule plot_replacement:
     params: settings(panels=config["figures"]["replacement"], code=code("figures.histories"))
     log: "logs/figures/replacement.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:replacement {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.histories:replacement {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule plot_residual_gap:
     input:
-        histories(lambda: matrices.available(config["figures"]["residual_gap"]) or matrices.available()[:1]),
+        histories(lambda: matrices.solvable(config["figures"]["residual_gap"]) or matrices.solvable(None)[:1]),
     output: figure_files("residual_gap")
     params: settings(order=config["figures"]["residual_gap"], code=code("figures.histories"))
     log: "logs/figures/residual_gap.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.histories:residual_gap {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.histories:residual_gap {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule plot_comparison:
@@ -55,7 +55,7 @@ rule plot_comparison:
     params: settings(code=code("figures.comparisons"))
     log: "logs/figures/{figure}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.comparisons:{wildcards.figure} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.comparisons:{wildcards.figure} {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule plot_scaling:
@@ -64,7 +64,7 @@ rule plot_scaling:
     params: settings(code=code("figures.scaling"))
     log: "logs/figures/{figure}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.scaling:{wildcards.figure} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.scaling:{wildcards.figure} {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule plot_nodes:
@@ -74,7 +74,7 @@ rule plot_nodes:
     params: settings(code=code("figures.scaling"))
     log: "logs/figures/nodes.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.scaling:nodes {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.scaling:nodes {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule plot_latency:
@@ -83,7 +83,7 @@ rule plot_latency:
     params: settings(code=code("figures.latency"))
     log: "logs/figures/latency.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.latency:latency {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.latency:latency {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule plot_model:
@@ -92,4 +92,4 @@ rule plot_model:
     params: settings(code=code("figures.latency"))
     log: "logs/figures/model.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.latency:model {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.latency:model {params:q} -i {input:q} -o {output:q} &> {log:q}'

@@ -5,6 +5,7 @@ rule fetch:
 
 rule prepare_matrix:
     """Read, download or generate a matrix. `attempt` goes up when one that was unavailable may now be had."""
+    input: since=session.since
     output: update("matrices/prepared/{matrix}/matrix.json")
     params:
         settings(
@@ -19,7 +20,7 @@ rule prepare_matrix:
     localrule: True
     log: "logs/prepare_matrix/{matrix}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench matrices.prepare:run {params:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench matrices.prepare:run {params:q} -o {output:q} &> {log:q}'
 
 
 checkpoint list_matrices:
@@ -33,7 +34,7 @@ checkpoint list_matrices:
     localrule: True
     log: "logs/list_matrices/{run}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench matrices.supply:take_stock {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench matrices.supply:take_stock {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule estimate_condition:
@@ -44,4 +45,4 @@ rule estimate_condition:
     resources: **requests.condition()
     log: "logs/estimate_condition/{matrix}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench matrices.condition:run {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench matrices.condition:run {params:q} -i {input:q} -o {output:q} &> {log:q}'

@@ -10,11 +10,12 @@ CONTENTS = {
     "Model": ["model.png", "model_ranges", "model"] * config["latency"]["enabled"],
     "Studies": ["misses", "protocol_study"] + ["replacement_study"] * ("replacement" in config["studies"]["run"]),
 }
+SHOWN = {name for names in CONTENTS.values() for name in names}
 
 
 rule write_report:
     input:
-        contents=[figure(name[:-4]) if name.endswith(".png") else table(name) for name in sum(CONTENTS.values(), [])],
+        contents=[figure(name[:-4]) if name.endswith(".png") else table(name) for name in sorted(SHOWN)],
         histories=histories(matrices.available),
         each_matrix=lambda wildcards: figure(*(f"histories/{slug}" for slug in matrices.available())),
     output: REPORT
@@ -22,4 +23,4 @@ rule write_report:
     localrule: True
     log: "logs/write_report.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench report.page:run {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench report.page:run {params:q} -i {input:q} -o {output:q} &> {log:q}'

@@ -13,7 +13,7 @@ rule solve_system:
     resources: **requests.solves()
     log: "logs/solve_system/{matrix}/{run}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench experiments.solve:single {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.solve:single {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule solve_ensemble:
@@ -32,7 +32,7 @@ rule solve_ensemble:
     resources: **requests.solves(solves.ensemble_size)
     log: "logs/solve_ensemble/{matrix}/{run}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench experiments.solve:ensemble {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.solve:ensemble {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule study_replacement:
@@ -48,7 +48,7 @@ rule study_replacement:
     resources: **requests.solves(solves.replacement_runs)
     log: "logs/study_replacement/{matrix}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench experiments.studies:replacement {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.studies:replacement {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule study_protocol:
@@ -66,13 +66,14 @@ rule study_protocol:
     resources: **requests.solves(solves.protocol_runs)
     log: "logs/study_protocol/{matrix}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench experiments.studies:protocol {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.studies:protocol {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule trace_methods:
+    input: since=session.since
     output: "results/records/trace.json"
     params: settings(methods=solves.traced_methods, code=code("experiments.costs", *solves.traced_methods))
     resources: **requests.small()
     log: "logs/trace_methods.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench experiments.costs:run {params:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.costs:run {params:q} -o {output:q} &> {log:q}'

@@ -1,4 +1,4 @@
-localrules: tabulate_survey, plot_survey, write_survey
+localrules: survey_matrix, tabulate_survey, plot_survey, write_survey
 
 
 rule survey:
@@ -8,6 +8,7 @@ rule survey:
 
 rule survey_matrix:
     """All the cells of one matrix, in one batch. It reads or downloads the matrix itself, which may be complex."""
+    input: since=session.survey_since
     output: "results/survey/{surveyed}.json"
     params:
         settings(
@@ -18,10 +19,9 @@ rule survey_matrix:
             code=survey.setting("code"),
         ),
     threads: requests.threads(requests.small(), long=True)
-    resources: **requests.survey()
     log: "logs/survey/{surveyed}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench experiments.survey:run {params:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.survey:run {params:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_survey:
@@ -31,11 +31,12 @@ rule tabulate_survey:
         settings(
             **{key: config["survey"][key] for key in ("methods", "peers", "preconditioners", "products", "rtol")},
             order=survey.names,
+            again=survey.again,
             code=code("tables.survey"),
         ),
     log: "logs/tables/{table}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.survey:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.survey:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule plot_survey:
@@ -44,13 +45,13 @@ rule plot_survey:
     params: settings(code=code("figures.comparisons"))
     log: "logs/figures/survey.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench figures.comparisons:survey {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench figures.comparisons:survey {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule write_survey:
     input: table("survey", "survey_counts"), figure("survey")
     output: SURVEY
-    params: settings(described=survey.described, code=code("report.page"))
+    params: settings(described=survey.described, plan=session.survey_fingerprint, code=code("report.page"))
     log: "logs/write_survey.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench report.page:survey {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench report.page:survey {params:q} -i {input:q} -o {output:q} &> {log:q}'

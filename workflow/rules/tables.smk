@@ -9,7 +9,7 @@ rule tabulate_matrices:
     params: settings(systems=matrices.systems, order=matrices.names, code=code("tables.matrices"))
     log: "logs/tables/matrices.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.matrices:matrices {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.matrices:matrices {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_trace:
@@ -18,7 +18,7 @@ rule tabulate_trace:
     params: settings(code=code("tables.costs"))
     log: "logs/tables/{table}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.costs:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.costs:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_iterations:
@@ -27,7 +27,7 @@ rule tabulate_iterations:
     params: settings(methods=config["methods"], order=matrices.names, code=code("tables.iterations"))
     log: "logs/tables/iterations.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.iterations:iterations {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.iterations:iterations {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_ensembles:
@@ -36,7 +36,7 @@ rule tabulate_ensembles:
     params: settings(methods=config["methods"], order=matrices.names, code=code("tables.iterations"))
     log: "logs/tables/ensembles.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.iterations:ensembles {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.iterations:ensembles {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_history:
@@ -50,7 +50,7 @@ rule tabulate_history:
         ),
     log: "logs/tables/histories/{matrix}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.histories:history {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.histories:history {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_profiles:
@@ -59,7 +59,7 @@ rule tabulate_profiles:
     params: settings(order=[matrices.names, config["methods"]], code=code("tables.profiles"))
     log: "logs/tables/profiles.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.profiles:profiles {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.profiles:profiles {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_scaling:
@@ -74,7 +74,7 @@ rule tabulate_scaling:
         ),
     log: "logs/tables/{table}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.scaling:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.scaling:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_latency:
@@ -83,7 +83,7 @@ rule tabulate_latency:
     params: settings(code=code("tables.latency"))
     log: "logs/tables/{table}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.latency:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.latency:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_model:
@@ -92,7 +92,7 @@ rule tabulate_model:
     params: settings(**config["model"], code=code("tables.model"))
     log: "logs/tables/{table}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.model:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.model:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_replacement:
@@ -101,7 +101,7 @@ rule tabulate_replacement:
     params: settings(order=config["studies"]["replacement"]["matrices"], code=code("tables.studies"))
     log: "logs/tables/replacement_study.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.studies:replacement_study {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.studies:replacement_study {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule tabulate_protocols:
@@ -110,7 +110,7 @@ rule tabulate_protocols:
     params: settings(order=[config["studies"]["protocol"]["matrices"], matrices.names], code=code("tables.studies"))
     log: "logs/tables/{table}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench tables.studies:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench tables.studies:{wildcards.table} {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule judge_cells:
@@ -119,7 +119,7 @@ rule judge_cells:
     params: settings(code=code("verdicts.cells"))
     log: "logs/tables/cell_verdicts.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench verdicts.cells:cell_verdicts {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench verdicts.cells:cell_verdicts {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule judge_claims:
@@ -130,4 +130,4 @@ rule judge_claims:
     params: settings(code=code("verdicts.claims"))
     log: "logs/tables/verdicts.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench verdicts.claims:verdicts {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench verdicts.claims:verdicts {params:q} -i {input:q} -o {output:q} &> {log:q}'

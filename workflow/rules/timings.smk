@@ -1,8 +1,9 @@
 # On one machine these take every core, so that nothing runs beside them. On a cluster they take whole nodes.
+# Of the candidates, each with its protocol, a job times the first that can be solved.
 
 
 rule time_scaling:
-    input: matrix=timings.scaling_matrix
+    input: candidates=timings.scaling_matrix, since=session.since
     output: "results/records/scaling/{study}-{unit,ranks|nodes}-{number}.json"
     params:
         settings(
@@ -12,7 +13,7 @@ rule time_scaling:
             peers=config["peers"],
             repeats=config["timing"]["repeats"],
             grid=timings.scaling_grid,
-            protocol=timings.scaling_protocol,
+            protocols=timings.scaling_protocols,
             launch=timings.launch(timings.scaling_size),
             code=code("experiments.timing", *solves.own_methods),
         ),
@@ -20,7 +21,7 @@ rule time_scaling:
     resources: **requests.timing(timings.scaling_size)
     log: "logs/time_scaling/{study}-{unit}-{number}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench experiments.timing:scaling {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.timing:scaling {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule time_solutions:
@@ -39,16 +40,16 @@ rule time_solutions:
     resources: **requests.timing(timings.solution_size)
     log: "logs/time_solutions/{matrix}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench experiments.timing:to_solution {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.timing:to_solution {params:q} -i {input:q} -o {output:q} &> {log:q}'
 
 
 rule sweep_latency:
-    input: matrix=timings.matrix
+    input: candidates=timings.matrix
     output: "results/records/latency/ranks-{number}.json"
     params:
         settings(
             methods=solves.own_methods,
-            protocol=lambda wildcards: matrices.protocol(timings.slug(), solves.own_methods),
+            protocols=timings.latency_protocols,
             products=config["latency"]["products"],
             samples=config["latency"]["samples"],
             rounds=config["latency"]["rounds"],
@@ -59,4 +60,4 @@ rule sweep_latency:
     resources: **requests.timing(timings.latency_size)
     log: "logs/sweep_latency/ranks-{number}.log"
     conda: ENVIRONMENT
-    shell: '"$PYTHON" -m pbicgsafe_bench experiments.latency:run {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.latency:run {params:q} -i {input:q} -o {output:q} &> {log:q}'

@@ -1,5 +1,7 @@
 """Times `read_matrix` against `scipy.io.mmread`."""
 
+import argparse
+import json
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -37,3 +39,9 @@ def _write_stencil(path: Path, entries: int) -> int:
     matrix = scipy.sparse.diags_array([rng.normal(size=n - abs(k)) for k in offsets], offsets=offsets)
     scipy.io.mmwrite(path, matrix.tocsc().tocoo(), symmetry="general")
     return matrix.nnz
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--entries", type=int, default=9_000_000)
+    print(json.dumps(measure(parser.parse_args().entries), indent=2))

@@ -7,7 +7,8 @@ import sys
 from pathlib import Path
 
 from pbicgsafe.errors import UserError
-from pbicgsafe_bench.project import EDITABLE, lay_out, matrix_path
+from pbicgsafe_bench.layout import EDITABLE, lay_out
+from pbicgsafe_bench.project import matrix_path
 from pbicgsafe_bench.stack import launching, packages
 from pbicgsafe_bench.stack.cores import usable_cores
 from pbicgsafe_bench.stack.install import MODULES, install

@@ -1,17 +1,20 @@
 """The entries of `matrices` in the config."""
 
+import contextlib
 import functools
 import math
 import os
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Container
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench.config import names, sets
 from pbicgsafe_bench.config.schema import nearest, schema
+from pbicgsafe_bench.matrices.mirror import Unavailable
 from pbicgsafe_bench.project import published
 
 RIGHT_HAND_SIDES = ("ones", "own", "random")
@@ -26,7 +29,7 @@ class Matrix:
     name: str
     """As the user wrote it. It is only ever shown."""
     source: dict[str, Any]
-    """`origin` is collection, file or generated; the other keys depend on it."""
+    """`origin` is collection, file, generated, or nowhere for an empty set; the other keys depend on it."""
     protocol: dict[str, Any]
     paper_name: str | None = None
     """Its name in the paper, if it is one of the twelve."""
@@ -96,30 +99,70 @@ def _matrix(entry: dict[str, Any], config: dict[str, Any]) -> Matrix:
     return Matrix(name, source, _protocol(entry, config), paper_name)
 
 
+def _identity(source: dict[str, Any]) -> tuple[Any, ...]:
+    """The same for one file in any format, and for one matrix of the collection."""
+    path = source.get("path") and sets.split(os.path.realpath(source["path"]))[0]
+    return path, source.get("name"), source.get("group")
+
+
+def _of_set(number: int, entry: dict[str, Any], config: dict[str, Any]) -> list[Matrix] | None:
+    """Its members, yet to be given names that differ. One that has none stands for itself, and gives its cause."""
+    if "query" in entry and entry.keys() & {"source", "generator"}:
+        raise UserError("a `query` takes no `source` or `generator`")
+    protocol, empty = (
+        _protocol(entry, config),
+        {"origin": "nowhere", "cause": "it holds no matrix", "mistake": True},
+    )
+    try:
+        if (sources := sets.members(entry, config["mirror"])) is None:
+            return None
+    except Unavailable as error:
+        sources, empty = [], empty | {"cause": str(error), "mistake": False}
+    if "name" in entry:
+        raise UserError("it stands for several matrices, so it takes no `name`")
+    how = {key: entry[key] for key in READER_KEYS if key in entry}
+    found = [
+        Matrix(name, source | how, protocol, paper_name) for name, source, paper_name in map(_named, sources)
+    ]
+    return found or [Matrix(entry.get("source", f"query {number}"), empty, protocol)]
+
+
+def _renamed(member: Matrix, taken: Container[str]) -> Matrix:
+    """By its path or its group, if its own name will not do."""
+    source = member.source
+    place = sets.split(source["path"])[0] if "path" in source else f"{source.get('group')}/{member.name}"
+    for name in (member.name, place, f"./{place}", *(f"matrix {n}" for n in range(1, 10**6))):
+        with contextlib.suppress(UserError):
+            names.check(name)
+            if (matrix := replace(member, name=name)).slug.lower() not in taken:
+                break
+    return matrix
+
+
 def matrices(entries: list[Any], config: dict[str, Any], place: str = "matrices") -> list[Matrix]:
     """A matrix that has an entry of its own is left out of any set."""
-    listed: list[tuple[int, Matrix, bool]] = []
+    own: dict[int, Matrix] = {}
+    of_sets: dict[int, list[Matrix]] = {}
+    taken: set[str] = set()  # in lower case, as some file systems do not tell the cases apart
     for number, entry in enumerate(entries, start=1):
         try:
             entry = {"source": entry} if isinstance(entry, str) else entry
-            members = sets.expand(entry, config["mirror"])
-            listed += [(number, _matrix(each, config), bool(members)) for each in members or [entry]]
+            if members := _of_set(number, entry, config):
+                of_sets[number] = members
+                continue
+            own[number] = matrix = _matrix(entry, config)
+            if matrix.slug.lower() in taken:
+                raise UserError(f"two matrices are called {matrix.name!r}. Set another `name` for one.")
+            taken.add(matrix.slug.lower())
         except UserError as error:
             raise UserError(f"{place}[{number}]: {error}") from None
-    found: dict[str, Matrix] = {}
-    for number, matrix, in_set in sorted(listed, key=lambda each: each[2]):
-        first = found.setdefault(matrix.slug.lower(), matrix)  # some file systems do not tell the cases apart
-        if first is not matrix and not (in_set and _same_source(first, matrix)):
-            raise UserError(
-                f"{place}[{number}]: two matrices are called {matrix.name!r}. Set another `name` for one."
-            )
-    return [matrix for _, matrix, _ in listed if found[matrix.slug.lower()] is matrix]
-
-
-def _same_source(*pair: Matrix) -> bool:
-    """One file in any format, or one name in the collection."""
-    places = {
-        sets.split(os.path.normpath(each.source.get("path") or each.source.get("name", "")))[0]
-        for each in pair
-    }
-    return len(places) == 1
+    found, listed = [], {_identity(matrix.source) for matrix in own.values()}
+    for number in range(1, len(entries) + 1):
+        found += [own[number]] if number in own else []
+        for member in of_sets.get(number, ()):
+            path, name, _ = identity = _identity(member.source)
+            if not any(identity) or not {identity, (path, name, None)} & listed:
+                found.append(_renamed(member, taken))
+                taken.add(found[-1].slug.lower())
+                listed.add(identity)
+    return found

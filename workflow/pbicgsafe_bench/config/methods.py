@@ -1,5 +1,6 @@
 """The entries of `methods` in the config."""
 
+import contextlib
 import re
 import shlex
 from typing import Any
@@ -24,6 +25,13 @@ def _petsc_options(given: dict[str, Any] | str) -> dict[str, Any]:
     return options
 
 
+def _number(value: Any) -> Any:
+    """YAML 1.1 reads 1e-12 as text."""
+    with contextlib.suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
+
+
 def _custom(entry: dict[str, Any]) -> tuple[str, Peer | None]:
     """Its label and what it is. One with neither options nor a label is the plain peer."""
     if ("ksp" in entry) == ("scipy" in entry):
@@ -32,14 +40,20 @@ def _custom(entry: dict[str, Any]) -> tuple[str, Peer | None]:
     plain, options = method_name(f"{library}-{name}"), entry.get("options", {})
     if library == "petsc":
         options = _petsc_options(options)
+        if "pc_type" in options:
+            raise ValueError(
+                "pc_type is for `preconditioner` to set, so that the tables can say what was solved"
+            )
     elif not isinstance(options, dict):
         raise ValueError("SciPy's options are a mapping, such as {restart: 50}")
+    else:
+        options = {key: _number(value) for key, value in options.items()}
     if not options and "label" not in entry:
         return plain, None
     words = (key if value is None else f"{key} {value}" for key, value in options.items())
     text = entry.get("label", f"{label(plain)} ({', '.join(words)})")
     names.check(text, "label")
-    if text in (*LABELS, OWN_PIPELINED) or text.startswith(("_", "petsc-")):
+    if text in (*LABELS, OWN_PIPELINED, "Matrix", "System", "Cause") or text.startswith(("_", "petsc-")):
         raise ValueError(f"the label {text!r} is reserved. Set another with `label`.")
     return text, {"library": library, "name": name, "options": options}
 
@@ -51,8 +65,8 @@ def methods(entries: list[Any], place: str, extra: tuple[str, ...] = ()) -> tupl
         try:
             plain = isinstance(entry, str)
             name, peer = (entry if entry in extra else method_name(entry), None) if plain else _custom(entry)
-            if found.setdefault(name, peer) != peer:
-                raise ValueError(f"two methods have the label {name!r}")
+            if found.setdefault(name, peer) != peer or len(set(map(label, found))) < len(found):
+                raise ValueError(f"two methods have the label {label(name)!r}")
         except ValueError as error:
             raise UserError(f"{place}[{number}]: {error}") from None
     return list(found), {name: peer for name, peer in found.items() if peer}

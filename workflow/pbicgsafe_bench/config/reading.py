@@ -107,15 +107,16 @@ def _merge(settings: dict[str, Any], changes: dict[str, Any]) -> None:
             settings[key] = value
 
 
-def combined(paths: list[Path], given: dict[str, Any]) -> tuple[dict[str, Any], Lines]:
-    """The files in turn, and then what Snakemake was `given` that is in none of them."""
-    settings: dict[str, Any] = {}
-    lines: Lines = {}
-    for path in paths:
+def combined(main: Path, others: list[Path], given: dict[str, Any]) -> tuple[dict[str, Any], Lines]:
+    """The files in turn, and then the rest of what Snakemake was `given`. It has read the `others` itself."""
+    settings, lines = read(main) if main.exists() or not others else ({}, {})
+    theirs: dict[str, Any] = {}
+    for path in others:
         more, more_lines = read(path)
+        _merge(theirs, as_yaml_reads(more))
         _merge(settings, more)
         lines |= more_lines
-    changes = {key: value for key, value in given.items() if as_yaml_reads(settings.get(key, ...)) != value}
+    changes = {key: value for key, value in given.items() if theirs.get(key, ...) != value}
     _merge(settings, changes)
     return settings, {place: at for place, at in lines.items() if re.split(r"[.[]", place)[0] not in changes}
 

@@ -119,8 +119,9 @@ def _product_seconds(comm: Any, problem: problems.Problem, protocol: dict[str, A
 
 def run(job: Job) -> None:
     comm, layout = settle(job.settings["launch"]["ranks"])
-    methods, protocol = job.settings["methods"], job.settings["protocol"] | ENDLESS
-    problem, tiny = problems.load(job), problems.generated([TINY_GRID[0] * comm.size, *TINY_GRID[1:]])
+    methods = job.settings["methods"]
+    problem, protocol = solvers.first_solvable(job, methods[0]), job.settings["protocol"] | ENDLESS
+    tiny = problems.generated([TINY_GRID[0] * comm.size, *TINY_GRID[1:]])
     for method in (*methods, "p-bicgstab"):  # warming up
         _trace(problem, method, protocol | {"maxiter": PROBE_ITERATIONS}, DelayedReduction(comm))
     gc.freeze()

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 from petsc4py import PETSc
 
 from pbicgsafe import Reason, Result
-from pbicgsafe.errors import UserError, petsc_cause
+from pbicgsafe.errors import UserError
 from pbicgsafe_bench.experiments import scipy_peers
 from pbicgsafe_bench.experiments.problem import Problem
 from pbicgsafe_bench.methods import Peer
@@ -94,7 +94,10 @@ def _result(
 
 
 def _configure(ksp: Any, name: str, pc: Any) -> None:
-    ksp.setType(name)
+    try:
+        ksp.setType(name)
+    except PETSc.Error:
+        raise UserError(f"PETSc has no KSP type {name}") from None
     if pc is None:
         ksp.getPC().setType(PETSc.PC.Type.NONE)
     else:
@@ -126,8 +129,6 @@ def petsc(
         if name == "bcgsl" and ksp.getPCSide() == PETSc.PC.Side.RIGHT:  # it returns the y of A M y = b
             ksp.getPC().apply(x, preconditioned := x.duplicate())
             x = min(preconditioned, x, key=problem.true_residual)
-    except PETSc.Error as error:
-        raise UserError(f"PETSc's {name} cannot run: {petsc_cause(error)}") from None
     finally:
         counter.ksp = None
         ksp.destroy()

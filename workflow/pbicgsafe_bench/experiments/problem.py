@@ -13,7 +13,7 @@ from pbicgsafe_bench import records
 from pbicgsafe_bench.job import Job, Obstacle
 from pbicgsafe_bench.matrices import store
 from pbicgsafe_bench.matrices.generate import convection_diffusion, last_bit
-from pbicgsafe_bench.systems import B_IS_ZERO
+from pbicgsafe_bench.outcomes import B_IS_ZERO
 
 
 @dataclass
@@ -101,9 +101,13 @@ def _scale(A: Any, b: Any, scaling: str) -> None:
         b.pointwiseMult(b, factors)
 
 
-def load(job: Job, protocol: dict[str, Any] | None = None) -> Problem:
-    """The job's first input, which is a prepared matrix, with the protocol's right-hand side and scaling."""
-    protocol, folder, matrix = protocol or job.settings["protocol"], job.inputs[0].parent, job.sources[0]
+def load(job: Job, protocol: dict[str, Any] | None = None, place: int = 0) -> Problem:
+    """The prepared matrix at this place among the job's inputs, with the protocol's right-hand side and scaling."""
+    protocol, folder, matrix = (
+        protocol or job.settings["protocol"],
+        job.inputs[place].parent,
+        job.sources[place],
+    )
     A = assemble(matrix["n"], lambda first, last: store.load_rows(folder, first, last))
     b = _right_hand_side(A, folder, matrix, protocol)
     if protocol["scaling"] != "none":

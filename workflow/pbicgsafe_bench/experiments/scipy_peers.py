@@ -71,7 +71,9 @@ def solve(
             y, info = function(operator, b, callback=note, **options | peer["options"])
     except _Spent:
         y, info = last, maxiter
-    except TypeError as error:
+    except (TypeError, ValueError, IndexError) as error:
+        if not peer["options"]:
+            raise
         raise UserError(f"SciPy's {peer['name']} does not take its options: {error}") from None
     if info == 0 and not np.array_equal(y, last):  # it stopped halfway through an iteration, with no callback
         note(y)

@@ -9,8 +9,8 @@ from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError, petsc_ca
 from pbicgsafe.instruments import Instruments
 from pbicgsafe.names import OWN_PRECONDITIONERS, petsc_pc_type
 from pbicgsafe_bench import methods
-from pbicgsafe_bench.experiments.problem import Problem
-from pbicgsafe_bench.job import Obstacle
+from pbicgsafe_bench.experiments.problem import Problem, load
+from pbicgsafe_bench.job import Job, Obstacle
 from pbicgsafe_bench.methods import Peer
 
 AS_PRINTED = {"rtol": 1e-8, "maxiter": 10_000, "preconditioner": "none", "safeguards": False}
@@ -50,6 +50,13 @@ def run_peer(
         )
     except UserError as error:
         raise Obstacle(problem.subject, str(error)) from None
+    except MemoryError:
+        raise
+    except Exception as error:  # not ours to mend, and no reason to lose the other solvers' results
+        cause = petsc_cause(error) if isinstance(error, PETSc.Error) else repr(error)
+        raise Obstacle(
+            problem.subject, f"{peer['name']} cannot run: {cause}", bool(peer["options"])
+        ) from None
 
 
 def run(
@@ -87,3 +94,17 @@ def outcome(result: Result) -> dict[str, Any]:
         "true_residual": result.true_residual,
         "matvecs": result.matvecs,
     }
+
+
+def first_solvable(job: Job, method: str) -> Problem:
+    """Of the job's inputs, under its `protocols`. The one that is taken becomes the job's `protocol`."""
+    for place, protocol in enumerate(protocols := job.settings.pop("protocols")):
+        job.settings["protocol"] = protocol
+        try:
+            run(problem := load(job, protocol, place), method, protocol | {"maxiter": 1})
+        except Obstacle:
+            if place == len(protocols) - 1:
+                raise
+        else:
+            break
+    return problem

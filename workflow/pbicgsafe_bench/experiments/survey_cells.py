@@ -1,7 +1,6 @@
 """One cell of the survey: a solver with a preconditioner on a matrix, under a budget of products."""
 
 import functools
-import re
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -36,7 +35,7 @@ class Cells:
             largest = abs(self.b).max()
             return r, float(np.linalg.norm(r / largest) / np.linalg.norm(self.b / largest))
 
-    def _ours(self, method: str, kind: str, timed: bool) -> dict[str, Any]:
+    def _ours(self, method: str, kind: str) -> dict[str, Any]:
         form: Any = {"method": OWN, "pipeline": True} if method == OWN_PIPELINED else {"method": method}
         M = None if kind == "none" else kind
         result = pbicgsafe.solve(
@@ -67,11 +66,19 @@ class Cells:
         try:
             pc = solvers.preconditioner(problem := self._problem(False), kind)
         except Obstacle:  # PETSc's best remedy for a zero pivot
-            pc = solvers.preconditioner(problem := self._problem(True), kind, shifted=True)
+            try:
+                pc = solvers.preconditioner(problem := self._problem(True), kind, shifted=True)
+            except Obstacle as obstacle:
+                raise UnfitPreconditioner(obstacle.contents["cause"]) from None
 
         def attempt(b: np.ndarray, rtol: float, products: int, counted: bool) -> tuple[np.ndarray, int, str]:
             problem.b.array = b
-            limits = {"rtol": rtol, "maxiter": products, "products": products}
+            # bcgsl reads its limit only once, so it has to be told beforehand.
+            limits = {
+                "rtol": rtol,
+                "maxiter": products // (1 + (peer["name"] == "bcgsl")) or 1,
+                "products": products,
+            }
             result = solvers.run_peer(problem, peer, limits, pc, counted)
             return result.x.array_r.copy(), result.matvecs - 1, str(result.reason)
 
@@ -113,20 +120,17 @@ class Cells:
         peer = methods.peer(method, self.peers)
         if peer and self.A.dtype.kind == "c" and (peer["library"] == "petsc" or kind == "ilu"):
             return {"status": "not applicable", "cause": "PETSc is built for real numbers"}
-        solve = (
-            functools.partial(self._theirs, peer, kind)
-            if peer
-            else functools.partial(self._ours, method, kind)
-        )
+
+        def solve(timed: bool) -> dict[str, Any]:
+            return self._theirs(peer, kind, timed) if peer else self._ours(method, kind)
+
         try:
             found = solve(False)
         except UnfitPreconditioner as error:
             return {"status": "no preconditioner", "cause": str(error)}
         except UserError as error:
             cause = str(error).removeprefix(f"{self.name}: ")
-            if "preconditioner cannot be built" in cause:
-                return {"status": "no preconditioner", "cause": cause}
-            return {"status": "error", "cause": cause, "mistake": bool(re.search("option|KSP type", cause))}
+            return {"status": "error", "cause": cause, "mistake": getattr(error, "mistake", True)}
         reason, norm = found.pop("reason"), self._residual(found.pop("x"))[1]
         if not (norm <= self.rtol and found["products"] <= self.budget):
             return found | {

@@ -89,13 +89,16 @@ def _time(
 
 
 def scaling(job: Job) -> None:
+    methods = job.settings["methods"]
+
     def make_problem(ranks: int) -> problems.Problem:
         if job.settings["study"] == "strong":
-            return problems.load(job)
+            return solvers.first_solvable(job, next((each for each in methods if each in METHODS), "bcgs"))
+        (job.settings["protocol"],) = job.settings.pop("protocols")
         first, *others = job.settings["grid"]
         return problems.generated([first * ranks, *others])
 
-    _time(job, "scaling", make_problem, job.settings["methods"], job.settings["peers"])
+    _time(job, "scaling", make_problem, methods, job.settings["peers"])
 
 
 def to_solution(job: Job) -> None:

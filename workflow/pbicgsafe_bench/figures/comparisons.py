@@ -17,7 +17,7 @@ _COSTS = {"products": "Products", "seconds": "Time"}
 
 def ensembles(job: Job) -> Plate:
     data, _ = read_tables(job)["ensembles"]
-    matrices = list(data[data.status == "measured"].groupby("matrix", sort=False))
+    matrices = [each for each in data.groupby("matrix", sort=False) if (each[1].status == "measured").any()]
     if not matrices:
         return Plate.empty("Ensembles", "no matrix is available.")
     columns = min(2, len(matrices))
@@ -32,7 +32,7 @@ def ensembles(job: Job) -> Plate:
                 axes.plot(
                     row["paper_iterations"], place, "|", c="#C00000", ms=13, mew=2, label="published count"
                 )
-            tally = f" {row['successes']:.0f}/{row['runs']:.0f}"
+            tally = " –" if missing(row["runs"]) else f" {row['successes']:.0f}/{row['runs']:.0f}"
             axes.text(1, place, tally, transform=axes.get_yaxis_transform(), va="center")
         axes.set_yticks(
             range(len(lines)), [label(method) * (number % columns == 0) for method in lines.method]

@@ -53,7 +53,7 @@ def _panel(
         look = line(run["method"])
         x, y = thinned(data[data.run == run["run"]])
         axes.plot(x, y, markevery=_marked(len(x), (place + 0.5) / len(runs)), **look)
-        if not stopped(run["status"]) and run["status"] != "max_iterations":
+        if len(x) and not stopped(run["status"]) and run["status"] != "max_iterations":
             axes.plot(x[-1], y[-1], "x", markersize=10, markeredgewidth=2, color=look["color"], zorder=5)
         if stopped(run["status"]) and run["true_residual"] and flagged(run["true_residual"], notes["rtol"]):
             spot = (run["iterations"], run["true_residual"])

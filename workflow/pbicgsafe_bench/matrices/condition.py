@@ -22,14 +22,12 @@ def factor_entries(A: scipy.sparse.csr_array) -> int:
     return n + 2 * int((position - leftmost).sum(dtype=np.int64))
 
 
-def condition(A: scipy.sparse.csr_array) -> float:
-    """Infinity if A is singular."""
+def condition(A: scipy.sparse.csr_array) -> float | None:
+    """Infinity if A is singular, and None if its factors do not fit in memory."""
     try:
         factors = linalg.splu(A.tocsc())
-    except RuntimeError as error:
-        if "singular" not in str(error):
-            raise
-        return math.inf
+    except (RuntimeError, MemoryError) as error:
+        return math.inf if "singular" in str(error) else None
     inverse = linalg.LinearOperator(A.shape, factors.solve, lambda y: factors.solve(y, "T"), dtype=A.dtype)
     np.random.seed(0)  # noqa: NPY002 (onenormest draws from the global generator)
     return float(linalg.norm(A, 1) * linalg.onenormest(inverse))

@@ -73,6 +73,8 @@ def _from_collection(settings: dict[str, Any]) -> dict[str, Any]:
 
 def obtain(settings: dict[str, Any]) -> dict[str, Any]:
     source = settings["source"]
+    if source["origin"] == "nowhere":
+        raise (UserError if source["mistake"] else Unavailable)(source["cause"])
     if source["origin"] == "generated":
         matrix = convection_diffusion(source["grid"], source["peclet"], source["flow"])
         return {"matrix": matrix, "kind": "generated convection-diffusion"}

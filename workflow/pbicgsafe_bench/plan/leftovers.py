@@ -1,6 +1,9 @@
 """What earlier runs have left that this one will not make again. None of it may pass for current."""
 
+import contextlib
+import os
 import shutil
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pbicgsafe.files import write_text
@@ -11,59 +14,94 @@ _BANNER = (
     '<body>\n<p role="alert" style="background: #f7c9c4; padding: 1rem; max-width: none"><b>Out of date.</b> '
     "The config, a file, the code or a result has changed since this was written. Run the workflow again.</p>"
 )
-_NOTE = (
-    "Out of date: this matrix has left the config, or cannot be had. Its records are kept for its return.\n"
-)
+_NOTES = Path("results/OUT-OF-DATE.txt"), Path("figures/OUT-OF-DATE.txt")
+_DOUBT = "The config, a file or the code has changed. What is older than this note may be out of date.\n"
+_UNUSED = "Out of date: the config no longer asks for these runs, or their matrix cannot be had.\n"
 
 
-def _shown() -> list[Path]:
-    """The tables and figures."""
-    folders = "results", "results/histories", "figures", "figures/histories"
-    endings = ".csv", ".md", ".tex", ".meta.json", ".png", ".pdf"
-    every = (path for folder in folders for path in Path(folder).glob("*") if path.name != "README.md")
-    return [path for path in every if path.name.endswith(endings)]
+def _own() -> Iterator[tuple[str, list[Path]]]:
+    """The tables and figures that the workflow wrote, but for the survey's: each one's name, and its files."""
+    for folder in ("", "histories/"):
+        for record in Path("results", folder).glob("*.meta.json"):
+            name = folder + record.name.removesuffix(".meta.json")
+            yield name, [Path(f"results/{name}.{ending}") for ending in ("csv", "md", "tex", "meta.json")]
+        for picture in Path("figures", folder).glob("*.png"):
+            with picture.open("rb") as file:
+                if b'"kind": "figure"' in file.read(10_000):
+                    yield f"{folder}{picture.name}", [picture, picture.with_suffix(".pdf")]
+
+
+def _set_aside(unwanted: Callable[[str, Path], bool]) -> None:
+    for name, paths in list(_own()):
+        for path in filter(Path.exists, paths if not name.startswith("survey") else ()):
+            if unwanted(name, path):
+                (ASIDE / path.parent).mkdir(parents=True, exist_ok=True)
+                shutil.move(path, ASIDE / path)
+
+
+def carries(page: str, fingerprint: str) -> bool:
+    with contextlib.suppress(FileNotFoundError), Path(page).open("rb") as file:
+        return fingerprint.encode() in file.read(1000)
+    return False
 
 
 def report_is_current(fingerprint: str) -> bool:
-    if not (report := Path(REPORT)).exists():
-        return False
-    with report.open("rb") as file:
-        same_plan = fingerprint.encode() in file.read(1000)
     shown = [
         Path(f"results/{name}.csv")
         for name in ("matrices", "ensembles", "scaling", "weak_scaling", "latency")
     ]
-    return same_plan and all(
-        path.stat().st_mtime <= report.stat().st_mtime for path in shown if path.exists()
+    return carries(REPORT, fingerprint) and all(
+        path.stat().st_mtime <= Path(REPORT).stat().st_mtime for path in shown if path.exists()
     )
 
 
-def retire_report(fingerprint: str) -> None:
-    if report_is_current(fingerprint):
-        shutil.rmtree(ASIDE, ignore_errors=True)
-    elif (report := Path(REPORT)).exists():
-        write_text(ASIDE / report.name, report.read_text(encoding="utf-8").replace("<body>", _BANNER, 1))
-        report.unlink()
+def retire(page: str) -> None:
+    if (path := Path(page)).exists():
+        write_text(ASIDE / path.name, path.read_text(encoding="utf-8").replace("<body>", _BANNER, 1))
+        path.unlink()
+        for note in _NOTES if page == REPORT else ():
+            write_text(note, _DOUBT)
 
 
-def retire_tables(before: float) -> None:
-    """After a failure, there is no telling which of those that it did not reach were still to be made again."""
-    for path in _shown() if (ASIDE / Path(REPORT).name).exists() else ():
-        if path.stat().st_mtime < before:
-            (ASIDE / path.parent).mkdir(parents=True, exist_ok=True)
-            shutil.move(path, ASIDE / path)
+def after_a_new_report(shown: set[str], began: float) -> None:
+    """Whatever it does not show, and this run did not make, was for another config."""
+    for path in (*_NOTES, ASIDE / Path(REPORT).name):
+        path.unlink(missing_ok=True)
+    for folder in ("results", "figures"):
+        shutil.rmtree(ASIDE / folder, ignore_errors=True)
+    _set_aside(lambda name, path: "/" not in name and name not in shown and path.stat().st_mtime < began)
 
 
-def retire_matrices(current: set[str]) -> None:
-    """Remove the histories of all other matrices, and mark their records."""
-    for path in _shown():
-        slug = path.name.removesuffix(".json").rpartition(".")[0]
-        if path.parent.name == "histories" and slug not in current:
-            path.unlink()
+def after_a_failure(began: float) -> None:
+    """There is no telling which of those that it did not reach were still to be made again."""
+    if _NOTES[0].exists():
+        _set_aside(lambda name, path: path.stat().st_mtime < began)
+
+
+def retire_records(runs: dict[str, list[str]]) -> None:
+    """`runs` has the records that the config asks for, of each matrix that can be had. All others are marked."""
+    _set_aside(lambda name, path: "/" in name and name.partition("/")[2].removesuffix(".png") not in runs)
     for folder in {path.parent for path in Path("results/records").glob("*/runs")}:
-        (note := folder / "OUT-OF-DATE.txt").unlink(missing_ok=True)
-        if folder.name not in current:
-            note.write_text(_NOTE)
+        (note := folder / _NOTES[0].name).unlink(missing_ok=True)
+        unwanted = {path for path in folder.glob("runs/*.json") if str(path) not in runs.get(folder.name, ())}
+        if unwanted:
+            note.write_text(
+                _UNUSED + "".join(f"{path.stem}\n" for path in sorted(unwanted)), encoding="utf-8"
+            )
+
+
+def since(name: str, trusted: bool) -> str:
+    """A file for an input, which is newer than any result that Snakemake has no notes on.
+
+    Without those notes it cannot tell that a setting has changed. The results are `trusted` if they are known
+    to answer to the plan as it is now.
+    """
+    if not (path := Path(f".snakemake/pbicgsafe-{name}")).exists():
+        write_text(path, "")
+        os.utime(path, (1, 1) if trusted else None)
+    elif path.stat().st_mtime == 1 and not trusted:
+        path.touch()
+    return str(path)
 
 
 def clear_scratch() -> None:

@@ -99,8 +99,13 @@ class Matrices(Supply):
     def of_the_paper(self) -> list[str]:
         return [slug for slug in self.available() if self.by_slug[slug].paper_name]
 
+    def solvable(self, *lists: Iterable[str] | None) -> list[str]:
+        """Those of each list of names in turn that look solvable. None is all names."""
+        slugs = dict.fromkeys(slug for names in lists for slug in self.available(names))
+        return list(filter(self.looks_solvable, slugs))
+
     def panels(self, first: list[str]) -> list[str]:
-        return list(dict.fromkeys(self.available(first) + self.of_the_paper() + self.available()))[:PANELS]
+        return self.solvable(first, [self.by_slug[slug].name for slug in self.of_the_paper()], None)[:PANELS]
 
     def records(self, name: str) -> Callable[[Any], list[str]]:
         return lambda wildcards: [files.record(slug, name) for slug in self.available()]

@@ -103,12 +103,6 @@ class Requests:
     def small(self) -> Resources:
         return self._for(lambda wildcards: Size(0, 0, 0))
 
-    def survey(self) -> Resources:
-        """The matrix is not known beforehand, so this is for the largest of the default set."""
-        survey = self.config["survey"]
-        cells = len(survey["methods"]) * len(survey["preconditioners"])
-        return self._for(lambda wildcards: Size(100_000, 500_000, cells * survey["products"]), PROCESS_MB)
-
     def solves(self, runs: Callable[[Any], int] = lambda wildcards: 1) -> Resources:
         return self._for(self._solving(runs))
 

@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 from snakemake.shell import shell
@@ -18,10 +19,11 @@ from snakemake.shell import shell
 import snakemake_logger_plugin_pbicgsafe as terminal
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench import config as configs
-from pbicgsafe_bench import project, sources
+from pbicgsafe_bench import layout, sources
 from pbicgsafe_bench.config import reading
 from pbicgsafe_bench.matrices import mirror
 from pbicgsafe_bench.plan import kept, leftovers, lock
+from pbicgsafe_bench.plan.files import REPORT, SURVEY
 from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.plan.requests import Requests, loading
 from pbicgsafe_bench.plan.solves import Solves
@@ -35,10 +37,10 @@ def _refuse(words: str) -> NoReturn:
     sys.exit(2)
 
 
-def _config(paths: list[Path], given: dict[str, Any]) -> dict[str, Any]:
+def _config(path: Path, others: list[Path], given: dict[str, Any]) -> dict[str, Any]:
     lines: reading.Lines = {}
     try:
-        settings, lines = reading.combined(paths, given)
+        settings, lines = reading.combined(path, others, given)
         return configs.load(settings)
     except UserError as error:
         mistakes = textwrap.indent(reading.with_lines(str(error), lines), "  ")
@@ -55,6 +57,10 @@ def _require_writable() -> None:
             _refuse(f"pbicgsafe: cannot write to {folder.absolute()}: {error.strerror}")
 
 
+def _checksum(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()
+
+
 class Session:
     def __init__(
         self, workflow: Any, path: str, given: dict[str, Any], wait: Callable[[str], object]
@@ -62,13 +68,15 @@ class Session:
         """`workflow` is only read. `wait` gets the checkpoint `list_matrices`, for a name that is new in each run."""
         _require_writable()
         others = list(map(Path, workflow.configfiles))
-        self.config = _config([Path(path)] * (Path(path).exists() or not others) + others, given)
+        self.config = _config(Path(path), others, given)
         in_job, resources = workflow.remote_exec, workflow.resource_settings
         on_cluster = in_job or "cluster_timings" in workflow.global_resources
         if in_job and self.config["cluster"]["modules"]:
             shell.prefix(loading(self.config["cluster"]["modules"]))
-        os.environ.update({"PYTHON": sys.executable, mirror.MIRROR: self.config["mirror"]})
+        os.environ.update({"PBICGSAFE_PYTHON": sys.executable, mirror.MIRROR: self.config["mirror"]})
         try:
+            if layout.has_stub(Path()):  # one from an earlier release lacks the default profile
+                layout.lay_out(Path())
             self.matrices = matrices = Matrices(
                 self.config, None if in_job else partial(wait, uuid.uuid4().hex)
             )
@@ -80,41 +88,51 @@ class Session:
         self.timings = Timings(self.solves, on_cluster)
         defaults = getattr(resources.default_resources, "args", [])
         self.requests = Requests(matrices, on_cluster, resources.cores or 1, defaults)
-        plan = (
-            self.config | {"survey": None},
-            matrices.wanted,
-            list(map(matrices.protocol, matrices.by_slug)),
-            sources.of_the_whole(),
-        )
-        self.fingerprint = hashlib.sha256(json.dumps(plan, sort_keys=True, default=repr).encode()).hexdigest()
+        code, protocols = sources.of_the_whole(), list(map(matrices.protocol, matrices.by_slug))
+        self.fingerprint = _checksum(self.config | {"survey": None}, matrices.wanted, protocols, code)
         """Of all that the report depends on."""
+        self.survey_fingerprint = _checksum(self.config["survey"], code)
+        self.since = [] if in_job else leftovers.since("results", leftovers.carries(REPORT, self.fingerprint))
+        self.survey_since = [] if in_job else leftovers.since("survey", trusted=False)
         terminal.LogHandler.last_words = partial(
             summary, self.timings, self.survey, self.fingerprint, Path.cwd()
         )
+
+    def _retire_reports(self) -> None:
+        if not leftovers.report_is_current(self.fingerprint):
+            leftovers.retire(REPORT)
+        if not leftovers.carries(SURVEY, self.survey_fingerprint):
+            leftovers.retire(SURVEY)
 
     def begin(self) -> None:
         """Before the first job of a real run."""
         try:
             lock.hold(Path("logs"))
-            if project.has_stub(Path()):  # one from an earlier release lacks the default profile
-                project.lay_out(Path())
         except UserError as error:
             _refuse(f"pbicgsafe: {error}")
         self.began = time.time()
         leftovers.clear_scratch()
-        leftovers.retire_report(self.fingerprint)
+        self._retire_reports()
         kept.keep()
 
-    def end(self, succeeded: bool) -> None:
-        """A mistake of the user's has cost only its own rows so far. Now it fails the run."""
-        matrices = self.matrices
-        leftovers.retire_report(self.fingerprint)
-        leftovers.retire_matrices(
-            {slug for slug in matrices.by_slug if (matrices.stored(slug) or {}).get("available")}
+    def end(self, succeeded: bool, shown: set[str]) -> None:
+        """A mistake of the user's has cost only its own rows so far. Now it fails the run.
+
+        `shown` are the names of the report's tables and figures.
+        """
+        matrices, survey = self.matrices, self.survey
+        self._retire_reports()
+        available = [slug for slug in matrices.by_slug if (matrices.stored(slug) or {}).get("available")]
+        leftovers.retire_records(
+            {slug: self.solves.history_runs(SimpleNamespace(matrix=slug)) for slug in available}
         )
+        if Path(REPORT).exists() and Path(REPORT).stat().st_mtime > self.began:
+            leftovers.after_a_new_report(shown, self.began)
         if not succeeded:
-            leftovers.retire_tables(self.began)
-        elif self.survey.mistakes() or (
+            leftovers.after_a_failure(self.began)
+            if survey.is_planned:
+                leftovers.retire(SURVEY)
+        elif survey.mistakes() or (
             matrices.is_planned and any(any(matrices.causes(slug).values()) for slug in matrices.by_slug)
         ):
-            sys.exit(1 if terminal.LogHandler.in_use else "\n".join(causes(matrices, self.survey)))
+            sys.exit(1 if terminal.LogHandler.in_use else "\n".join(causes(matrices, survey)))

@@ -1,7 +1,9 @@
 """The survey's matrices. Finding them may need the collection's index, so that waits until a rule asks."""
 
+import os
 from collections.abc import Callable
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NoReturn
 
 from pbicgsafe.errors import UserError
@@ -48,15 +50,15 @@ class Survey:
         return "The matrices are those of the config." if self.settings["matrices"] else _OF_QUERY
 
     def _matrices(self) -> list[Matrix]:
-        entries = self.settings["matrices"] or [{"query": QUERY}]
-        if self._is_offline:
-            folders = [*locate.folders(), *locate.DOWNLOADS.glob("[!.]*")]
-            each = [entry for folder in folders for entry in sets.of_files(sets.in_folders([folder]))]
-            if not (
-                entries := list({entry["name"].lower(): entry for entry in reversed(each)}.values())[::-1]
-            ):
-                raise UserError("the survey has no network, and PBICGSAFE_MATRIX_PATH holds no matrix")
-        return matrices(entries, self.config, "survey.matrices")
+        if not self._is_offline:
+            return matrices(self.settings["matrices"] or [{"query": QUERY}], self.config, "survey.matrices")
+        found = [folder for folder in locate.folders() if sets.in_folder(folder)]
+        if not found:
+            raise UserError("the survey has no network, and PBICGSAFE_MATRIX_PATH holds no matrix")
+        by_name: dict[str, Matrix] = {}
+        for matrix in matrices([f"{folder}/" for folder in found], self.config):
+            by_name.setdefault(sets.split(Path(matrix.source["path"]).name)[0], matrix)
+        return list(by_name.values())
 
     @cached_property
     def supply(self) -> Supply:
@@ -76,6 +78,10 @@ class Survey:
 
     def names(self, wildcards: Any) -> list[str]:
         return self.supply.names
+
+    def again(self, wildcards: Any) -> int | None:
+        """A known mistake counts as work to do, so that the run ends in its handler, and fails again."""
+        return os.getpid() if self.supply and self.mistakes() else None
 
     @property
     def is_planned(self) -> bool:

@@ -34,15 +34,23 @@ class Timings:
     def _fitting(self, counts: list[int]) -> list[int]:
         return sorted(count for count in counts if self.on_cluster or count <= self.machine_cores)
 
-    def slug(self) -> str:
-        """The first of `timing.matrices` that can be solved, or else of all matrices. Empty if there is none."""
+    def candidates(self) -> list[str]:
+        """For timing: `timing.matrices` and then the rest, up to the first that is sure to be solvable."""
+        found: list[str] = []
         for names in (self.config["matrices"], None):
-            for slug in filter(self.matrices.looks_solvable, self.matrices.available(names)):
-                return slug
-        return ""
+            for slug in (slug for slug in self.matrices.solvable(names) if slug not in found):
+                found.append(slug)
+                protocol = self.matrices.protocol(slug)
+                if "rhs_file" not in protocol and protocol["preconditioner"] in ("none", "jacobi"):
+                    return found
+        return found
 
-    def matrix(self, wildcards: Any) -> str:
-        return files.prepared(self.slug())
+    def slug(self) -> str:
+        """The likely one. Empty if there is none."""
+        return next(iter(self.candidates()), "")
+
+    def matrix(self, wildcards: Any) -> list[str]:
+        return list(map(files.prepared, self.candidates()))
 
     def launch(self, size_of: Callable[[Any], Size]) -> Callable[[Any], dict[str, Any]]:
         def launch(wildcards: Any) -> dict[str, Any]:
@@ -74,18 +82,19 @@ class Timings:
         """Why a timing that no job of this run will repeat is out of date, if it is."""
         settings, layout = record["settings"], record["settings"]["launch"]
         job = SimpleNamespace(study=settings["study"], unit=settings["unit"], number=layout[settings["unit"]])
-        if job.study == "strong" and not (
-            self.slug() and records.subject(self.matrices.facts(self.slug())) == record["matrix"]
-        ):
+        timed = [records.subject(self.matrices.facts(slug)) for slug in self.candidates()]
+        if job.study == "strong" and record["matrix"] not in timed:
             return "the matrix has changed"
         now = {
             "methods": self.solves.methods,
             "repeats": self.config["repeats"],
             "grid": self.scaling_grid(job),
-            "protocol": self.scaling_protocol(job),
+            "protocol": self.scaling_protocols(job)[
+                timed.index(record["matrix"]) if job.study == "strong" else 0
+            ],
+            "peers": self.solves.config["peers"],
             "launch": self.launch(self.scaling_size)(job),
         }
-        now["peers"] = self.solves.config["peers"]
         if changed := [key for key, value in now.items() if (settings.get(key) or None) != (value or None)]:
             return f"the config has changed ({', '.join(changed)})"
         return "" if sources.is_current(settings) else "the code has changed"
@@ -101,7 +110,7 @@ class Timings:
         return [{"path": path} | found[path] for path in sorted(found)]
 
     def scaling_matrix(self, wildcards: Any) -> list[str]:
-        return [self.matrix(wildcards)] if wildcards.study == "strong" else []
+        return self.matrix(wildcards) if wildcards.study == "strong" else []
 
     def scaling_grid(self, wildcards: Any) -> list[int] | None:
         return self.config["weak_grid"] if wildcards.study == "weak" else None
@@ -115,13 +124,16 @@ class Timings:
             )
         return self._size(self.slug(), solves * self.config["maxiter"], *layout)
 
-    def scaling_protocol(self, wildcards: Any) -> dict[str, Any]:
+    def scaling_protocols(self, wildcards: Any) -> list[dict[str, Any]]:
         if wildcards.study == "weak":
             # The iterations needed grow with the problem, so weak scaling times a fixed number of them.
             fixed = {"rtol": 0.0, "preconditioner": "none", "safeguards": False}
-            return fixed | {"maxiter": self.config["weak_iterations"]}
-        protocol = self.matrices.protocol(self.slug(), self.solves.methods)
-        return protocol | {"maxiter": min(protocol["maxiter"], self.config["maxiter"])}
+            return [fixed | {"maxiter": self.config["weak_iterations"]}]
+        protocols = (self.matrices.protocol(slug, self.solves.methods) for slug in self.candidates())
+        return [each | {"maxiter": min(each["maxiter"], self.config["maxiter"])} for each in protocols]
+
+    def latency_protocols(self, wildcards: Any) -> list[dict[str, Any]]:
+        return [self.matrices.protocol(slug, self.solves.own_methods) for slug in self.candidates()]
 
     def solution_repeats(self, wildcards: Any) -> int:
         return min(MOST_SOLUTION_REPEATS, self.config["repeats"], self.solves.size(wildcards.matrix))

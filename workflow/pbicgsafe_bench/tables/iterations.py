@@ -7,10 +7,10 @@ from statistics import median
 
 from pbicgsafe_bench.job import Job
 from pbicgsafe_bench.methods import label
-from pbicgsafe_bench.outcomes import SUSPECT, flagged, stopped, succeeded
+from pbicgsafe_bench.outcomes import B_IS_ZERO, SUSPECT, flagged, stopped, succeeded
 from pbicgsafe_bench.project import published_iterations
 from pbicgsafe_bench.records import Record
-from pbicgsafe_bench.systems import B_IS_ZERO, follows_paper
+from pbicgsafe_bench.systems import follows_paper
 from pbicgsafe_bench.tables.table import Row, Table, column
 
 _CONTEXT = (
@@ -49,7 +49,7 @@ def _name(row: Row) -> str:
 
 
 def _cell(method: str, line: Row) -> str:
-    row = line[method]
+    row = line["cells"][method]
     if stopped(row["status"]):
         ours = f"{row['iterations']}{'†' if row['flagged'] else ''}"
     else:
@@ -66,8 +66,8 @@ def iterations(job: Job) -> Table:
         rows.append(row)
     lines: dict[str, Row] = {}
     for row in rows:
-        line = lines.setdefault(row["matrix"], {"matrix": row["matrix"], "name": _name(row)})
-        line[row["method"]], line["cause"] = row, line.get("cause") or row.get("cause")
+        line = lines.setdefault(row["matrix"], {"matrix": row["matrix"], "name": _name(row), "cells": {}})
+        line["cells"][row["method"]], line["cause"] = row, line.get("cause") or row.get("cause")
     unsolved = {(each["name"], each["cause"]) for each in job.records("matrix") if each.get("mistake")}
     unsolved |= {(each["matrix"]["name"], each["cause"]) for each in job.records("obstacle")}
     return Table(

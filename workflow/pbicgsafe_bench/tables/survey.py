@@ -5,6 +5,7 @@ from pbicgsafe_bench.methods import OWN, label, peer
 from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label, text
 
 PRECONDITIONERS = {"none": "No preconditioner", "jacobi": "Jacobi", "ilu": "ILU(0)"}
+PERMUTED = "of which by permuting rows"
 TRIO = ("bcgs", "tfqmr", "gmres")
 
 
@@ -62,8 +63,8 @@ def survey_counts(job: Job) -> Table:
     peers = [method for method in methods if peer(method, job.settings["peers"])]
     groups = {label(method): [cell for cell in cells if cell["method"] == method] for method in methods}
     if OWN in methods and "ilu" in job.settings["preconditioners"]:
-        groups["of which by permuting rows"] = [cell for cell in groups[label(OWN)] if cell.get("permuted")]
-        groups = {name: groups[name] for name in (label(OWN), "of which by permuting rows", *groups)}
+        groups[PERMUTED] = [cell for cell in groups[label(OWN)] if cell.get("permuted")]
+        groups = {name: groups[name] for name in (label(OWN), PERMUTED, *groups)}
     for name, team in (
         ("bcgs, tfqmr and gmres between them", TRIO),
         ("Any peer", peers),
@@ -82,7 +83,7 @@ def survey_counts(job: Job) -> Table:
         shown.append({"solver": name})
         for field, kind in columns:
             tried = [cell for cell in group if (cell["field"], cell["preconditioner"]) == (field, kind)]
-            if any(cell["status"] != "not applicable" for cell in tried):
+            if any(cell["status"] != "not applicable" for cell in tried) or (name, kind) == (PERMUTED, "ilu"):
                 solved = shown[-1][f"{field} {kind}"] = len(
                     {cell["matrix"] for cell in tried if cell["solved"]}
                 )
