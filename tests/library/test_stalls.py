@@ -26,12 +26,10 @@ def test_its_steps_are_those_of_cgs(dtype, M, monkeypatch):
 
 
 @pytest.mark.parametrize("scale", [1, 2.0**-700])
-@pytest.mark.parametrize(
-    ("A", "M"), [(A, None), (A, "scaling"), (convection(20, 300), None), (convection(20, 300), "jacobi")]
-)
-def test_it_solves_what_stalls_without_it(A, M, scale, pipeline):
-    b = random_vector(A.shape[0])
-    M = scipy.sparse.diags_array(np.linspace(1, 2, len(b))) if M == "scaling" else M
+@pytest.mark.parametrize("M", [None, scipy.sparse.diags_array(np.linspace(1, 2, len(B)))], ids=["no M", "M"])
+@pytest.mark.parametrize("seed", range(3))
+def test_it_solves_what_stalls_without_it(seed, M, scale, pipeline):
+    b = random_vector(len(B), seed)
     plain, result = (
         solve(scale * A, b, M=M, maxiter=2500, pipeline=pipeline, safeguards=on) for on in (False, True)
     )
@@ -39,6 +37,13 @@ def test_it_solves_what_stalls_without_it(A, M, scale, pipeline):
     assert result.converged and residual(scale * A, b, result.x) <= 1e-8 and result.cgs_iterations
     assert result.pipelined_iterations == pipeline * (result.iterations - result.cgs_iterations)
     assert result.reductions <= 1.05 * result.iterations and result.matvecs <= 2.2 * result.iterations
+
+
+def test_a_long_stall_counts_though_the_shadow_vector_is_only_fading(pipeline, monkeypatch):
+    monkeypatch.setattr("pbicgsafe.methods.shadow.DIM_COSINE", 0)
+    A, b = convection(20, 300), random_vector(400)
+    assert solve(A, b, maxiter=3000, pipeline=pipeline, safeguards=False).true_residual > 1e-3
+    assert solve(A, b, maxiter=3000, pipeline=pipeline).converged
 
 
 def test_the_next_solve_starts_afresh(pipeline):

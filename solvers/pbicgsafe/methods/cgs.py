@@ -11,15 +11,13 @@ from pbicgsafe.kernels.compiler import Array, Scalar, kernel
 from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha
-from pbicgsafe.methods.stall import StallWatch
+from pbicgsafe.methods.stall import LONG, StallWatch
 from pbicgsafe.settings import Settings
 from pbicgsafe.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.storage.diagonals import product
 
 Q, MQ, AP, W, S, MR, FREE, ROWS = range(FIRST_OWN, FIRST_OWN + 8)
 DOTS = 5
-PATIENCE = 4.0
-"""Its shortest window is this many times BiCGSafe's, since its residual rises before it falls."""
 
 
 @kernel(sums=DOTS)
@@ -63,7 +61,8 @@ def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
     compute_s = space.product_with(Mr, S, inner_products, plain=True)
     step_along_u = space.sweep(along_u, (Mr, Mq))
     compute_w_and_step = space.product_with(Mq, W, along_q, (Mq,), plain=True)
-    reduce, stall = space.blocking_reduction(DOTS), StallWatch(space, PATIENCE)
+    reduce = space.blocking_reduction(DOTS)
+    stall = StallWatch(space, LONG)  # its residual rises before it falls
     earlier_ρ: Scalar = 0.0
     while True:
         compute_Mr()

@@ -3,7 +3,7 @@
 import math
 
 from pbicgsafe.kernels.compiler import Scalar
-from pbicgsafe.methods.stall import StallWatch
+from pbicgsafe.methods.stall import LONG, StallWatch
 from pbicgsafe.result import Reason, Restart
 from pbicgsafe.settings import Settings
 from pbicgsafe.space import Space
@@ -12,13 +12,17 @@ BLIND_COSINE = 1e-12
 """A cosine of r* and r below this leaves ρ with under four digits."""
 BLIND_PATIENCE = 4.0
 """Times √N. Strong convection blinds any r* until the front has crossed the mesh, about 2 √N iterations."""
-DIM_COSINE = 1e-10
-"""A plateau is put down to the stabilising polynomial only below this. Above, BiCG is still at work."""
+DIM_COSINE, FADING_COSINE = 1e-10, 1e-8
+"""Below the first, a plateau is put down to the stabilising polynomial. Below the second, only a long one is."""
 
 
 class ShadowWatch:
     def __init__(self, space: Space, settings: Settings) -> None:
-        self.stall = StallWatch(space) if settings.safeguards else None
+        self.safeguards, self.stall, self.long_stall = (
+            settings.safeguards,
+            StallWatch(space),
+            StallWatch(space, LONG),
+        )
         self.blind_iterations = 0
         self.patience = math.inf if space.counts.restarts else BLIND_PATIENCE * space.size**0.5
         """Only the first r*, which is the first residual, is ever given up."""
@@ -31,5 +35,6 @@ class ShadowWatch:
                 raise Restart(Reason.BREAKDOWN_RHO)
         elif self.blind_iterations:
             self.blind_iterations -= 1
-        if self.stall:
+        if self.safeguards:
             self.stall.watch(rr, size < DIM_COSINE * norm)
+            self.long_stall.watch(rr, size < FADING_COSINE * norm)

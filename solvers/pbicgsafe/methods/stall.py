@@ -7,6 +7,8 @@ from pbicgsafe.space import Space
 
 WINDOW = 8.0
 """Times √N: the fewest iterations judged together. Twice the wait for a blind r*, whose cure comes first."""
+LONG = 4.0
+"""A long window is this many times that."""
 LEAST_GAIN = 3.0
 """A window has made progress if it has lowered the least residual this many times."""
 
