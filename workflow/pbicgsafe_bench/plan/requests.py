@@ -1,10 +1,13 @@
 """What jobs ask of SLURM. Memory and time follow the size of the matrix."""
 
+import contextlib
 import math
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+from snakemake.exceptions import IncompleteCheckpointException
 
 from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.stack.cores import usable_cores, usable_megabytes
@@ -91,12 +94,11 @@ class Requests:
         """
 
         def claim(wildcards: Any) -> int:
-            share = (resources["mem_mb"](wildcards) - JOB_MB) / usable_megabytes()
-            return (
-                1
-                if self.on_cluster
-                else max(math.ceil(share * self.cores), long * self.cores // usable_cores())
-            )
+            share = 0.0
+            with contextlib.suppress(IncompleteCheckpointException):  # unlike resources, threads cannot wait
+                share = (resources["mem_mb"](wildcards) - JOB_MB) / usable_megabytes()
+            claimed = max(1, math.ceil(share * self.cores), long * self.cores // usable_cores())
+            return 1 if self.on_cluster else claimed
 
         return claim
 
