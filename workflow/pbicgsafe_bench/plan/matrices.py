@@ -71,6 +71,11 @@ class Matrices(Supply):
             self._wait()
         return records.read(files.prepared(slug))
 
+    def size(self, slug: str) -> tuple[int, int]:
+        """Its rows and nonzeros. This does not wait, as Snakemake asks again before it starts a job."""
+        record = self.stored(slug) or {}
+        return record.get("n", 0), record.get("nnz", 0)
+
     def available(self, names: Iterable[str] | None = None) -> list[str]:
         """The slugs of the matrices that could be had: all of them, or those of these names."""
         slugs = {matrix.name: slug for slug, matrix in self.by_slug.items()}

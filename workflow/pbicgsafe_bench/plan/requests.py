@@ -1,13 +1,10 @@
 """What jobs ask of SLURM. Memory and time follow the size of the matrix."""
 
-import contextlib
 import math
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
-
-from snakemake.exceptions import IncompleteCheckpointException
 
 from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.stack.cores import usable_cores, usable_megabytes
@@ -82,8 +79,8 @@ class Requests:
 
     def _solving(self, runs: Callable[[Any], int]) -> Callable[[Any], Size]:
         def size(wildcards: Any) -> Size:
-            facts, protocol = self.matrices.facts(wildcards.matrix), self.matrices.protocol(wildcards.matrix)
-            return Size(facts["n"], facts["nnz"], runs(wildcards) * protocol["maxiter"])
+            maxiter = self.matrices.protocol(wildcards.matrix)["maxiter"]
+            return Size(*self.matrices.size(wildcards.matrix), runs(wildcards) * maxiter)
 
         return size
 
@@ -94,9 +91,7 @@ class Requests:
         """
 
         def claim(wildcards: Any) -> int:
-            share = 0.0
-            with contextlib.suppress(IncompleteCheckpointException):  # unlike resources, threads cannot wait
-                share = (resources["mem_mb"](wildcards) - JOB_MB) / usable_megabytes()
+            share = (resources["mem_mb"](wildcards) - JOB_MB) / usable_megabytes()
             claimed = max(1, math.ceil(share * self.cores), long * self.cores // usable_cores())
             return 1 if self.on_cluster else claimed
 

@@ -40,7 +40,7 @@ class Solves:
 
     def size(self, slug: str) -> int:
         """Of its ensembles, the single run included."""
-        cost = max(1, self.matrices.facts(slug)["nnz"]) * self.matrices.protocol(slug)["maxiter"]
+        cost = max(1, self.matrices.size(slug)[1]) * self.matrices.protocol(slug)["maxiter"]
         return max(1, min(self.config["ensemble"]["size"], int(self.config["ensemble"]["budget"] // cost)))
 
     def ensemble_size(self, wildcards: Any) -> int:

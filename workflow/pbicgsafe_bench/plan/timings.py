@@ -66,8 +66,7 @@ class Timings:
         return launch
 
     def _size(self, slug: str, iterations: int, ranks: int = 1, nodes: int = 1) -> Size:
-        facts = self.matrices.facts(slug)
-        return Size(facts["n"], facts["nnz"], iterations * len(self.solves.methods), ranks, nodes)
+        return Size(*self.matrices.size(slug), iterations * len(self.solves.methods), ranks, nodes)
 
     def scaling_records(self, wildcards: Any) -> list[str]:
         study, unit = _study(wildcards), "nodes" if self.on_cluster else "ranks"
