@@ -33,6 +33,8 @@ def test_from_a_bare_install_to_the_report(tmp_path, origin):
         assert done.returncode == status, done.stdout[-3000:]
         return done.stdout
 
+    if origin == "git" and not (ROOT / ".git").exists():
+        pytest.skip("this is not a git clone")
     source = f"git+{ROOT.as_uri()}"  # what is committed
     if origin == "wheel":
         run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "dist", ROOT)
