@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from pbicgsafe_bench.matrices import store
-from pbicgsafe_bench.matrices.condition import condition, factor_entries
+from pbicgsafe_bench.matrices.condition import by_iteration, condition, factor_entries
 from pbicgsafe_bench.matrices.generate import convection_diffusion, last_bit
 
 
@@ -47,3 +47,10 @@ def test_condition_estimate_and_forecast():
     assert condition(A) == pytest.approx(np.linalg.cond(A.toarray(), 1))
     assert condition(scipy.sparse.csr_array(np.ones((2, 2)))) == math.inf
     assert factor_entries(convection_diffusion([50], 0.3)) == 148
+
+
+def test_the_condition_by_iteration_is_that_by_lu_or_is_withheld():
+    A = convection_diffusion([20, 20], 0.3)
+    assert by_iteration(A, 200) == pytest.approx(condition(A), rel=1e-6)
+    assert by_iteration(A, 2) is None
+    assert by_iteration(A.multiply(np.geomspace(1, 1e7, 400)).tocsr(), 200) is None

@@ -142,3 +142,9 @@ def test_a_published_condition_number_is_no_evidence_for_itself(changes, verdict
     row = facts | {f"paper_{key}": value for key, value in facts.items()} | {"condition_source": "measured"}
     table = pd.DataFrame([row | {"paper_name": name, "status": "available"} | changes for name in TWELVE])
     assert claims.matrix_table(results(matrices=table))[0] == verdict
+
+
+def test_one_run_refutes_a_count_only_if_it_is_far_off():
+    assert judge(100, Ensemble(1, [400])) == judge(100, Ensemble(1, [], at_limit=1)) == "not reproduced"
+    assert judge(100, Ensemble(1, [250])) == judge(5000, Ensemble(1, [], at_limit=1)) == "not tested"
+    assert judge(100, Ensemble(1, [])) == "not tested"  # a breakdown may be bad luck

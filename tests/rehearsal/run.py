@@ -70,7 +70,7 @@ def run(folder, url, until=None):
         while process.poll() is None:
             if until and until():
                 os.killpg(process.pid, signal.SIGKILL)
-                print("Killed.", flush=True)
+                print(f"Killed, with status {process.wait()}.", flush=True)
             elif time.monotonic() > looked + 1:
                 with contextlib.suppress(psutil.Error):
                     looked, family = time.monotonic(), [process, *process.children(recursive=True)]

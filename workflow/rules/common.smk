@@ -1,7 +1,7 @@
 import json
 import re
 
-from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT
+from pbicgsafe_bench.methods import OWN, PAPER_FOUR, REPLACEMENT
 from pbicgsafe_bench.plan.files import REPORT, SURVEY, figure, table
 from pbicgsafe_bench.project import ROOT
 from pbicgsafe_bench.sources import code

@@ -40,7 +40,7 @@ checkpoint list_matrices:
 rule estimate_condition:
     input: matrix="matrices/prepared/{matrix}/matrix.json"
     output: "results/records/{matrix}/condition.json"
-    params: settings(budget=config["condition_budget"], code=code("matrices.condition"))
+    params: settings(budget=config["condition_budget"], code=code("matrices.condition", OWN))
     threads: requests.threads(requests.condition())
     resources: **requests.condition()
     log: "logs/estimate_condition/{matrix}.log"

@@ -1,14 +1,23 @@
 """The job that estimates a matrix's condition number in the 1-norm, as MATLAB's condest does."""
 
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph, linalg
 
+import pbicgsafe
+from pbicgsafe.errors import UnfitPreconditioner
 from pbicgsafe_bench import records
-from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.job import Job, progress
 from pbicgsafe_bench.matrices import store
+
+RTOL, MOST_ERROR = 1e-9, 0.01
+"""Of the solves that stand in for an LU, and what that may grow to in x."""
+WORK = 30
+"""Each of those may take this many times the budget, in nonzeros times iterations."""
 
 
 def factor_entries(A: scipy.sparse.csr_array) -> int:
@@ -28,15 +37,36 @@ def condition(A: scipy.sparse.csr_array) -> float | None:
         factors = linalg.splu(A.tocsc())
     except (RuntimeError, MemoryError) as error:
         return math.inf if "singular" in str(error) else None
-    inverse = linalg.LinearOperator(A.shape, factors.solve, lambda y: factors.solve(y, "T"), dtype=A.dtype)
+    return _estimate(A, factors.solve, lambda y: factors.solve(y, "T"))
+
+
+def _estimate(A: scipy.sparse.csr_array, solve: Any, solve_transposed: Any) -> float:
+    inverse = linalg.LinearOperator(A.shape, solve, solve_transposed, dtype=A.dtype)
     np.random.seed(0)  # noqa: NPY002 (onenormest draws from the global generator)
     return float(linalg.norm(A, 1) * linalg.onenormest(inverse))
 
 
+def by_iteration(A: scipy.sparse.csr_array, maxiter: int) -> float | None:
+    """The same without factors. None unless every solve converges, and so far that its error cannot matter."""
+
+    def solve(solver: pbicgsafe.Solver, y: np.ndarray) -> np.ndarray:
+        progress("solving, as the LU would exceed its budget")
+        if not (result := solver.solve(y)).converged:
+            raise ArithmeticError
+        return result.x
+
+    try:
+        solvers = (pbicgsafe.Solver(each, "ilu", rtol=RTOL, maxiter=maxiter, threads=1) for each in (A, A.T))
+        estimate = _estimate(A, *(partial(solve, solver) for solver in solvers))
+    except (ArithmeticError, UnfitPreconditioner, MemoryError):
+        return None
+    return estimate if estimate * RTOL <= MOST_ERROR else None
+
+
 def run(job: Job) -> None:
-    (matrix,) = job.records("matrix")
+    (matrix,), budget = job.records("matrix"), job.settings["budget"]
     A = store.load_rows(job.inputs[0].parent)
     forecast = factor_entries(A)
-    estimate = condition(A) if forecast <= job.settings["budget"] else None
+    estimate = condition(A) if forecast <= budget else by_iteration(A, int(WORK * budget / A.nnz))
     found = {"factor_entries": forecast, "estimate": estimate, "singular": estimate == math.inf}
     job.write("condition", matrix=records.subject(matrix), **found)

@@ -100,6 +100,7 @@ def ensembles(job: Job) -> Table:
             good = [each for each in runs if succeeded(each["status"], each["true_residual"], row["rtol"])]
             counts = [each["iterations"] for each in good]
             row |= {"status": "measured", "runs": len(runs), "successes": len(good)}
+            row["at_limit"] = sum(each["status"] == "max_iterations" for each in runs)
             row["success_rate"] = len(good) / len(runs)
             if counts:
                 row |= {"median": median(counts), "least": min(counts), "most": max(counts)}
@@ -110,7 +111,7 @@ def ensembles(job: Job) -> Table:
         "Ensembles",
         "Measured over right-hand sides that differ in the last bit. A success meets the paper's stopping rule "
         f"with a true residual within {SUSPECT} times the tolerance. The iterations are those of the successes.",
-        f"matrix method status runs successes success_rate median least most counts {_CONTEXT}",
+        f"matrix method status runs successes success_rate median least most counts {_CONTEXT} at_limit",
         rows,
         {
             "Matrix": _name,

@@ -40,7 +40,8 @@ def matrices(job: Job) -> Table:
     return Table(
         "The matrices",
         "Measured, except where marked as published. The condition number is estimated in the 1-norm from a "
-        "sparse LU, and is not computed where the LU would exceed its budget. The kind is the collection's.",
+        "sparse LU, or where that would exceed its budget, from iterative solves if they converge. The kind is the "
+        "collection's.",
         "matrix status origin n nnz nnz_per_row condition condition_source symmetric kind paper_name paper_n "
         "paper_nnz paper_condition paper_symmetric matrix_sha256 cause",
         [_row(matrix, conditions.get(matrix["name"])) for matrix in job.records("matrix")],

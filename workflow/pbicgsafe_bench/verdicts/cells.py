@@ -1,7 +1,7 @@
 """A verdict on each cell of the paper's table of iteration counts."""
 
 from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.outcomes import ROUNDING
+from pbicgsafe_bench.outcomes import FAR, ROUNDING
 from pbicgsafe_bench.project import published, published_iterations
 from pbicgsafe_bench.tables.table import Table, column, method_label, read_tables, text
 from pbicgsafe_bench.verdicts.evidence import Ensemble, Evidence
@@ -14,6 +14,14 @@ from pbicgsafe_bench.verdicts.rules import (
     REPRODUCED,
     WHAT_COUNTS,
 )
+
+
+def is_far(count: int | None, ours: Ensemble) -> bool:
+    """Whether every run is further from the published count than rounding could take it."""
+    counts = ours.counts + [published()["protocol"]["maxiter"]] * ours.at_limit
+    return bool(
+        count and len(counts) == ours.runs and all(not 1 / FAR <= each / count <= FAR for each in counts)
+    )
 
 
 def judge(count: int | None, ours: Ensemble) -> str:
@@ -29,7 +37,7 @@ def judge(count: int | None, ours: Ensemble) -> str:
     else:
         nearest = min(abs(each / count - 1) for each in ours.counts)
         verdict = IN_PART if nearest <= ROUNDING else NOT_REPRODUCED
-    if ours.runs < LEAST_RUNS:
+    if ours.runs < LEAST_RUNS and not is_far(count, ours):
         return NOT_TESTED if verdict == NOT_REPRODUCED else IN_PART
     return verdict
 
@@ -41,7 +49,7 @@ def cell_verdicts(job: Job) -> Table:
             verdict, found = NOT_TESTED, evidence.why_not(matrix)
             if ours := evidence.get(matrix, method):
                 verdict = judge(count, ours)
-                found = f"{ours}{'; too few runs to settle it' * (ours.runs < LEAST_RUNS)}"
+                found = f"{ours}{'; too few runs to settle it' * (ours.runs < LEAST_RUNS and not is_far(count, ours))}"
             cell = {"matrix": matrix, "method": method, "paper_iterations": count}
             rows.append(cell | {"verdict": verdict, "evidence": found})
     return Table(
@@ -49,7 +57,8 @@ def cell_verdicts(job: Job) -> Table:
         "A count is reproduced if half of the runs converge, and it lies in their range or within "
         f"{CLOSE:.0%} of their median; in part if some run comes within {ROUNDING:.0%} of it. A published failure "
         f"is reproduced if no run converges, and in part if some fail. With under {LEAST_RUNS} runs, agreement "
-        "counts as in part and disagreement as not tested. " + WHAT_COUNTS,
+        f"counts as in part, and disagreement as not tested unless it is by over a factor of {FAR}. "
+        + WHAT_COUNTS,
         "matrix method paper_iterations verdict evidence",
         rows,
         {

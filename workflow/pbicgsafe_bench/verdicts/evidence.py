@@ -14,6 +14,8 @@ class Ensemble:
     counts: list[int]
     """The iterations of the runs that succeeded."""
     m: int | None = None
+    at_limit: int = 0
+    """How many runs went on to the limit on iterations."""
 
     @property
     def rate(self) -> float:
@@ -44,7 +46,7 @@ class Evidence:
         for row in self.rows:
             if (row["paper_name"], row["method"], row["paper_protocol"]) == (matrix, method, True):
                 m = None if missing(row["replace_every"]) else int(row["replace_every"])
-                return Ensemble(int(row["runs"]), counts(row), m)
+                return Ensemble(int(row["runs"]), counts(row), m, int(row.get("at_limit", 0)))
         return None
 
     def why_not(self, matrix: str) -> str:
