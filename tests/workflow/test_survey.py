@@ -60,6 +60,9 @@ def test_cells_are_judged_on_the_true_residual_within_the_budget(project):
     assert cells.solved["flow"].all()
     assert (cells.solved == ((cells.true_residual <= 1e-8) & (cells.products <= 400))).all()
     assert cells.products.max() < 450
+    assert (
+        cells.products[:, :, "tfqmr"].max() <= 400
+    )  # or an x that is good enough at the end would not count
     assert cells.products["hollow", "none", "gmres"] >= 400
     assert cells.products["flow", "none", LONG] < cells.products["flow", "none", "gmres"]
 

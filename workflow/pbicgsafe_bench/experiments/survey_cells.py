@@ -16,7 +16,9 @@ from pbicgsafe_bench.experiments import scipy_peers
 from pbicgsafe_bench.job import Obstacle
 from pbicgsafe_bench.methods import OWN, OWN_PIPELINED, Peer
 
-FUTILE_RESTARTS = 3
+FUTILE_RESTARTS = 5
+LAST_ITERATION = 2
+"""The most products that an iteration which has begun may still take."""
 SHORT_SECONDS = 0.1
 """A solve that takes less is timed three times."""
 Attempt = Callable[[np.ndarray, float, int, bool], tuple[np.ndarray, int, str]]
@@ -73,12 +75,10 @@ class Cells:
 
         def attempt(b: np.ndarray, rtol: float, products: int, counted: bool) -> tuple[np.ndarray, int, str]:
             problem.b.array = b
-            # bcgsl reads its limit only once, so it has to be told beforehand.
-            limits = {
-                "rtol": rtol,
-                "maxiter": products // (1 + (peer["name"] == "bcgsl")) or 1,
-                "products": products,
-            }
+            # The last iteration has to end within the budget. bcgsl reads its limit only once, and goes in pairs.
+            most = max(1, products - LAST_ITERATION)
+            maxiter = max(2, most // 4 * 2) if peer["name"] == "bcgsl" else most
+            limits = {"rtol": rtol, "maxiter": maxiter, "products": most}
             result = solvers.run_peer(problem, peer, limits, pc, counted)
             return result.x.array_r.copy(), result.matvecs - 1, str(result.reason)
 
@@ -106,8 +106,12 @@ class Cells:
         x, r, norm = np.zeros_like(self.b), self.b, 1.0
         products = futile = attempts = 0
         reason = "max_iterations"
-        while self.rtol < norm < np.inf and products < self.budget and futile < FUTILE_RESTARTS:
-            rtol = self.rtol / norm / (2 if attempts else 1)
+        while (
+            self.rtol < norm < np.inf
+            and products + 2 * LAST_ITERATION < self.budget
+            and futile < FUTILE_RESTARTS
+        ):
+            rtol = self.rtol / norm / (2 * 10**futile if attempts else 1)
             attempts, before = attempts + 1, norm
             correction, spent, reason = attempt(r, rtol, self.budget - products, not timed)
             r, norm = self._residual(x := x + correction)

@@ -81,7 +81,8 @@ def survey(job: Job) -> Plate:
     for panels, (name, rows) in zip(figure.subplots(len(groups), 2, squeeze=False), groups, strict=True):
         for axes, cost in zip(panels, _COSTS, strict=True):
             _profile(axes, rows, cost, logarithmic=True)
-            axes.set_title(PRECONDITIONERS[str(name)])
+            most = rows.groupby("method").solved.mean().max()
+            axes.set(title=PRECONDITIONERS[str(name)], ylim=(0, min(1.02, 1.1 * most + 0.02)))
     shared_legend(figure, 3)
     caption = f"Measured on one core, set-up included, over {data.matrix.nunique()} real matrices. Higher is better."
     return Plate("Performance profiles", caption, figure)

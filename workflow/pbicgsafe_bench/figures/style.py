@@ -24,7 +24,7 @@ STYLES: dict[str, tuple[str, tuple[float, ...], str]] = {
     "fbcgsr": ("#999933", (8, 4), ">"),
     "bcgsl": ("#882255", (4, 3, 1, 3), "X"),
     "scipy-bicgstab": ("#AAAAAA", (2, 1, 2, 4), "h"),
-    "p-bicgsafe-auto-pipelined": ("#44AA99", (3, 1), "p"),
+    "p-bicgsafe-auto-pipelined": ("#88CCEE", (3, 1), "p"),
     "tfqmr": ("#CC3311", (7, 2, 2, 2), "d"),
     "gmres": ("#332288", (1, 2, 3, 2), "1"),
     "lgmres": ("#DDAA33", (6, 3), "2"),
