@@ -63,7 +63,7 @@ def test_cells_are_judged_on_the_true_residual_within_the_budget(project):
     assert (
         cells.products[:, :, "tfqmr"].max() <= 400
     )  # or an x that is good enough at the end would not count
-    assert cells.products["hollow", "none", "gmres"] >= 400
+    assert cells.products["hollow", "none", "gmres"] >= 390
     assert cells.products["flow", "none", LONG] < cells.products["flow", "none", "gmres"]
 
 

@@ -36,6 +36,8 @@ def _cells(job: Job) -> Iterator[tuple[Row, Record | None]]:
                 status = (
                     cause if cause == B_IS_ZERO else "not solved" if matrix["available"] else "unavailable"
                 )
+                # The table of matrices says why one could not be had, and this one is wide enough.
+                row["just_missing"] = not (matrix["available"] or matrix.get("mistake"))
                 yield row | {"status": status, "cause": cause}, None
                 continue
             protocol = run["settings"]["protocol"]

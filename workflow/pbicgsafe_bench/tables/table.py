@@ -108,7 +108,7 @@ class Table:
         sources = lineage(job.sources)
         if self.says_what_was_solved:
             self._say_what_was_solved(job, sources)
-        if any(row.get("cause") for row in self.rows):
+        if any(row.get("cause") and not row.get("just_missing") for row in self.rows):
             self.columns = {**self.columns, "Cause": column("cause")}
         self.caption += warning(sources) + "".join(
             f" {name} is left out: {cause}." for name, cause in self._left_out(job)
