@@ -10,11 +10,11 @@ from petsc4py import PETSc
 
 from pbicgsafe.errors import NotFinite, ZeroPivot
 from pbicgsafe.frontends import petsc
-from pbicgsafe.frontends.petsc_arrays import is_reused
 from pbicgsafe.frontends.petsc_checks import anywhere
 from pbicgsafe.frontends.petsc_preconditioner import Prepared
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.names import DEFAULT_METHOD, SWITCH, preconditioner_name
+from pbicgsafe.operators.petsc_arrays import is_reused
 from pbicgsafe.result import Reason, Result
 from pbicgsafe.settings import Settings
 from pbicgsafe.solver import Solver

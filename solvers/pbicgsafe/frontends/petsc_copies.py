@@ -11,11 +11,11 @@ from petsc4py import PETSc
 
 from pbicgsafe.checks import largest_entry, require_finite
 from pbicgsafe.errors import UnfitPreconditioner, petsc_cause
-from pbicgsafe.frontends.petsc_arrays import AIJ, CSR, own_block, remote_block
 from pbicgsafe.frontends.petsc_checks import anywhere, together
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.distributed import Distributed, Halo
+from pbicgsafe.operators.petsc_arrays import AIJ, CSR, own_block, remote_block
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.preconditioners import jacobi
 from pbicgsafe.preconditioners.ilu import ILU, Staged

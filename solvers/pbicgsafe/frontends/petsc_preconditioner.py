@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 from pbicgsafe.errors import UnfitPreconditioner, petsc_cause
 from pbicgsafe.frontends import petsc_copies as copies
-from pbicgsafe.frontends.petsc_arrays import is_reused
 from pbicgsafe.frontends.petsc_checks import anywhere, together
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.petsc import Applied, Projected, Wrappers
+from pbicgsafe.operators.petsc_arrays import is_reused
 from pbicgsafe.preconditioners.ilu import ILU
 from pbicgsafe.preconditioners.jacobi import Diagonal
 

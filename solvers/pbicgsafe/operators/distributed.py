@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from pbicgsafe.frontends.petsc_arrays import broadcast
 from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
 from pbicgsafe.kernels.packs import LANES
 from pbicgsafe.operators import Product, in_turn
+from pbicgsafe.operators.petsc_arrays import broadcast
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.storage import csr, ell
 from pbicgsafe.storage.pattern import Pattern
