@@ -86,8 +86,8 @@ class PetscSystem(System):
         self.matrix, source, self.permuted = A, self.preconditioner.source, self.preconditioner.permuted
         self.layout += self.n < 0 or anywhere(self.comm, A.getLocalSize()[0] != self.n)
         (self.n, self.size), self.noisy = A.getSizes()[0], A.getType() in NOISY_TYPES
-        self._copied = [A] * bool(rows) + [source] * (source is not None and not (rows and source == A))
-        self._copied *= not self.borrows
+        copied = [A] * bool(rows) + [source] * (source is not None and not (rows and source == A))
+        self._copied = [] if self.borrows else copied
         self.may_be_stale, self._states = False, [_state(each) for each in self._copied]
 
     def read_again(self) -> None:

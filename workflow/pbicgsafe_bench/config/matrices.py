@@ -42,11 +42,6 @@ class Matrix:
         return names.slug(unicodedata.normalize("NFC", self.name))
 
 
-def _path(text: str) -> Path:
-    """A file that is missing costs only its own rows."""
-    return Path(text).expanduser() if text.startswith("~/") else Path(text)
-
-
 def _generated(entry: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     if "grid" not in entry:
         raise UserError("a generator needs `grid`, such as [64, 64]")
@@ -64,7 +59,7 @@ def _named(text: str) -> tuple[str, dict[str, Any], str | None]:
     suffix = sets.split(text)[1]
     parts = _COLLECTION_NAME.fullmatch(text)
     if suffix or not parts or Path(text).is_file():
-        path = _path(text)
+        path = sets.as_path(text)
         return path.name[: len(path.name) - len(suffix)], {"origin": "file", "path": str(path)}, None
     group, name = parts.groups()
     pinned = published()["matrices"].get(name, {}).get("group")
@@ -77,7 +72,7 @@ def _protocol(entry: dict[str, Any], config: dict[str, Any]) -> dict[str, Any]:
     protocol = {key: entry.get(key, config[key]) for key in schema()["definitions"]["protocol"]}
     rhs = protocol["rhs"]
     if rhs not in RIGHT_HAND_SIDES:
-        protocol["rhs"] = str(_path(rhs))
+        protocol["rhs"] = str(sets.as_path(rhs))
         if rhs.isalpha() and not os.path.exists(rhs):  # noqa: PTH110 (it takes a name that is too long)
             raise UserError(f"rhs: there is no file {rhs!r}. {nearest(rhs, RIGHT_HAND_SIDES)}")
     return protocol

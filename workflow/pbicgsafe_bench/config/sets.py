@@ -10,6 +10,11 @@ from pbicgsafe_bench.matrices import collection, locate
 from pbicgsafe_bench.project import published
 
 
+def as_path(text: str) -> Path:
+    """It need not exist: a file that is missing costs only its own rows."""
+    return Path(text).expanduser() if text.startswith("~/") else Path(text)
+
+
 def split(name: str) -> tuple[str, str]:
     """A file's name without the ending of a matrix file, and that ending in lower case."""
     suffix = max((end for end in SUFFIXES if name.lower().endswith(end)), key=len, default="")
@@ -40,7 +45,7 @@ def _once_each(paths: list[Path]) -> list[str]:
 def members(entry: dict[str, Any], mirror: str) -> list[str] | None:
     """The sources that it stands for, or None if it is one matrix. Raises `Unavailable` if there is no index."""
     text = entry.get("source", "")
-    path = Path(text).expanduser() if text.startswith("~/") else Path(text)
+    path = as_path(text)
     if "query" in entry:
         return collection.search(entry["query"], locate.folders(), mirror, keep_in=locate.HOME)
     if text and path.is_dir() and text not in published()["matrices"]:

@@ -30,12 +30,14 @@ class Cells:
         self.A, self.name, self.rtol, self.budget = A, name, settings["rtol"], settings["products"]
         self.b = A @ np.random.default_rng(settings["seed"]).uniform(0.5, 1.5, A.shape[0])
         self.peers = settings["peers"]
+        with np.errstate(all="ignore"):
+            self._unit = abs(self.b).max()
+            self._b_norm = np.linalg.norm(self.b / self._unit)
 
     def _residual(self, x: np.ndarray) -> tuple[np.ndarray, float]:
         with np.errstate(all="ignore"):
             r = self.b - self.A @ x
-            largest = abs(self.b).max()
-            return r, float(np.linalg.norm(r / largest) / np.linalg.norm(self.b / largest))
+            return r, float(np.linalg.norm(r / self._unit) / self._b_norm)
 
     def _ours(self, method: str, kind: str) -> dict[str, Any]:
         form: Any = {"method": OWN, "pipeline": True} if method == OWN_PIPELINED else {"method": method}

@@ -93,4 +93,4 @@ class Solves:
         return len(self.sweep("protocol")["scaling"]) * len(PAPER_FOUR)
 
     def papers_runs(self, wildcards: Any) -> list[str]:
-        return [record(wildcards.matrix, "runs", method) for method in PAPER_FOUR if method in self.methods]
+        return [files.run(wildcards.matrix, method) for method in PAPER_FOUR if method in self.methods]

@@ -24,6 +24,10 @@ def is_far(count: int | None, ours: Ensemble) -> bool:
     )
 
 
+def _has_too_few_runs(count: int | None, ours: Ensemble) -> bool:
+    return ours.runs < LEAST_RUNS and not is_far(count, ours)
+
+
 def judge(count: int | None, ours: Ensemble) -> str:
     """`count` is the published one, and None for a published failure."""
     if count is None:
@@ -37,7 +41,7 @@ def judge(count: int | None, ours: Ensemble) -> str:
     else:
         nearest = min(abs(each / count - 1) for each in ours.counts)
         verdict = IN_PART if nearest <= ROUNDING else NOT_REPRODUCED
-    if ours.runs < LEAST_RUNS and not is_far(count, ours):
+    if _has_too_few_runs(count, ours):
         return NOT_TESTED if verdict == NOT_REPRODUCED else IN_PART
     return verdict
 
@@ -49,7 +53,7 @@ def cell_verdicts(job: Job) -> Table:
             verdict, found = NOT_TESTED, evidence.why_not(matrix)
             if ours := evidence.get(matrix, method):
                 verdict = judge(count, ours)
-                found = f"{ours}{'; too few runs to settle it' * (ours.runs < LEAST_RUNS and not is_far(count, ours))}"
+                found = f"{ours}{'; too few runs to settle it' * _has_too_few_runs(count, ours)}"
             cell = {"matrix": matrix, "method": method, "paper_iterations": count}
             rows.append(cell | {"verdict": verdict, "evidence": found})
     return Table(
