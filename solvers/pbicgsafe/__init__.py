@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pbicgsafe._version import __version__
+from pbicgsafe.errors import announced
 from pbicgsafe.names import METHODS
 
 if TYPE_CHECKING:
@@ -31,7 +32,8 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.io")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    load = announced(import_module) if name == "KSP" else import_module  # PETSc may be the one who asks
+    globals()[name] = getattr(load(f"{__name__}.{_HOMES[name]}"), name)
     return globals()[name]
 
 

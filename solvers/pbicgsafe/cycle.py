@@ -9,6 +9,7 @@ from pbicgsafe.methods.base import HalfStep
 from pbicgsafe.record import Record
 from pbicgsafe.result import Breakdown, Inexact, Reason, Restart
 from pbicgsafe.space import TRIAL, X
+from pbicgsafe.stopping import AGREEMENT
 
 MOST_GROWTH = 1e12
 """A residual that has grown by this much has left only four digits in x. Starting again is cheaper."""
@@ -18,6 +19,8 @@ LAST_AUDIT = 10.0
 """This near the tolerance, the check at convergence comes soon enough."""
 FORESIGHT = 4
 """A solve is never expected to take much more than this many times as long again."""
+LEEWAY = 100.0
+"""Once a restart can gain no more, a true residual within this factor of its rounding is put down to that."""
 
 
 class Ending(NamedTuple):
@@ -34,13 +37,14 @@ class Cycle:
     def __init__(self, record: Record) -> None:
         self.record, self.work, self.stop = record, record.work, record.stop
         self.unit, self.iteration = self.work.residual_unit, record.iterations
-        self.norm = self.peak = record.norm
+        self.norm = self.peak = self.first_norm = record.norm
         self.ceiling = MOST_GROWTH * record.norm if record.settings.safeguards else math.inf
         self.gap = 0.0
         """After a near miss, the distance between the two residuals."""
         self.halfway_gap = 0.0
         """By how much the true residual of the last half step that was tested exceeded the recurrence's."""
         self.checkpoints = Checkpoints(self.work.vectors[X], self.work.spare_vectors, record.norm)
+        self.audits = record.carries_on and not record.trusts
         self.contradicted = False
         """Whether a true residual has differed from the recurrence's."""
         self.next_forecast = 0 if self.work.unconverted else math.inf
@@ -87,40 +91,53 @@ class Cycle:
         self.record.note(norm, self.work.trial)
         return norm
 
-    def _verdict_on(self, x: Array, iteration: int) -> tuple[Reason | None, float]:
+    def _trial(self) -> Array:
+        return self.work.vectors[TRIAL]
+
+    def _verdict_on(self, x: Array, iteration: int, norm: float) -> tuple[Reason | None, float]:
         """On an x whose recurrence residual has passed the test. Also returns the true residual's norm."""
         true_norm = self.record.examine(x)
         if not true_norm < math.inf:
             return None, true_norm
-        verdict = Reason.CONVERGED if self.record.trusts else self.stop.test(iteration, true_norm)
+        verdict: Reason | None = Reason.CONVERGED
+        if not self.record.trusts:
+            verdict = self.stop.confirm(iteration, norm, true_norm, self._trial, self._is_rounding)
         if verdict is Reason.CONVERGED:
             self.record.prefer_last(true_norm)
         return verdict, true_norm
 
+    def _is_rounding(self) -> bool:
+        """Whether the best true residual is as small as it can be computed, and the test will settle for that."""
+        record = self.record
+        may_gain = (
+            record.carries_on and self.iteration < self.stop.maxiter and GAIN * record.norm < self.first_norm
+        )
+        return self.stop.as_petsc and record.is_at_rounding(1.0 if may_gain else LEEWAY)
+
     def _stop_halfway(self, norm: float) -> Ending | None:
         """A half step counts as an iteration if the solve ends there. Otherwise it leaves no trace."""
-        iteration, trial = self.iteration + 1, self.work.vectors[TRIAL]
-        if not norm + max(self.gap, self.halfway_gap) <= self.stop.threshold:
+        if self.stop.remembers or not norm + max(self.gap, self.halfway_gap) <= self.stop.threshold:
             return None
-        verdict = self.stop.test(iteration, norm + self.gap)
+        iteration, x = self.iteration + 1, self.work.trial(TRIAL)
+        verdict = self.stop.test(iteration, norm + self.gap, self._trial)
         if verdict is Reason.CONVERGED:
-            verdict, true_norm = self._verdict_on(self.work.trial(TRIAL), iteration)
+            verdict, true_norm = self._verdict_on(x, iteration, norm + self.gap)
             self.halfway_gap = true_norm - norm
         elif verdict:
-            self.record.examine(self.work.trial(TRIAL))
+            self.record.examine(x)
         if not verdict:
             return None
-        self.record.note(norm, lambda: trial)
+        self.record.note(norm, self._trial)
         return Ending(verdict, True)
 
     def _obey_the_test(self, norm: float) -> Ending | None:
         """Convergence has to be confirmed by the true residual."""
-        verdict = self.stop.test(self.iteration, norm + self.gap)
+        verdict = self.stop.test(self.iteration, norm + self.gap, self.work.trial)
         if verdict is not Reason.CONVERGED:
             return self._conclude(verdict, True) if verdict else None
-        verdict, true_norm = self._verdict_on(self.work.trial(), self.iteration)
-        if verdict is Reason.CONVERGED:
-            return Ending(verdict, True)
+        verdict, true_norm = self._verdict_on(self.work.trial(), self.iteration, norm + self.gap)
+        if verdict is Reason.CONVERGED or self.stop.forgave:
+            return Ending(verdict or Reason.STAGNATION, True)
         if not verdict and self._is_a_near_miss(norm):
             return None
         return self._conclude(
@@ -144,14 +161,19 @@ class Cycle:
 
     def _audit(self, norm: float) -> Ending | None:
         """Restart if the two residuals have parted. A KSP's test may ask for steps beyond the tolerance."""
-        if norm >= FIRST_AUDIT * self.peak or not self.record.carries_on or self.record.trusts:
+        if norm >= FIRST_AUDIT * self.peak or not self.audits:
             return None
         threshold = self.stop.threshold
         if norm <= LAST_AUDIT * threshold and (norm > threshold or self.gap):
             return None
         self.peak = norm / FIRST_AUDIT / 10
         true_norm = self.record.examine(self.work.trial())
-        return None if true_norm < 10 * norm else self._conclude(Reason.RESIDUAL_GAP, False, true_norm)
+        if true_norm < 10 * norm:
+            return None
+        if true_norm < math.inf and self._is_rounding():  # all that is left is for the recurrence to converge
+            self.audits = False
+            return None
+        return self._conclude(Reason.RESIDUAL_GAP, False, true_norm)
 
     def _keep_a_checkpoint(self, norm: float) -> None:
         """So that a solve that fails can return nearly the best x that it has passed."""
@@ -181,7 +203,7 @@ class Cycle:
                 self._compare(self.record.examine(work.trial(work.method.free)), checkpoint.norm)
 
     def _compare(self, true_norm: float, norm: float) -> None:
-        self.contradicted |= not abs(true_norm - norm) <= 0.01 * norm
+        self.contradicted |= not abs(true_norm - norm) <= AGREEMENT * norm
 
     def _conclude(self, reason: Reason, final: bool, true_norm: float | None = None) -> Ending:
         """Keep what is of use. `true_norm` is that of the x in row TRIAL, if it has been tested."""
@@ -198,5 +220,6 @@ class Cycle:
             record.prefer_last(true_norm)
         else:
             self._examine(*self.checkpoints.take_all())
-        passes = untested and record.norm == true_norm and self.stop.test(self.iteration, true_norm)
+        ask = untested and record.norm == true_norm and not self.stop.remembers
+        passes = ask and self.stop.test(self.iteration, true_norm, record.best)
         return Ending(Reason.CONVERGED, True) if passes is Reason.CONVERGED else Ending(reason, final)

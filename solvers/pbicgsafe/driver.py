@@ -35,14 +35,15 @@ class Driver:
 
     def run(self, guess: Any) -> Result:
         """`guess` is this rank's entries of x0, "Mb", or None for zero on every rank."""
-        record, counts, unit = self.record, self.work.space.counts, self.stop.b_norm or 1.0
+        record, counts = self.record, self.work.space.counts
         reason = self._begin(guess)
+        unit = self.stop.b_norm or 1.0
         while not reason:
             before = record.norm
             ending = self._cycle()
             reason = ending.reason if ending.final else self._give_up(ending, before)
         return Result(
-            x=self._x(),
+            x=record.best(),
             reason=reason,
             iterations=record.iterations,
             residuals=np.array([norm / unit for norm in record.history]),
@@ -59,22 +60,19 @@ class Driver:
             cgs_iterations=self.in_relief,
         )
 
-    def _x(self) -> Array:
-        return (
-            np.zeros(self.work.vectors.n, self.work.vectors.dtype) if self.record.x is None else self.record.x
-        )
-
     def _begin(self, guess: Any) -> Reason | None:
         """The reason to stop at x0, if there is one."""
         record, work = self.record, self.work
-        if guess is not None and record.norm:
+        if guess is not None and (record.norm or self.stop.as_petsc):
             record.x = (work.preconditioned_b() if isinstance(guess, str) else guess).astype(
                 work.vectors.dtype
             )
             record.norm = work.true_residual(record.x)
             require_finite_norm(record.norm, "A times x0")
-        record.note(record.norm, self._x)
-        reason = self.stop.test(0, record.norm)
+            if not self.stop.b_norm:
+                self.stop.begin(record.norm)
+        record.note(record.norm, record.best)
+        reason = self.stop.test(0, record.norm, record.best)
         if reason or not record.norm or not self.stop.maxiter:
             return reason or (Reason.MAX_ITERATIONS if record.norm else Reason.CONVERGED)
         return None
@@ -104,7 +102,7 @@ class Driver:
         self._fetch_residual()
         self.work.start(self.method, record.x, record.norm)
         record.residual_at_hand = False
-        space.target = min(1.0, self.stop.threshold / self.work.residual_unit)
+        space.target = min(space.unit, self.stop.threshold / self.work.residual_unit)
         space.first_iteration = record.iterations
 
     def _fetch_residual(self) -> None:
@@ -132,13 +130,13 @@ class Driver:
             self.method = self.method.other_form
             return None
         self.futile = 0 if gained else self.futile + 1
-        # Rounding alone can make a residual of ε ‖b‖ look like zero, so a smaller one is not pursued.
+        # Rounding alone can make a residual of ε ‖b‖ look like zero, so only a KSP pursues a smaller one.
         at_precision = record.norm < 100 * EPSILON * stop.b_norm > 100 * stop.threshold > 0
-        if self.futile < FUTILE_RESTARTS and not at_precision:
+        if self.futile < FUTILE_RESTARTS and (stop.as_petsc or not at_precision):
             self.work.space.counts.restarts += 1
             self._take_turns(ending.reason is Reason.STAGNATION, gained)
             return None
-        if stop.settles_for(record.norm):
+        if stop.settles_for(record.norm, record.best):
             return Reason.CONVERGED
         return Reason.STAGNATION if ending.reason is Reason.RESIDUAL_GAP else ending.reason
 

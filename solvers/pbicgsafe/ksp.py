@@ -8,17 +8,17 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from pbicgsafe.errors import NotFinite, ZeroPivot
+from pbicgsafe.errors import NotFinite, ZeroPivot, announced
 from pbicgsafe.frontends import petsc
 from pbicgsafe.frontends.petsc_checks import anywhere
 from pbicgsafe.frontends.petsc_preconditioner import Prepared
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.names import DEFAULT_METHOD, SWITCH, preconditioner_name
-from pbicgsafe.operators.petsc_arrays import is_reused
+from pbicgsafe.operators.petsc_arrays import has_default_test, is_reused
 from pbicgsafe.result import Reason, Result
 from pbicgsafe.settings import Settings
 from pbicgsafe.solver import Solver
-from pbicgsafe.stopping import Tolerance
+from pbicgsafe.stopping import Current, Tolerance
 
 _REASONS = PETSc.KSP.ConvergedReason
 _OWN_REASONS = {
@@ -29,28 +29,63 @@ _OWN_REASONS = {
 
 
 class _ConvergenceTest(Tolerance):
-    """The KSP's own test decides. It sees the recurrence residual and, if that passes, the true one."""
+    """The KSP's own monitors and test, which may ask for the x that their norm belongs to."""
+
+    as_petsc = True
 
     def __init__(self, ksp: Any) -> None:
         rtol, atol, _, maxiter = ksp.getTolerances()
-        super().__init__(rtol, atol, maxiter)
-        self.ksp, self.verdict = ksp, _REASONS.ITERATING
+        super().__init__(rtol, atol, maxiter, self._monitor)
+        self.ksp, self.remembers = ksp, not has_default_test(ksp)
+        self.verdict = self.passed = _REASONS.ITERATING
+        """The last, and the last that said converged."""
+        self.current: Current | None = None
+        """Only during their calls: building x from within a product would overwrite a vector in use."""
 
-    def test(self, iteration: int, norm: float) -> Reason | None:
-        self.verdict = self.ksp.callConvergenceTest(iteration, norm)
-        if not self.verdict:
-            return None
-        return Reason.CONVERGED if self.verdict > 0 else Reason.DIVERGED
+    def _call(
+        self, function: Callable[[int, float], Any], iteration: int, norm: float, current: Current
+    ) -> Any:
+        self.ksp.setIterationNumber(iteration)
+        self.ksp.setResidualNorm(norm)
+        self.current = current
+        try:
+            return function(iteration, norm)
+        finally:
+            self.current = None
+
+    def build(self) -> Array:
+        """That may apply the preconditioner, which must not ask for x in turn."""
+        current, self.current = self.current, None
+        assert current
+        try:
+            return current()
+        finally:
+            self.current = current
+
+    def _monitor(self, iteration: int, norm: float, current: Current) -> None:
+        self.last_norm = norm
+        self.ksp.logConvergenceHistory(norm)
+        self._call(self.ksp.monitor, iteration, norm, current)
+
+    def test(self, iteration: int, norm: float, current: Current) -> Reason | None:
+        self.verdict = self._call(self.ksp.callConvergenceTest, iteration, norm, current)
+        if self.verdict > 0:
+            self.passed = self.verdict
+            return Reason.CONVERGED
+        return Reason.DIVERGED if self.verdict else None
 
     def hopeless(self) -> bool:
         """Whether the PC has failed."""
         return anywhere(self.ksp.getComm().tompi4py(), bool(self.ksp.getPC().getFailedReason()))
 
-    def settles_for(self, norm: float) -> bool:
-        self.verdict = max(self.ksp.callConvergenceTest(self.maxiter, norm), _REASONS.ITERATING)
+    def settles_for(self, norm: float, current: Current) -> bool:
+        self.test(self.maxiter, norm, current)
+        self.verdict = max(self.verdict, _REASONS.ITERATING)
         return bool(self.verdict)
 
     def petsc_reason(self, reason: Reason) -> int:
+        if self.forgave:
+            return self.passed
         if reason is Reason.NON_FINITE:
             return _REASONS.DIVERGED_PCSETUP_FAILED if self.hopeless() else _REASONS.DIVERGED_NANORINF
         if self.verdict < 0 or (self.verdict > 0 and reason is Reason.CONVERGED):
@@ -78,7 +113,9 @@ class _Follower:
             return self.solver
         if ours and pc.getType() != PETSc.PC.Type.NONE:
             raise ValueError(
-                f"pbicgsafe.KSP has its own {ours} and PETSc's {pc.getType()}. Choose one of them."
+                f"pbicgsafe.KSP has its own {ours} and PETSc's {pc.getType()}. Choose one of them: "
+                f"set -{pc.getOptionsPrefix() or ''}pc_type none, "
+                f"or leave out -{ksp.getOptionsPrefix() or ''}ksp_pbicgsafe_pc."
             )
         matrix = PETSc.Mat().createTranspose(A) if self.transposed else A
         M = Prepared(pc, ours, null_space, self.transposed)
@@ -147,11 +184,12 @@ class KSP:
         )
         self.result: Result | None = None
         """The last solve's result, whose x is this rank's entries."""
-        self._current: Callable[[], Array] | None = None
+        self._test: _ConvergenceTest | None = None
         self._followers = _Follower(transposed=False), _Follower(transposed=True)
 
     method, product = _setting("method"), _setting("product")
 
+    @announced
     def create(self, ksp: Any) -> None:
         # With this norm PETSc chooses the right side, unless the caller has asked for another.
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
@@ -163,10 +201,12 @@ class KSP:
         ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
         self.reset(ksp)
 
+    @announced
     def reset(self, ksp: Any) -> None:
         for follower in self._followers:
             follower.close()
 
+    @announced
     def setFromOptions(self, ksp: Any) -> None:
         database = PETSc.Options(ksp.getOptionsPrefix())
         for option, only in (("ksp_pc_side", "right"), ("ksp_norm_type", "unpreconditioned")):
@@ -211,11 +251,12 @@ class KSP:
         for line in lines:
             viewer.printfASCII(f"  {line}\n")
 
+    @announced
     def buildSolution(self, ksp: Any, x: Any) -> None:
         if not x:
             raise ValueError("pbicgsafe.KSP needs a vector to build the solution in")
-        if self._current:
-            petsc.fill(x, self._current())
+        if self._test and self._test.current:
+            petsc.fill(x, self._test.build())
         else:
             ksp.getSolution().copy(x)
 
@@ -225,18 +266,11 @@ class KSP:
     def solveTranspose(self, ksp: Any, b: Any, x: Any) -> None:
         self._solve(ksp, b, x, transposed=True)
 
+    @announced
     def _solve(self, ksp: Any, b: Any, x: Any, transposed: bool) -> None:
         _require_right_side(ksp)
-        stop = _ConvergenceTest(ksp)
-
-        def observe(iteration: int, norm: float, current: Callable[[], Array]) -> None:
-            self._current = current
-            ksp.setIterationNumber(iteration)
-            ksp.setResidualNorm(norm)
-            ksp.logConvergenceHistory(norm)
-            ksp.monitor(iteration, norm)
-
-        stop.observe, self.result = observe, None
+        stop, outer = _ConvergenceTest(ksp), self._test
+        self._test, self.result = stop, None
         try:
             solver = self._followers[transposed].solver_for(ksp, self.settings, self.pc)
             self.result = result = solver.solve_under(stop, b, x if ksp.getInitialGuessNonzero() else None)
@@ -254,8 +288,8 @@ class KSP:
                 warnings.warn(str(error), RuntimeWarning, stacklevel=3)
             return
         finally:
-            self._current = None
+            self._test = outer
         petsc.fill(x, result.x)
-        if not result.converged:
-            ksp.setResidualNorm(result.true_residual * stop.b_norm)
+        ksp.setIterationNumber(result.iterations)
+        ksp.setResidualNorm(stop.last_norm if result.converged else result.true_residual * stop.b_norm)
         ksp.setConvergedReason(stop.petsc_reason(result.reason))

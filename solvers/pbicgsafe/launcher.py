@@ -33,8 +33,9 @@ def world(expected: int) -> Any:
     try:
         from mpi4py import MPI
         from petsc4py import PETSc
-    except (ImportError, RuntimeError) as error:
-        raise UserError(f"PETSc and MPI are not set up ({error}). Run `pbicgsafe setup`.") from None
+    except (ImportError, RuntimeError, ValueError) as error:  # the last, beside another NumPy than theirs
+        advice = "Run `pbicgsafe setup`, or `pbicgsafe doctor` for the cause."
+        raise UserError(f"PETSc and MPI are not set up ({error}). {advice}") from None
     sizes = (MPI.COMM_WORLD.size, PETSc.COMM_WORLD.size)
     if sizes != (expected, expected):
         advice = "They do not all belong to one MPI. `pbicgsafe doctor` tells how to mend that."

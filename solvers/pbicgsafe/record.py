@@ -1,16 +1,20 @@
 """What one solve has reached: its history, and the x that it would return."""
 
 import math
-from collections.abc import Callable
+import sys
+
+import numpy as np
 
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.settings import Settings
 from pbicgsafe.space import TRIAL
-from pbicgsafe.stopping import Tolerance
+from pbicgsafe.stopping import Current, Tolerance
 from pbicgsafe.workspace import Workspace
 
 SOLVED = 1e-10
 """Whatever the tolerance, a residual this far below ‖b‖ is never given up for a later iterate."""
+LARGEST_ROUNDING = 1e-5
+"""PETSc's default rtol. A larger residual is never put down to rounding, however large x has grown."""
 
 
 class Record:
@@ -34,7 +38,18 @@ class Record:
         """Whether the recurrence alone decides convergence. One that ran on an old copy of A never does."""
         return self._trusts and not self.work.system.may_be_stale
 
-    def note(self, norm: float, current: Callable[[], Array]) -> None:
+    def best(self) -> Array:
+        return np.zeros(self.work.vectors.n, self.work.vectors.dtype) if self.x is None else self.x
+
+    def is_at_rounding(self, leeway: float) -> bool:
+        """Whether the residual of x is within this factor of the error with which it is computed."""
+        if self.x is None or not self.norm <= LARGEST_ROUNDING * self.stop.b_norm:
+            return False
+        return self.norm <= leeway * sys.float_info.epsilon * (
+            self.work.size_of_terms(self.x) + self.stop.b_norm
+        )
+
+    def note(self, norm: float, current: Current) -> None:
         """Add to the history."""
         self.history.append(norm)
         self.iterations += 1

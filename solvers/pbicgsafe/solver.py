@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -19,6 +20,8 @@ from pbicgsafe.space import Space
 from pbicgsafe.stopping import Observer, Tolerance
 from pbicgsafe.system import KEPT, System
 from pbicgsafe.workspace import MakeSpace, Workspace
+
+PICKLE_VERSION = 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,11 +41,26 @@ def _is_petsc(A: Any) -> bool:
     return loaded is not None and isinstance(A, loaded.Mat)
 
 
+class _Turn:
+    """Held during each call of a solver. A second caller is refused, whether it is a callback or a thread."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        if not self._lock.acquire(blocking=False):
+            raise RuntimeError("This Solver is in the middle of a solve. Another solve needs another Solver.")
+
+    def __exit__(self, *unused: Any) -> None:
+        self._lock.release()
+
+
 class Solver:
     """Solves A x = b for one b after another. The arguments are those of `pbicgsafe.solve`.
 
     It keeps its work vectors, and its own copy of a sparse A, until `close`, the end of a `with` block, or
     until it is dropped. On several ranks every method is collective, but dropping it is not.
+    It serves one thread at a time. On SciPy it can be copied and pickled.
 
     Example:
         >>> import pbicgsafe
@@ -93,8 +111,10 @@ class Solver:
                     raise TypeError(f"{name} must be a function, not {function!r}")
             agreed.update(vars(settings), callback=callback is None)
         self._callback, self._monitor, self._instruments = callback, monitor, instruments
+        self._threads, self._turn = threads, _Turn()
         self._work: Workspace | None = None
-        self._busy = False
+        self._matrices: tuple[Any, Any] | None = None
+        """Of a copy, until its first use: they may refer to it, and so not be whole while it is being made."""
         self._system: System | None = (
             petsc.PetscSystem(A, product) if on_petsc else scipy.ScipySystem(product, threads)
         )
@@ -103,31 +123,56 @@ class Solver:
         )
         self.update(A, M)
 
-    def _available(self) -> System:
+    def __getstate__(self) -> dict[str, Any]:
+        """What it was given. The rest holds addresses, and is made again."""
+        return {
+            "version": PICKLE_VERSION,
+            "settings": vars(self._settings),
+            "threads": self._threads,
+            "hooks": (self._callback, self._monitor, self._instruments),
+            "matrices": self._matrices or (self._system.for_a_copy() if self._system else None),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from pbicgsafe.frontends.scipy import ScipySystem
+
+        if state["version"] > PICKLE_VERSION:
+            raise ValueError("This Solver was pickled by a later release of pbicgsafe")
+        self._settings, self._threads = Settings(**state["settings"]), state["threads"]
+        self._callback, self._monitor, self._instruments = state["hooks"]
+        self._matrices, self._work, self._turn = state["matrices"], None, _Turn()
+        self._system = ScipySystem(self._settings.product, self._threads) if self._matrices else None
+
+    def _ready(self) -> System:
         if self._system is None:
             raise ValueError("This Solver has been closed")
-        if self._busy:
-            raise RuntimeError("This Solver is in the middle of a solve. Another solve needs another Solver.")
+        if self._matrices:
+            self._update(self._system, *self._matrices)
         return self._system
 
     def update(self, A: Any, M: Any = KEPT) -> None:
         """Go on with this matrix, which may be the same one with new values, and if given, this M."""
-        system = self._available()
+        with self._turn:
+            self._update(self._ready(), A, M)
+
+    def _update(self, system: System, A: Any, M: Any) -> None:
         system.update(A, M)
         for operator in (system.A, system.M) if self._instruments.convert_first else ():
             while operator and operator.conversion:
                 operator.convert()
         self._method = first_form(methods.find(self._settings.method), self._settings.pipeline, system)
+        self._matrices = None
 
     def solve(self, b: Any, x0: Any = None) -> Result:
         """The result is the caller's own: later solves do not change it."""
-        system, settings = self._available(), self._settings
-        system.check(b, x0)
-        holder = system.holder(b)
-        stop = Tolerance(settings.rtol, settings.atol, settings.maxiter, self._instruments.observe)
-        if self._monitor is not None or self._callback is not None:
-            stop.observe = self._observer(system, stop, holder)
-        result = self.solve_under(stop, b, x0)
+        with self._turn:
+            system, settings = self._ready(), self._settings
+            system.check(b, x0)
+            holder = system.holder(b)
+            stop = Tolerance(settings.rtol, settings.atol, settings.maxiter, self._instruments.observe)
+            if self._monitor is not None or self._callback is not None:
+                stop.observe = self._observer(system, stop, holder)
+            result = self._solve(system, stop, b, x0)
         if holder is not None:
             object.__setattr__(result, "x", system.hand_over(result.x, holder))
         return result
@@ -147,17 +192,22 @@ class Solver:
 
     def solve_under(self, stop: Tolerance, b: Any, x0: Any) -> Result:
         """For the KSP, which has its own test and has checked b and x0. The x is this rank's entries."""
-        system = self._available()
+        with self._turn:
+            return self._solve(self._ready(), stop, b, x0)
+
+    def _solve(self, system: System, stop: Tolerance, b: Any, x0: Any) -> Result:
         rhs, guess = system.entries(b, x0)
-        work = self._workspace(system)
-        self._busy, iterations = True, 0
+        work, iterations = self._workspace(system), 0
         system.may_be_stale = not (system.borrows or system.A is system.original)
         try:
             result = Driver(work, self._method, stop, self._settings, rhs).run(guess)
             iterations = result.iterations
             return result
+        except BaseException:
+            system.recover()
+            raise
         finally:
-            self._busy, stop.observe = False, None
+            stop.observe = None
             work.end(iterations)
 
     def _workspace(self, system: System) -> Workspace:
@@ -177,11 +227,11 @@ class Solver:
 
     def close(self) -> None:
         """Free the work vectors, the copy of A and our PETSc objects now. Results stay valid."""
-        if self._system is not None:
-            system = self._available()
-            self._free_vectors(system)
-            system.close()
-            self._system = None
+        with self._turn:
+            if self._system is not None:
+                self._free_vectors(self._system)
+                self._system.close()
+                self._system = self._matrices = None
 
     def __enter__(self) -> Self:
         return self
@@ -190,4 +240,4 @@ class Solver:
         if error is None:
             self.close()
         else:  # perhaps on this rank alone, so nothing collective may follow
-            self._work = self._system = None
+            self._work = self._system = self._matrices = None

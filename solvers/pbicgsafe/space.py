@@ -23,17 +23,19 @@ class Counts:
     products: int = 0
     reductions: int = 0
     restarts: int = 0
+    flops: int = 0
+    """On this rank, by our own code, apart from what has been logged already."""
     refreshes: list[int] = field(default_factory=list)
 
     def reset(self) -> None:
-        self.products = self.reductions = self.restarts = 0
+        self.products = self.reductions = self.restarts = self.flops = 0
         self.refreshes = []
 
 
 class Space:
     """A method asks for its steps before its loop, and then only calls them. Each is bound once and kept.
 
-    It solves `operator` x = r from x = 0, with ‖r‖ near 1 and its own rows zero. The driver sets that up.
+    It solves `operator` x = r from x = 0, with ‖r‖ near `unit`, ‖r*‖ near 1 and its own rows zero.
     """
 
     A: Operator
@@ -49,38 +51,52 @@ class Space:
         self.counts = Counts()
         self.first_iteration = 0
         """How many iterations came before this start of the method."""
+        self.unit = 1.0
+        """A power of two."""
         self.target = 0.0
-        """About how small ‖r‖ has to get, and at most 1."""
+        """About how small ‖r‖ has to get, and at most `unit`."""
         self.scaled = False
         """Whether the driver has looked at the size of A M."""
         self._steps: dict[tuple[Any, ...], Any] = {}
-        self._products: dict[tuple[Any, ...], list[Step]] = {}
+        self._products: dict[tuple[Any, ...], list[Any]] = {}
 
     def use(self, A: Operator, M: Operator | None) -> None:
         """The products that a method holds already follow, so this may be called between iterations."""
         self.A, self.M, self.operator = A, M, RightPreconditioned(A, M, TRIAL) if M else A
         for key, holder in self._products.items():
-            holder[0] = self._bind(*key)
+            holder[:] = self._bind(*key)
 
-    def _bind(self, name: str, how: str, *arguments: Any) -> Step:
-        operator = getattr(self, name)
-        return getattr(operator, how)(self.vectors, *arguments) if operator else nothing
+    def _bind(self, name: str, how: str, *arguments: Any) -> tuple[Step, int]:
+        """The step, and its flops."""
+        if not (operator := getattr(self, name)):
+            return nothing, 0
+        flops = operator.flops + sum(
+            each.flops * self.vectors.n for each in arguments if isinstance(each, Kernel)
+        )
+        return getattr(operator, how)(self.vectors, *arguments), flops
+
+    def _counted(self, holder: list[Any], products: int) -> Step:
+        counts = self.counts
+
+        def counted(*scalars: Scalar) -> None:
+            step, flops = holder
+            counts.products += products
+            counts.flops += flops
+            step(*scalars)
+
+        return counted
 
     def _product(self, *key: Any) -> Step:
         """The step that `_bind` makes from these arguments, now and after each `use`."""
         if key not in self._steps:
-            holder, counts, cost = [self._bind(*key)], self.counts, key[0] != "M"
-
-            def counted(*scalars: Scalar) -> None:
-                counts.products += cost
-                holder[0](*scalars)
-
-            self._steps[key], self._products[key] = counted, holder
+            self._products[key] = list(self._bind(*key))
+            self._steps[key] = self._counted(self._products[key], key[0] != "M")
         return self._steps[key]
 
     def sweep(self, kernel: Kernel, rows: RowNumbers = ()) -> Step:
         if (kernel, rows) not in self._steps:
-            self._steps[kernel, rows] = self.vectors.bind(kernel, None, rows)
+            holder = [self.vectors.bind(kernel, None, rows), kernel.flops * self.vectors.n]
+            self._steps[kernel, rows] = self._counted(holder, 0)
         return self._steps[kernel, rows]
 
     def product(self, source: int, target: int) -> Product:
@@ -141,6 +157,6 @@ class Space:
 
     def require_scale(self, square: float) -> None:
         """For a method that spends no product on finding the size of A M, and knows ‖A M r‖ squared."""
-        if not (self.scaled or 4.0**-SAFE_EXPONENT < square < 4.0**SAFE_EXPONENT):
+        if not (self.scaled or 4.0**-SAFE_EXPONENT < square / self.unit**2 < 4.0**SAFE_EXPONENT):
             raise Unscaled
         self.scaled = True

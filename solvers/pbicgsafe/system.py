@@ -7,6 +7,7 @@ import numpy as np
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator
 from pbicgsafe.reductions import Reduction
+from pbicgsafe.space import Counts
 
 KEPT: Any = type("Kept", (), {"__repr__": lambda _: "KEPT"})()
 """As M in an update: the preconditioner stays the one that was given before."""
@@ -39,6 +40,17 @@ class System:
     """Whether A is a copy that the solve under way has not made itself."""
     borrows = False
     """Whether no code of the caller's runs before it is closed, so that the caller's arrays need no copy."""
+    is_logged = False
+    """Whether a profiler wants to see each product, through `logged`."""
+
+    def ask_for_logging(self) -> None:
+        """Set `is_logged` for the solve that begins."""
+
+    def logged(self, A: Operator, M: Operator | None) -> tuple[Operator, Operator | None]:
+        return A, M
+
+    def log(self, counts: Counts) -> None:
+        """Report the rest of a solve's work. It is not collective."""
 
     def on_several_machines(self) -> bool:
         return False
@@ -49,6 +61,10 @@ class System:
 
     def read_again(self) -> None:
         """Take up the same matrices, which the caller may have changed."""
+        raise NotImplementedError
+
+    def for_a_copy(self) -> tuple[Any, Any]:
+        """A and M as they were given."""
         raise NotImplementedError
 
     def check(self, b: Any, x0: Any) -> None:
@@ -64,6 +80,9 @@ class System:
     def hand_over(self, x: Array, holder: Any) -> Any:
         """x as the caller's kind of vector."""
         return x
+
+    def recover(self) -> None:
+        """After an exception has ended a solve. It is not collective."""
 
     def forget_vectors(self) -> None:
         """Free what refers to the work vectors, which are about to be replaced."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, Scalar, aligned_zeros
 from pbicgsafe.kernels.packs import LANES
-from pbicgsafe.kernels.polling import HEADER_BYTES, WORDS
+from pbicgsafe.kernels.polling import END, HEADER_BYTES, WORDS
 from pbicgsafe.storage.ell import WINDOW
 
 Step = Callable[..., None]
@@ -76,6 +76,7 @@ class Vectors:
         whole = aligned_zeros(header + count * stride, dtype)
         self.array, self.words = whole[header:].reshape(count, stride), whole.view(np.int64)[:WORDS]
         """`words` tell the kernels which reduction to poll."""
+        self.words[END] = self.end
         self.allows_thread = False
         """Whether a thread may poll it instead, during code that is not ours."""
         self._rows = [self.array[row, :n] for row in range(count)]
@@ -89,14 +90,14 @@ class Vectors:
         cuts = [n * part // parts // WINDOW * WINDOW for part in range(parts)]
         self.spans = list(pairwise([*cuts, self.end]))
         self.threads = 1 if parts == 1 else min(threads or default_threads(), parts)
-        self._pool = ThreadPoolExecutor(self.threads - 1) if self.threads > 1 else None
+        self._pools: dict[int, ThreadPoolExecutor] = {}
 
     def __getitem__(self, row: int) -> Array:
         return self._rows[row]
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown()
+        if pool := self._pools.pop(os.getpid(), None):
+            pool.shutdown()
 
     def bind_span(
         self, kernel: Kernel, matrix: Any, lo: int, hi: int, rows: RowNumbers = (), sums: Array | None = None
@@ -123,13 +124,17 @@ class Vectors:
             return steps[0]
         cuts = [len(steps) * thread // self.threads for thread in range(self.threads + 1)]
         own, *others = (in_sequence(steps[first:last]) for first, last in pairwise(cuts))
-        pool = self._pool
+        pools = self._pools
 
         def together(*scalars: Scalar) -> None:
-            pending = [pool.submit(share, *scalars) for share in others] if pool else []
-            own(*scalars)
-            for future in pending:
-                future.result()
+            if others and os.getpid() not in pools:  # a forked process has none of its parent's threads
+                pools[os.getpid()] = ThreadPoolExecutor(len(others))
+            pending = [pools[os.getpid()].submit(share, *scalars) for share in others]
+            try:
+                own(*scalars)
+            finally:  # after Ctrl-C too, or a thread might still be writing when the next solve starts
+                for future in pending:
+                    future.result()
 
         return together
 

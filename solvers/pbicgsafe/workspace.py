@@ -2,7 +2,8 @@
 
 A method solves for a correction to the best x known. The correction's right-hand side, and the operator if
 need be, are scaled by powers of two. That changes no digit, and keeps the inner products within range
-whatever the scale of A and b.
+whatever the scale of A and b. But code that is not ours may have an absolute tolerance, so for that the
+right-hand side keeps the caller's scale wherever that is in range.
 """
 
 import contextvars
@@ -22,6 +23,7 @@ from pbicgsafe.system import System
 from pbicgsafe.vectors import Vectors
 
 MakeSpace = Callable[[Vectors, Reduction, int], Space]
+FAR_FROM_OVERFLOW = 2.0**800
 _QUIET = contextvars.Context()
 """In it NumPy does not warn of overflow. Entering it takes a twentieth of the time of `np.errstate`."""
 _QUIET.run(np.seterr, all="ignore")
@@ -39,13 +41,13 @@ class Workspace:
     """The x that the method corrects. None is zero."""
 
     def __init__(self, system: System, rows: int, reduction: Reduction, make_space: MakeSpace) -> None:
-        self.system, self.rank = system, reduction.rank
+        self.system, self.reduction, self.rank = system, reduction, reduction.rank
         self.vectors = Vectors(rows, system.n, system.dtype, system.threads)
         self.space = make_space(self.vectors, reduction, system.size)
-        self._in_use: tuple[Operator, Operator | None, int] | None = None
+        self._in_use: tuple[Operator, Operator | None, int, bool] | None = None
         self._originals: dict[int, tuple[Operator, Product]] = {}
         self._residual_exponent = self._operator_exponent = 0
-        self._used = False
+        self._used = self._keeps_scale = False
         self._quietly: Callable[..., Array] = _QUIET.copy().run
         self.unconverted: list[Operator] = []
         self.spare_vectors: list[Array] = []
@@ -61,7 +63,9 @@ class Workspace:
         self.method, self.b, self.base = method, b, None
         self.space.counts.reset()
         self.space.scaled, self._operator_exponent = False, 0
+        self.system.ask_for_logging()
         self.use_operators()
+        self._keeps_scale = self.space.operator.opaque
         if self.unconverted:
             self.convert_for(0)
         self.vectors[method.free][:] = b
@@ -87,13 +91,17 @@ class Workspace:
                 operator.conversion.note_solve(iterations)
         self.b = self.base = self.vectors[X]
         self.vectors.words[TEST] = 0
+        self.reduction.abandon()
+        self.system.log(self.space.counts)
 
     def use_operators(self) -> None:
         """Have the method's products follow the system's operators."""
-        A, M, exponent = wanted = self.system.A, self.system.M, self._operator_exponent
+        system = self.system
+        A, M, exponent, _ = wanted = system.A, system.M, self._operator_exponent, system.is_logged
         if wanted != self._in_use:
-            self.space.use(Scaled(A, 2.0**-exponent) if exponent else A, M)
             self._in_use, self.unconverted = wanted, [each for each in (A, M) if each and each.conversion]
+            A, M = system.logged(A, M) if system.is_logged else (A, M)
+            self.space.use(Scaled(A, 2.0**-exponent) if exponent else A, M)
 
     def read_again(self) -> None:
         """Take up the caller's matrix as it is now."""
@@ -109,18 +117,27 @@ class Workspace:
         preconditioned = system.M or system.scale is not None
         size = None if preconditioned else system.A.magnitude
         if size is None:
-            self._take_residual(residual_norm)
-            self.space.product(R, SHADOW)()
-            size = self.space.norm(SHADOW, SHADOW)
+            size = self._size_of_product(residual_norm)
+            if self.space.unit != 1 and not 1 / FAR_FROM_OVERFLOW < size < FAR_FROM_OVERFLOW:
+                self._keeps_scale = False
+                size = self._size_of_product(residual_norm)
+            size /= self.space.unit
             require_finite_norm(size, "A, or the preconditioner," if preconditioned else "A")
         self.space.scaled = True
         if abs(_exponent(size)) > SAFE_EXPONENT:
             self._operator_exponent += _exponent(size)
             self.use_operators()
 
+    def _size_of_product(self, residual_norm: float) -> float:
+        self._take_residual(residual_norm)
+        self.space.product(R, SHADOW)()
+        return self.space.norm(SHADOW, SHADOW)
+
     def _take_residual(self, norm: float) -> None:
         """Scale the true residual, from the free row into row R."""
-        self._residual_exponent = _exponent(norm)
+        exponent, A, M = _exponent(norm), self.system.A, self.system.M
+        kept = self._keeps_scale and abs(exponent) <= min(A.widest_scale, (M or A).widest_scale)
+        self._residual_exponent, self.space.unit = (0, 2.0**exponent) if kept else (exponent, 1.0)
         self.vectors.padding.fill(0)
         self._quietly(
             np.multiply, self.vectors[self.method.free], 2.0**-self._residual_exponent, self.vectors[R]
@@ -135,13 +152,12 @@ class Workspace:
             vectors.bytes[FIRST_OWN : method.zeroed].fill(0)
         else:  # pages that are never touched cost nothing
             vectors.bytes[self.method.free].fill(0)
-        vectors[SHADOW][:] = vectors[R]
+        self._quietly(np.multiply, vectors[R], 1 / self.space.unit, vectors[SHADOW])
         if restarts:
             # A purely random r* cures a breakdown too, but often converges more slowly than one near r.
             generator = np.random.default_rng([restarts, self.rank])
-            generator.standard_normal(out=vectors[SHADOW].view(np.float64))
-            vectors[SHADOW][:] /= math.sqrt(self.system.size)
-            vectors[SHADOW][:] += vectors[R]
+            noise = generator.standard_normal(vectors[SHADOW].view(np.float64).size).view(vectors.dtype)
+            vectors[SHADOW][:] += noise / math.sqrt(self.system.size)
         self.method, self.base, self._used = method, base, True
 
     def preconditioned_b(self) -> Array:
@@ -168,18 +184,34 @@ class Workspace:
         quietly(np.multiply, correction, 2.0**exponent, trial)
         return trial if self.base is None else quietly(np.add, trial, self.base, trial)
 
-    def true_residual(self, x: Array) -> float:
-        """‖b − A x‖, with x left in row TRIAL and the residual in the free row. NaN if x is not finite."""
-        free, original = self.method.free, self.system.original
-        trial, residual = self.vectors[TRIAL], self.vectors[free]
+    def _multiply_by_the_original(self, x: Array) -> Array:
+        """From row TRIAL into the free row."""
+        free, original, trial = self.method.free, self.system.original, self.vectors[TRIAL]
         if x is not trial:
             trial[:] = x
         if self._originals.get(free, (None,))[0] is not original:
             self._originals[free] = original, original.bind(self.vectors, TRIAL, free)
         self.space.counts.products += 1
         self._originals[free][1]()
-        self._quietly(np.subtract, self.b, residual, residual)
-        return self.space.norm(free, TRIAL)  # an empty column of A would hide a NaN in x
+        return self.vectors[free]
+
+    def true_residual(self, x: Array) -> float:
+        """‖b − A x‖, with x left in row TRIAL and the residual in the free row. NaN if x is not finite."""
+        product = self._multiply_by_the_original(x)
+        self._quietly(np.subtract, self.b, product, product)
+        return self.space.norm(self.method.free, TRIAL)  # an empty column of A would hide a NaN in x
+
+    def size_of_terms(self, x: Array) -> float:
+        """About the norm of all the terms of A x: with random signs in x, they no longer cancel.
+
+        It leaves the work vectors as they were.
+        """
+        rows = [TRIAL, self.method.free]
+        saved = self.vectors.array[rows]
+        self._multiply_by_the_original(x * np.random.default_rng(self.rank).choice((-1.0, 1.0), len(x)))
+        size = self.space.norm(self.method.free, TRIAL)
+        self.vectors.array[rows] = saved
+        return size if size < math.inf else 0.0
 
     def gap(self) -> float:
         """The distance between the recurrence residual and the true one. It uses up the free row."""

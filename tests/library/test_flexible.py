@@ -167,3 +167,23 @@ def test_the_error_of_an_M_that_takes_nothing_is_its_own():
 
     with pytest.raises(KeyError, match="float64"):
         solve(tridiagonal().astype(np.float32), np.ones(50), M=Counted(50, broken, np.float32))
+
+
+@pytest.mark.parametrize("size", [1e-30, 6e-6, 1e6, 1e30])
+def test_a_preconditioner_with_an_absolute_tolerance(size, pipeline):
+    A, b = convection(20, 0.3), random_vector(400)
+    b *= size / np.linalg.norm(b)
+    M = LinearOperator(A.shape, lambda r: gmres(A, r, rtol=1e-3, atol=1e-6 * size)[0], dtype=float)
+    result = solve(A, b, M=M, rtol=1e-5, pipeline=pipeline)
+    assert result.converged and result.iterations <= 4 and residual(A, b, result.x) <= 1e-5
+
+
+@pytest.mark.parametrize("exponent", [-600, -100, -20, 0, 20, 100, 600])
+def test_other_code_gets_the_callers_scale_if_that_is_in_range(exponent, method):
+    A, b = general()
+    seen = []
+    operator = LinearOperator(A.shape, lambda x: seen.append(x) or A @ x, dtype=float)
+    result = solve(operator, np.ldexp(b, exponent), method)
+    assert np.array_equal(seen[0], np.ldexp(b, exponent)) == (abs(exponent) <= 100)
+    assert np.array_equal(result.x, np.ldexp(solve(A, b, method).x, exponent)) or method.endswith("auto")
+    assert result.converged

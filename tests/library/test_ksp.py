@@ -124,3 +124,9 @@ def test_preconditioners(solves, pc, method):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_on_ranks(ranks, check):
     outcome("ksp_checks.py", ranks, check)
+
+
+@pytest.mark.parametrize("check", checks_of("embedding_checks.py"))
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_inside_other_code(ranks, check):
+    outcome("embedding_checks.py", ranks, check)

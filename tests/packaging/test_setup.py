@@ -84,3 +84,21 @@ def test_doctor_finds_a_launcher_that_starts_separate_copies(programs, tmp_path)
     assert done.returncode == 1
     assert "starts separate copies" in done.stdout
     assert "-> That mpiexec is another MPI's" in done.stdout
+
+
+@pytest.mark.parametrize(
+    "failure",
+    [
+        'raise ValueError("numpy.dtype size changed, may indicate binary incompatibility.")',
+        'import sys; print("AttributeError: _ARRAY_API not found", file=sys.stderr); raise ImportError("no")',
+    ],
+)
+def test_doctor_names_a_petsc4py_that_was_built_for_another_numpy(tmp_path, monkeypatch, failure):
+    (tmp_path / "petsc4py").mkdir()
+    (tmp_path / "petsc4py/__init__.py").touch()
+    (tmp_path / "petsc4py/PETSc.py").write_text(failure)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    program = "from pbicgsafe_bench.stack.diagnosis import _stack; print(*_stack())"
+    found = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert f"the petsc4py in {tmp_path / 'petsc4py'} was built for another NumPy than 2." in found
+    assert "BROKEN" in found and "MPI" not in found.replace(str(tmp_path), "")

@@ -52,6 +52,8 @@ class Adapted(Operator):
         """`single` says that A is in single precision, so that SciPy might have passed such vectors."""
         self.role, self.declared, self.made_from = name, operator.dtype, (operator, dtype, single)
         precisions = (_in_double, _in_single) if single or is_single(operator) else (_in_double,)
+        if _in_single in precisions:
+            self.widest_scale = 60
         self.ways: list[Apply] = [partial(precision, operator.matvec) for precision in precisions]
         if dtype.kind == "c" and not is_complex(operator):
             by_parts: list[Apply] = [partial(_by_parts, way) for way in self.ways]
@@ -88,7 +90,8 @@ def _as_we_store_it(A: Any) -> bool:
     indices_fit = (
         A.indptr.dtype == A.indices.dtype == np.int32 and A.indptr.flags.carray and A.indices.flags.carray
     )
-    return indices_fit and A.data.dtype == np.float64 and A.data.flags.carray
+    lengths_fit = len(A.indptr) == A.shape[0] + 1 and A.indptr[-1] <= min(len(A.indices), len(A.data))
+    return indices_fit and lengths_fit and A.data.dtype == np.float64 and A.data.flags.carray
 
 
 class Callers(Operator):

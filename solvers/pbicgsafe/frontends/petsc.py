@@ -14,8 +14,10 @@ from pbicgsafe.frontends.petsc_preconditioner import Preconditioner, Prepared
 from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.names import preconditioner_name
 from pbicgsafe.operators import Operator
-from pbicgsafe.operators.petsc import Applied, Wrappers
+from pbicgsafe.operators.petsc import Applied, Logged, Wrappers
+from pbicgsafe.operators.petsc_arrays import count_reductions
 from pbicgsafe.reductions import MPIReduction, Reduction
+from pbicgsafe.space import Counts
 from pbicgsafe.system import KEPT, System
 
 NOISY_TYPES = ("mffd", "schurcomplement")
@@ -55,6 +57,18 @@ class PetscSystem(System):
     def on_several_machines(self) -> bool:
         return checks.differ(self.comm, MPI.Get_processor_name())
 
+    def ask_for_logging(self) -> None:
+        self.is_logged = PETSc.Log.isActive()
+
+    def logged(self, A: Operator, M: Operator | None) -> tuple[Operator, Operator | None]:
+        """PETSc's own operators log themselves."""
+        return Logged(A, "MatMult") if A.flops else A, Logged(M, "PCApply") if M and M.flops else M
+
+    def log(self, counts: Counts) -> None:
+        PETSc.Log.logFlops(counts.flops)
+        if self.is_logged and self.comm.size > 1:
+            count_reductions(counts.reductions)
+
     def _collect_garbage(self) -> None:
         """petsc4py keeps a dropped parallel object, such as an earlier x, until all ranks ask to free it."""
         if self.comm.size > 1:
@@ -93,6 +107,12 @@ class PetscSystem(System):
     def read_again(self) -> None:
         self.update(self.matrix)
 
+    def for_a_copy(self) -> tuple[Any, Any]:
+        raise TypeError(
+            "A Solver on PETSc cannot be copied or pickled, as its matrices belong to these ranks. "
+            "Make another Solver."
+        )
+
     def check(self, b: Any, x0: Any) -> None:
         with together(self.matrix) as agreed:
             checks.check_vector(b, self.matrix, "b")
@@ -106,7 +126,8 @@ class PetscSystem(System):
         if self.preconditioner.is_spoiled or (self._copied and anywhere(self.comm, changed)):
             self.read_again()
         self.wrap.layout = (self.n, self.size), b.getBlockSize(), self.comm
-        return b.array_r, None if x0 is None else x0.array_r
+        # With a reference of its own, the view of b outlasts a callback's `destroy`.
+        return copy.copy(b).array_r, None if x0 is None else x0.array_r
 
     def holder(self, b: Any) -> Any:
         self._collect_garbage()
@@ -114,6 +135,9 @@ class PetscSystem(System):
 
     def hand_over(self, x: Array, holder: Any) -> Any:
         return fill(holder, x)
+
+    def recover(self) -> None:
+        self.wrap.unlock()
 
     def forget_vectors(self) -> None:
         self.wrap.destroy()

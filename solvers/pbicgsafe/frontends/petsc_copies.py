@@ -123,7 +123,9 @@ def factored(P: Any, transposed: bool, rows: Rows | None, earlier: ILU | None) -
             indptr, indices, values = own_block(source)
             require_finite(largest_entry(values), "A")
             pattern = pattern_of(indptr, indices, earlier.pattern if earlier else None)
-        staged = Staged(earlier, pattern, values, SCALAR, P.getOwnershipRange()[0])
+        with PETSc.Log.Event("MatLUFactorNum"):
+            staged = Staged(earlier, pattern, values, SCALAR, P.getOwnershipRange()[0])
+            PETSc.Log.logFlops(staged.flops)
     for matrix in made:
         matrix.destroy()
     return staged.take_up()

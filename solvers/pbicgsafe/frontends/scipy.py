@@ -137,6 +137,9 @@ class ScipySystem(System):
     def read_again(self) -> None:
         self.update(*self.given)
 
+    def for_a_copy(self) -> tuple[Any, Any]:
+        return self.given
+
     def entries(self, b: Any, x0: Any) -> tuple[Array, Any]:
         if _kind(self.given[0]) != self._kind:
             self.read_again()

@@ -2,10 +2,8 @@
 
 import contextlib
 import ctypes
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,11 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pbicgsafe.errors import CompilerOff
-
-try:
-    import fcntl
-except ImportError:  # Windows
-    fcntl = None  # type: ignore[assignment]
+from pbicgsafe.kernels.cache import Cache
 
 # `numba.typeof` would take most of a small solve's time, but serves if a release drops this private function.
 _fingerprint = getattr(getattr(numba, "_dispatcher", None), "compute_fingerprint", numba.typeof)
@@ -29,29 +23,6 @@ Array = NDArray[Any]
 Scalar = Any
 """A float, or a complex number in a complex system."""
 KERNEL_ARGUMENTS = 5
-
-
-@contextlib.contextmanager
-def _locked(folder: str | None) -> Iterator[None]:
-    """One process compiles while the others wait: Numba's cache index is not safe for two writers."""
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):  # some cluster file systems have no locks
-            if folder and fcntl:
-                descriptor = os.open(folder, os.O_RDONLY)
-                stack.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-
-
-def _newest_source() -> float:
-    package = Path(__file__).parents[1]
-    folders = ("kernels", "methods", "storage", "preconditioners")
-    return max(
-        (path.stat().st_mtime for name in folders for path in (package / name).rglob("*.py")), default=0
-    )
-
-
-_SOURCE_STAMP = _newest_source()
 
 
 class Compiled:
@@ -77,30 +48,29 @@ class Compiled:
 
     @cached_property
     def _was_cached(self) -> bool:
-        name = f"{self.function.__module__.rpartition('.')[2]}.{self.function.__name__}-*.nbi"
-        with contextlib.suppress(OSError):
-            indexes = Path(self._dispatcher.stats.cache_path or os.devnull).glob(name)
-            return any(index.stat().st_mtime >= _SOURCE_STAMP for index in indexes)
-        return False
+        return bool(self._cache and self._cache.files.has_any())
 
     def _compile(self, examples: tuple[Any, ...]) -> Callable[..., Any]:
-        signature = tuple(numba.typeof(example) for example in examples)
-        if signature not in self._dispatcher.overloads:
-            with _locked(self._dispatcher.stats.cache_path):
-                self._dispatcher.compile(signature)
-        return self._dispatcher.overloads[signature].entry_point
+        signature, dispatcher = tuple(numba.typeof(example) for example in examples), self._dispatcher
+        if signature not in dispatcher.overloads:
+            codegen = dispatcher.targetctx.codegen()
+            with self._cache.turn(signature, codegen) if self._cache else contextlib.nullcontext():
+                dispatcher.compile(signature)
+        return dispatcher.overloads[signature].entry_point
+
+    @cached_property
+    def _cache(self) -> Cache | None:
+        try:
+            return Cache(self.function)
+        except (RuntimeError, OSError):  # nowhere to write: compile in each process
+            return None
 
     @cached_property
     def _dispatcher(self) -> Any:
-        dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(
-            self.function
-        )
-        with contextlib.suppress(RuntimeError):  # nowhere to write a cache: compile in each process
-            dispatcher.enable_caching()
-            # Numba looks at a function's own file only, but kernels inline code from the others.
-            with contextlib.suppress(AttributeError):
-                index = dispatcher._cache._cache_file
-                index._source_stamp = (index._source_stamp, _SOURCE_STAMP)
+        compiling = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+        dispatcher = compiling(self.function)
+        if self._cache:
+            dispatcher._cache = self._cache  # what `enable_caching` does with Numba's own
         return dispatcher
 
     def __call__(self, *arguments: Any) -> Any:
@@ -113,17 +83,18 @@ class Kernel(Compiled):
     V has a vector in each row. A is the matrix if the pass computes a product on its way, else None.
     The pass leaves its share of `sums` inner products at the start of the array of that name.
     `rows` are fixed when it is bound, and `scalars` are given with each call.
+    `flops` is its arithmetic on each entry, apart from the product's.
     """
 
-    def __init__(self, function: Callable[..., None], sums: int) -> None:
+    def __init__(self, function: Callable[..., None], sums: int, flops: int) -> None:
         super().__init__(function)
-        self.sums = sums
+        self.sums, self.flops = sums, flops
         self.scalars = function.__code__.co_argcount - KERNEL_ARGUMENTS
         """Rows included."""
 
 
-def kernel(sums: int = 0) -> Callable[[Callable[..., None]], Kernel]:
-    return lambda function: Kernel(function, sums)
+def kernel(sums: int = 0, flops: int = 0) -> Callable[[Callable[..., None]], Kernel]:
+    return lambda function: Kernel(function, sums, flops)
 
 
 def _aligned(make: Callable[..., Array], size: int, dtype: Any = np.float64) -> Array:

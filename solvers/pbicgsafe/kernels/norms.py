@@ -11,7 +11,7 @@ _SCALES = 1.0, _UP, _DOWN
 _SMALL, _LARGE = 1e-250, 1e300
 
 
-@kernel(sums=3)
+@kernel(sums=3, flops=2)
 def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness: int, n: int) -> None:
     """The sum of squares of a row at three scales, one of which neither overflows nor underflows.
 

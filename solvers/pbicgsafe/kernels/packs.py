@@ -6,6 +6,8 @@ the same way on every processor. In a complex array a pack is a single entry, so
 
 Only compiled code can call these functions. Each writes its instructions in place: as a compiled function of
 its own, each would add to the time that a first solve waits for the compiler.
+
+With NUMBA_BOUNDSCHECK=1, which has Numba check the indices of arrays, every load and store of a pack is checked too.
 """
 
 import operator
@@ -13,10 +15,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from pbicgsafe.kernels.polling import END, word
 
 LANES = 8
 Pack = Any
@@ -50,7 +54,8 @@ class _PackModel(models.PrimitiveModel):
 @register_model(_RowsType)
 class _RowsModel(models.StructModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        members = [("data", types.CPointer(types.float64)), ("stride", types.intp)]
+        sizes = ("stride", "count", "first", "end")  # the last three are bounds: on rows, and on entries
+        members = [("data", types.CPointer(types.float64)), *((name, types.intp) for name in sizes)]
         super().__init__(manager, numba_type, members)
 
 
@@ -82,8 +87,19 @@ _define_arithmetic((operator.sub, operator.isub), "fsub")
 _define_arithmetic((operator.mul,), "fmul")
 
 
-def _entry(context: Any, builder: Any, rows: Any, row: Any, k: Any) -> Any:
+def _require_within(context: Any, builder: Any, index: Any, width: int, first: Any, end: Any) -> None:
+    """Under the debug switch: that `width` places from `index` on lie from `first` up to `end`."""
+    if config.BOUNDSCHECK:
+        beyond = builder.icmp_signed(">", index, builder.sub(end, end.type(width)))
+        with cgutils.if_unlikely(builder, builder.or_(builder.icmp_signed("<", index, first), beyond)):
+            context.call_conv.return_user_exc(builder, IndexError, ("a pack is out of bounds",))
+
+
+def _entry(context: Any, builder: Any, rows: Any, row: Any, k: Any, width: int, storing: bool) -> Any:
+    """The address of `width` entries."""
     view = cgutils.create_struct_proxy(_rows)(context, builder, value=rows)
+    _require_within(context, builder, row, 1, row.type(0), view.count)
+    _require_within(context, builder, k, width, k.type(0) if storing else view.first, view.end)
     return builder.gep(view.data, [builder.add(builder.mul(row, view.stride), k)])
 
 
@@ -95,25 +111,41 @@ def _is_complex(kind: Any) -> bool:
     return isinstance(getattr(kind, "dtype", kind), types.Complex)
 
 
-@intrinsic
-def packed(typing: Any, array: Any) -> Any:
-    """A C-contiguous 2-D array as `Rows`."""
-
+def _as_rows(array: Any, bounds: Callable[[Any, Any], tuple[Any, Any, Any]]) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if _is_complex(array):
             return impl_ret_borrowed(context, builder, array, arguments[0])
         source = context.make_array(array)(context, builder, arguments[0])
         view = cgutils.create_struct_proxy(_rows)(context, builder)
         view.data, view.stride = source.data, builder.extract_value(source.shape, 1)
+        if config.BOUNDSCHECK:
+            view.count, view.first, view.end = bounds(builder, source)
         return view._getvalue()
 
     return (array if _is_complex(array) else _rows)(array), lower
 
 
-def _pack_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+@intrinsic
+def packed(typing: Any, V: Any) -> Any:
+    """The work vectors as `Rows`. A pack may reach into the zeros on either side of a vector."""
+
+    def bounds(builder: Any, source: Any) -> tuple[Any, Any, Any]:
+        end = builder.load(word(builder, source.data, END))
+        return builder.extract_value(source.shape, 0), end.type(1 - LANES), builder.add(end, end.type(LANES))
+
+    return _as_rows(V, bounds)
+
+
+@intrinsic
+def flat(typing: Any, array: Any) -> Any:
+    """Any other real, C-contiguous 2-D array as `Rows`, of which there is one."""
+    return _as_rows(array, lambda _, source: (source.nitems.type(1), source.nitems.type(0), source.nitems))
+
+
+def _pack_at(context: Any, builder: Any, signature: Any, arguments: Any, storing: bool) -> Any:
     index = zip(cgutils.unpack_tuple(builder, arguments[1]), signature.args[1], strict=True)
     row, k = (context.cast(builder, number, kind, types.intp) for number, kind in index)
-    return _as_pack(builder, _entry(context, builder, arguments[0], row, k))
+    return _as_pack(builder, _entry(context, builder, arguments[0], row, k, LANES, storing))
 
 
 type_callable(operator.getitem)(lambda context: lambda rows, index: _pack if rows == _rows else None)
@@ -124,30 +156,34 @@ type_callable(operator.setitem)(
 
 @lower_builtin(operator.getitem, _RowsType, types.BaseTuple)
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_pack_at(context, builder, signature, arguments), align=8)
+    return builder.load(_pack_at(context, builder, signature, arguments, False), align=8)
 
 
 @lower_builtin(operator.setitem, _RowsType, types.BaseTuple, _PackType)
 def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    builder.store(arguments[2], _pack_at(context, builder, signature, arguments), align=8)
+    builder.store(arguments[2], _pack_at(context, builder, signature, arguments, True), align=8)
     return context.get_dummy_value()
 
 
-def _listed(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+def _listed(context: Any, builder: Any, signature: Any, arguments: Any, storing: bool) -> list[Any]:
     """For arguments (rows, row, indices, j): the addresses of rows[row, indices[j, lane]]."""
     rows, row, indices, j = arguments[:4]
-    data = context.make_array(signature.args[2])(context, builder, indices).data
-    first = builder.gep(data, [builder.mul(j, j.type(LANES))])
+    array, start = (
+        context.make_array(signature.args[2])(context, builder, indices),
+        builder.mul(j, j.type(LANES)),
+    )
+    _require_within(context, builder, start, LANES, j.type(0), array.nitems)
+    first = builder.gep(array.data, [start])
     # Loads are what limits a gather, so the indices are loaded a word at a time. Processors are little-endian.
     bits, words = signature.args[2].dtype.bitwidth, builder.bitcast(first, j.type.as_pointer())
     places = [
-        builder.and_(builder.lshr(word, j.type(shift)), j.type(2**bits - 1))
-        for word in (
+        builder.and_(builder.lshr(loaded, j.type(shift)), j.type(2**bits - 1))
+        for loaded in (
             builder.load(builder.gep(words, [_LANE(at)]), align=2) for at in range(LANES * bits // 64)
         )
         for shift in range(0, 64, bits)
     ]
-    return [_entry(context, builder, rows, row, place) for place in places]
+    return [_entry(context, builder, rows, row, place, 1, storing) for place in places]
 
 
 @intrinsic
@@ -156,7 +192,7 @@ def gather(typing: Any, rows: Any, row: Any, indices: Any, j: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _assemble(
-            builder, [builder.load(at) for at in _listed(context, builder, signature, arguments)]
+            builder, [builder.load(at) for at in _listed(context, builder, signature, arguments, False)]
         )
 
     return _pack(_rows, types.intp, indices, types.intp), lower
@@ -167,7 +203,7 @@ def scatter(typing: Any, rows: Any, row: Any, indices: Any, j: Any, pack: Any) -
     """Store a pack in rows[row, indices[j, :]], for unsigned indices."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        for lane, at in enumerate(_listed(context, builder, signature, arguments)):
+        for lane, at in enumerate(_listed(context, builder, signature, arguments, True)):
             builder.store(builder.extract_element(arguments[4], _LANE(lane)), at)
         return context.get_dummy_value()
 

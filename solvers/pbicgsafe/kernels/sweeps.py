@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pbicgsafe.kernels.packs import _LANE, _VECTOR, LANES, _pack
+from pbicgsafe.kernels.packs import _LANE, _VECTOR, LANES, _pack, _require_within
 
 _AHEAD = 4096
 """Bytes: a page, since a processor's own prefetching stops at the end of one."""
@@ -67,7 +67,10 @@ def clear_padding(typing: Any, V: Any, row: Any, n: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array = context.make_array(V)(context, builder, arguments[0])
-        first = builder.add(builder.mul(arguments[1], builder.extract_value(array.shape, 1)), arguments[2])
+        (count, stride), (_, row, n) = cgutils.unpack_tuple(builder, array.shape), arguments
+        _require_within(context, builder, row, 1, row.type(0), count)
+        _require_within(context, builder, n, LANES, n.type(0), stride)
+        first = builder.add(builder.mul(row, stride), n)
         cgutils.memset(
             builder, builder.gep(array.data, [first]), first.type(LANES * V.dtype.bitwidth // 8), 0
         )

@@ -15,7 +15,7 @@ P, AP, AT, ROWS = range(FIRST_OWN, FIRST_OWN + 4)
 T = R  # r is not needed again once t is known
 
 
-@kernel(sums=2)
+@kernel(sums=2, flops=4)
 def residual_dots(A: None, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
     ρ = rr = zero(v)
@@ -25,14 +25,14 @@ def residual_dots(A: None, V: Array, lo: int, hi: int, sums: Array) -> None:
     sums[0], sums[1] = total(ρ), total(rr)
 
 
-@kernel()
+@kernel(flops=4)
 def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ω: Scalar) -> None:
     v = packed(V)
     for k in packs(v, lo, hi):
         v[P, k] = v[R, k] + β * (v[P, k] - ω * v[AP, k])
 
 
-@kernel(sums=1)
+@kernel(sums=1, flops=2)
 def sigma(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
     σ = zero(v)
@@ -41,14 +41,14 @@ def sigma(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     sums[0] = total(σ)
 
 
-@kernel()
+@kernel(flops=2)
 def half_step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar) -> None:
     v = packed(V)
     for k in packs(v, lo, hi):
         v[T, k] = v[R, k] - α * v[AP, k]
 
 
-@kernel(sums=3)
+@kernel(sums=3, flops=6)
 def omega_dots(A: Any, V: Array, lo: int, hi: int, sums: Array, safeguards: Scalar) -> None:
     v = packed(V)
     AtAt = Att = tt = zero(v)
@@ -61,7 +61,7 @@ def omega_dots(A: Any, V: Array, lo: int, hi: int, sums: Array, safeguards: Scal
     sums[0], sums[1], sums[2] = total(AtAt), total(Att), total(tt)
 
 
-@kernel(sums=2)
+@kernel(sums=2, flops=10)
 def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scalar) -> None:
     v = packed(V)
     ρ = rr = zero(v)

@@ -20,7 +20,7 @@ Q, MQ, AP, W, S, MR, FREE, ROWS = range(FIRST_OWN, FIRST_OWN + 8)
 DOTS = 5
 
 
-@kernel(sums=DOTS)
+@kernel(sums=DOTS, flops=10)
 def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
     ρ = g = h = σ = rr = zero(v)
@@ -34,7 +34,7 @@ def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     sums[0], sums[1], sums[2], sums[3], sums[4] = total(ρ), total(g), total(h), total(σ), total(rr)
 
 
-@kernel()
+@kernel(flops=16)
 def along_u(A: None, V: Array, lo: int, hi: int, sums: Array, Mr: int, Mq: int, α: Scalar, β: Scalar) -> None:
     """The step along u = r + β q, and the next q."""
     v = packed(V)
@@ -47,7 +47,7 @@ def along_u(A: None, V: Array, lo: int, hi: int, sums: Array, Mr: int, Mq: int, 
         v[R, k] = r - α * Au
 
 
-@kernel()
+@kernel(flops=4)
 def along_q(A: Any, V: Array, lo: int, hi: int, sums: Array, Mq: int, α: Scalar) -> None:
     v = packed(V)
     for k in packs(v, lo, hi):

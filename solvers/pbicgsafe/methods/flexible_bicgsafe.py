@@ -42,7 +42,7 @@ INDEPENDENT = 1e-10
 """A vector adds to a span if this share of its square lies outside it."""
 
 
-@kernel(sums=ALL_DOTS)
+@kernel(sums=ALL_DOTS, flops=26)
 def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     """The nine of ssBiCGSafe2, and four that foretell the residual at the half step."""
     v = packed(V)
@@ -59,7 +59,7 @@ def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     sums[TT], sums[TS], sums[TR], sums[TY] = total(tt), total(ts), total(tr), total(ty)
 
 
-@kernel(sums=1)
+@kernel(sums=1, flops=14)
 def half_step(
     A: None, V: Array, lo: int, hi: int, sums: Array, Mr: int, ζ: Scalar, η: Scalar, θ: Scalar
 ) -> None:

@@ -17,7 +17,7 @@ T, U, Y, Z, ROWS = range(bicgstab.ROWS, bicgstab.ROWS + 5)
 W = Y  # w is used once, to make y
 
 
-@kernel()
+@kernel(flops=5)
 def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar) -> None:
     v = packed(V)
     for k in packs(v, lo, hi):
@@ -25,7 +25,7 @@ def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar) -> N
         v[P, k] = v[R, k] + β * (v[P, k] - v[U, k])
 
 
-@kernel()
+@kernel(flops=10)
 def half_step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: Scalar) -> None:
     v = packed(V)
     for k in packs(v, lo, hi):
@@ -35,7 +35,7 @@ def half_step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: 
         v[T, k] = r - α * Ap
 
 
-@kernel(sums=6)
+@kernel(sums=6, flops=12)
 def zeta_dots(A: Any, V: Array, lo: int, hi: int, sums: Array, safeguards: Scalar) -> None:
     v = packed(V)
     a = b = c = d = e = tt = zero(v)
@@ -52,7 +52,7 @@ def zeta_dots(A: Any, V: Array, lo: int, hi: int, sums: Array, safeguards: Scala
     sums[3], sums[4], sums[5] = total(d), total(e), total(tt)
 
 
-@kernel(sums=2)
+@kernel(sums=2, flops=19)
 def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ζ: Scalar, η: Scalar) -> None:
     v = packed(V)
     ρ = rr = zero(v)

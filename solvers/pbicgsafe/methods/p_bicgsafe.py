@@ -37,7 +37,7 @@ L, G, AS, AW, ROWS = range(ssbicgsafe2.ROWS, ssbicgsafe2.ROWS + 5)
 OLD_R = AS  # from when A s is used up until the next one overwrites it
 
 
-@kernel()
+@kernel(flops=7)
 def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ζ: Scalar, η: Scalar) -> None:
     v = packed(V)
     for k in packs(v, lo, hi):
@@ -58,7 +58,7 @@ def update_r(v: Rows, k: int, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) ->
     return As, As + β * v[L, k]
 
 
-@kernel(sums=DOTS)
+@kernel(sums=DOTS, flops=45)
 def step(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> None:
     v = packed(V)
     dots = no_dots(v)
@@ -72,7 +72,7 @@ def step(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: Scalar
     store_dots(dots, sums)
 
 
-@kernel()
+@kernel(flops=11)
 def window(
     A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar
 ) -> None:

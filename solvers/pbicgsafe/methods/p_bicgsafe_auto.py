@@ -50,7 +50,7 @@ INEXACT = 1e-10
 Q = L  # q is made from the old l, and used up before the new one
 
 
-@kernel()
+@kernel(flops=18)
 def step(
     A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar
 ) -> None:
@@ -60,7 +60,7 @@ def step(
         v[Q, k] = update_r(v, k, α, β, ζ, η)[1]
 
 
-@kernel(sums=DOTS + 1)
+@kernel(sums=DOTS + 1, flops=24)
 def fresh_s(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar) -> None:
     """s = A r, the inner products, and the squared distance to the s that the recurrence would give."""
     v = packed(V)

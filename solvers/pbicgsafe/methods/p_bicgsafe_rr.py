@@ -16,7 +16,7 @@ from pbicgsafe.storage.diagonals import product
 B, ROWS = p_bicgsafe.ROWS, p_bicgsafe.ROWS + 1
 
 
-@kernel()
+@kernel(flops=1)
 def true_residual(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
     for k in packs(v, lo, hi):

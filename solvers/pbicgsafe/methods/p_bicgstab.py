@@ -17,7 +17,7 @@ Q, Y = R, W  # r and w are not needed again once q and y are known
 OLD_Q = T  # from when t is used up until the next one overwrites it
 
 
-@kernel(sums=3)
+@kernel(sums=3, flops=22)
 def half_step(
     A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: Scalar, ω: Scalar, safeguards: Scalar
 ) -> None:
@@ -37,7 +37,7 @@ def half_step(
     sums[0], sums[1], sums[2] = total(yy), total(yq), total(qq)
 
 
-@kernel(sums=5)
+@kernel(sums=5, flops=16)
 def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scalar) -> None:
     v = packed(V)
     ρ = σ_w = σ_s = σ_z = rr = zero(v)
@@ -54,7 +54,7 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scala
     sums[0], sums[1], sums[2], sums[3], sums[4] = total(ρ), total(σ_w), total(σ_s), total(σ_z), total(rr)
 
 
-@kernel()
+@kernel(flops=4)
 def window(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scalar) -> None:
     """While the second reduction is under way: x, and t = A w."""
     v = packed(V)

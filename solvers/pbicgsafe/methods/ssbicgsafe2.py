@@ -49,7 +49,7 @@ def store_dots(dots: tuple[Pack, ...], sums: Array) -> None:
         sums[place] = total(dots[place])
 
 
-@kernel(sums=DOTS)
+@kernel(sums=DOTS, flops=18)
 def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
     dots = no_dots(v)
@@ -58,7 +58,7 @@ def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     store_dots(dots, sums)
 
 
-@kernel()
+@kernel(flops=7)
 def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ζ: Scalar, η: Scalar) -> None:
     v = packed(V)
     for k in packs(v, lo, hi):
@@ -75,7 +75,7 @@ def update_x(v: Rows, k: int, r: Pack, u: Pack, α: Scalar, β: Scalar, ζ: Scal
     v[X, k] = v[X, k] + α * p + z
 
 
-@kernel(sums=1)
+@kernel(sums=1, flops=24)
 def step(
     A: Any,
     V: Array,

@@ -18,6 +18,10 @@ class Operator:
     """The size of the largest entry, the same on every rank, if the entries can be seen."""
     conversion: Conversion | None = None
     """Of its storage into a faster one, while that is still to be done."""
+    flops = 0
+    """Of one product on this rank, by our own code."""
+    widest_scale = 150
+    """A residual within 2 to the ± this may be given to it unscaled: a fourth power of that stays in range."""
 
     @property
     def opaque(self) -> bool:
@@ -90,7 +94,7 @@ class RightPreconditioned(Operator):
     """A M, where M approximates the inverse of A. Row `between` holds M x."""
 
     def __init__(self, A: Operator, M: Operator, between: int) -> None:
-        self.A, self.M, self.between = A, M, between
+        self.A, self.M, self.between, self.flops = A, M, between, A.flops + M.flops
 
     @property
     def opaque(self) -> bool:
@@ -112,7 +116,7 @@ class Scaled(Operator):
     """An operator times a power of two, which rounds nothing."""
 
     def __init__(self, A: Operator, factor: float) -> None:
-        self.A, self.factor, self.magnitude = A, factor, A.magnitude
+        self.A, self.factor, self.magnitude, self.flops = A, factor, A.magnitude, A.flops
 
     def bind_sweep(self, vectors: Vectors, kernel: Kernel, rows: RowNumbers) -> Step:
         return self.A.bind_sweep(vectors, kernel, rows)

@@ -72,6 +72,7 @@ class Distributed(Sparse):
         """Rows that need nothing from other ranks."""
         self.remote = csr.store_addend(*remote, self.boundary)
         super().__init__(*own, own[1].dtype, storage, magnitude)
+        self.flops += 2 * len(remote[1])
 
     def convert(self) -> None:
         super().convert()

@@ -29,6 +29,7 @@ class Sparse(Operator):
             magnitude,
         )
         self.stored, self.name = csr.store(pattern, values), "csr"
+        self.flops = 2 * len(values)
         self._values, self._stages = values, [[storage]]
         """In the order of CSR while a conversion may need them, and the storages that each is to try."""
         if dtype.kind != "c" and storage == "auto":

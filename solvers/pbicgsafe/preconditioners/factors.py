@@ -4,6 +4,8 @@ With the pivots taken out of U, both triangular solves have the same form, and n
 by a pivot while the next row waits.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pbicgsafe.errors import ZeroPivot
@@ -35,11 +37,12 @@ def _find_diagonal(indptr: Array, indices: Array, diagonal: Array, lists: Array)
 @Compiled
 def _eliminate(
     indptr: Array, indices: Array, diagonal: Array, values: Array, entries: Array, w: Array
-) -> int:
-    """Returns the first row with a bad pivot, or n.
+) -> tuple[int, int]:
+    """Returns the first row with a bad pivot, or n, and the flops.
 
     Each row is spread out in w. Fill lands there too and is never read, which is cheaper than testing for it.
     """
+    flops: Any = 0
     for number in range(len(diagonal)):
         row = np.uint64(number)
         first, middle, end = np.uint64(indptr[row]), np.uint64(diagonal[row]), np.uint64(indptr[row + _ONE])
@@ -51,16 +54,18 @@ def _eliminate(
             largest = size if size > largest else largest
             multiplier = w[earlier]
             entries[j] = multiplier * entries[diagonal[earlier]]
+            flops += 2 * np.int64(indptr[earlier + _ONE] - diagonal[earlier]) - 1
             for k in range(diagonal[earlier] + _ONE, np.uint64(indptr[earlier + _ONE])):
                 w[indices[k]] -= multiplier * entries[k]
         if not _ROUNDING * largest < abs(w[row].real) + abs(w[row].imag) < np.inf:
-            return number
+            return number, flops
         entries[middle] = scale = 1.0 / w[row]
         if abs(scale.real) + abs(scale.imag) == np.inf:
-            return number
+            return number, flops
         for j in range(middle + _ONE, end):
             entries[j] = w[indices[j]] * scale
-    return len(diagonal)
+        flops += np.int64(end - middle)
+    return len(diagonal), flops
 
 
 class Factors:
@@ -85,7 +90,7 @@ class Factors:
 
     def entries(self, values: Array) -> Array:
         entries, work = np.empty(len(values), values.dtype), np.zeros(self.n, values.dtype)
-        row = _eliminate(self.indptr, self.indices, self.diagonal, values, entries, work)
+        row, self.flops = _eliminate(self.indptr, self.indices, self.diagonal, values, entries, work)
         if row < self.n:
             self._check(
                 row, "has a zero pivot" if np.isfinite(work[row]) else "has a pivot that is not finite"

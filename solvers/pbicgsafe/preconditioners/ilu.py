@@ -39,7 +39,7 @@ class ILU(Operator):
         self.pattern, self.types, self.order = pattern, (values.dtype, dtype), order
         if order is not None:
             pattern, self._places = matching.reordered(pattern, order)
-        self.factors = Factors(pattern, first_row)
+        self.factors, self.flops = Factors(pattern, first_row), 2 * len(values) - pattern.n
         entries = self.entries(values)
         if dtype.kind != "c" and (stored := diagonals.store(self.factors)):
             stored.fill(entries)
@@ -105,6 +105,10 @@ class Staged:
                 self._ilu, self._entries = factor(order)
             except ZeroPivot:
                 raise ZeroPivot(f"{failure}, and permuting the rows did not help. {INSTEAD}") from None
+
+    @property
+    def flops(self) -> int:
+        return self._ilu.factors.flops
 
     def take_up(self) -> ILU:
         if self._entries is not None:

@@ -46,7 +46,7 @@ class Diagonal(Operator):
     opaque = False
 
     def __init__(self, scale: Array) -> None:
-        self.scale = scale
+        self.scale, self.flops = scale, len(scale)
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Product:
         x, y, scale = vectors[source], vectors[target], self.scale

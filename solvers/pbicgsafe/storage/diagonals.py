@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import overload
 
 from pbicgsafe.kernels.compiler import Array, Compiled, aligned_empty, kernel
-from pbicgsafe.kernels.packs import LANES, Pack, Rows, packed, packs, zero
+from pbicgsafe.kernels.packs import LANES, Pack, Rows, flat, packed, packs, zero
 from pbicgsafe.kernels.polling import poll
 from pbicgsafe.kernels.sweeps import read_ahead
 from pbicgsafe.storage.csr import Stored
@@ -50,7 +50,7 @@ def _read(A: None, v: Rows, row: int, k: int, keep: bool) -> Pack:
 
 def _computed(A: Any, v: Rows, row: int, k: int, keep: bool) -> Pack:
     starts, pieces, values, source, _ = A
-    entries, y = packed(values), zero(v)
+    entries, y = flat(values), zero(v)
     part = np.uint64(k) // np.uint64(LANES)
     for j in range(starts[part], starts[part + _ONE]):
         place = pieces[_TWO * j] * LANES

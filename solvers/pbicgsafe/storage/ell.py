@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, aligned_zeros, kernel
-from pbicgsafe.kernels.packs import LANES, gather, packed, scatter, zero
+from pbicgsafe.kernels.packs import LANES, flat, gather, packed, scatter, zero
 from pbicgsafe.kernels.polling import poll
 from pbicgsafe.kernels.sweeps import read_ahead
 from pbicgsafe.storage.csr import Stored
@@ -19,7 +19,7 @@ _LONGEST_SORTED = 1022
 @kernel()
 def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     starts, rows, columns, values, source, target = A
-    v, entries = packed(V), packed(values)
+    v, entries = packed(V), flat(values)
     for piece in range(lo // LANES, hi // LANES):
         poll(V, piece * LANES)
         y = zero(v)
@@ -33,7 +33,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
 def add_product(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     """Its source is not a work vector, but the one row of an array."""
     starts, rows, columns, values, source, target = A
-    v, entries, x = packed(V), packed(values), packed(source)
+    v, entries, x = packed(V), flat(values), flat(source)
     for piece in range(len(rows)):
         y = gather(v, target, rows, piece)
         for j in range(starts[piece], starts[piece + 1]):

@@ -13,7 +13,7 @@ def run(options: argparse.Namespace) -> int:
     broken = False
     for finding in diagnose():
         print(f"{finding.state:8}{finding.text}", flush=True)
-        if finding.remedy:
-            print(f"{'':8}-> {finding.remedy}")
+        for place, line in enumerate(finding.remedy.splitlines()):
+            print(f"{'':8}{'  ' if place or finding.state == 'ok' else '->'} {line}")
         broken |= finding.state == "BROKEN"
     return int(broken)

@@ -3,22 +3,29 @@
 import json
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
 from importlib import util
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from pbicgsafe import __version__
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench.project import matrix_path
-from pbicgsafe_bench.stack import launching, packages
+from pbicgsafe_bench.stack import c_callers, launching, packages
 from pbicgsafe_bench.stack.launching import NETMOD
 from pbicgsafe_bench.stack.packages import version
 
 PATIENCE_SECONDS = 90
 REBUILD = "Load the one MPI that you mean to use, or set MPICC, then run `pbicgsafe setup --force`."
+NUMPY_MISMATCH = re.compile(
+    r"numpy\.\w+ size changed|numpy\._?core\.\w+ failed to import|_ARRAY_API not found|compiled using NumPy 1"
+    r"|compiled against (NumPy )?(C-)?A[BP]I version"
+)
+"""What an extension says beside another NumPy than it was built for."""
 
 
 class Finding(NamedTuple):
@@ -37,7 +44,10 @@ def _python(*arguments: str, launcher: tuple[str, ...] = ()) -> tuple[list[str],
         )
     except (subprocess.TimeoutExpired, OSError) as error:
         return [], str(error)
-    last_words = done.stderr.strip().splitlines()[-1:] or [f"exit status {done.returncode}"]
+    lines = done.stderr.strip().splitlines()
+    last_words = (
+        [*filter(NUMPY_MISMATCH.search, lines)][-1:] or lines[-1:] or [f"exit status {done.returncode}"]
+    )
     return done.stdout.splitlines(), last_words[0] if done.returncode else ""
 
 
@@ -80,6 +90,32 @@ def _launcher() -> Finding:
     return Finding("ok", f"{mpiexec}, mpi4py and PETSc agree on 2 ranks")
 
 
+def _unloadable(failure: str) -> Finding:
+    """Each is tried alone, to find the one at fault."""
+    for module in ("mpi4py.MPI", "petsc4py.PETSc"):
+        name, (_, cause) = module.partition(".")[0], _python("-c", f"import {module}")
+        found = util.find_spec(name)
+        which = f"the {name} in {Path(found.origin).parent}" if found and found.origin else name
+        remedy = f"Run `pbicgsafe setup --force`, which installs a {name} that fits, and keep the other off PYTHONPATH."
+        if NUMPY_MISMATCH.search(cause):
+            return Finding(
+                "BROKEN", f"{which} was built for another NumPy than {version('numpy')}: {cause}", remedy
+            )
+        if cause:
+            return Finding("BROKEN", f"{which} does not load: {cause}", REBUILD)
+    return Finding("BROKEN", f"PETSc and MPI do not load together: {failure}", REBUILD)
+
+
+def _for_c_callers(petsc_dir: str, petsc_arch: str) -> Finding:
+    if not c_callers.python_library():
+        remedy = "Install libpython3-dev, or use a Python that was built with --enable-shared."
+        return Finding(
+            "note", "C and Fortran programs cannot take the KSP: this Python has no shared library", remedy
+        )
+    commands = "\n".join(c_callers.commands(petsc_dir, petsc_arch))
+    return Finding("ok", "a C or Fortran program takes the KSP like this:", commands)
+
+
 def _stack() -> Iterator[Finding]:
     if absent := [name for name in ("mpi4py", "petsc4py") if util.find_spec(name) is None]:
         text = f"{' and '.join(absent)}: the workflow and mpiexec need them, and a serial solve does not"
@@ -87,10 +123,14 @@ def _stack() -> Iterator[Finding]:
         return
     seen, failure = _probe()
     if failure:
-        yield Finding("BROKEN", f"PETSc or MPI does not load: {failure}", REBUILD)
+        yield _unloadable(failure)
         return
     stack = seen[0]
     yield Finding("ok", f"PETSc {stack['petsc']} ({stack['scalar']}) and {stack['mpi']}")
+    wanted = next(each for each in packages.required("petsc") if each.name == "petsc4py")
+    if not wanted.specifier.contains(stack["petsc4py"], prereleases=True):
+        text = f"petsc4py is {stack['petsc4py']}, and pbicgsafe needs {wanted.specifier}"
+        yield Finding("BROKEN", text, "Unset PETSC_DIR and run `pbicgsafe setup --force`.")
     if stack["scalar"] != "float64":
         remedy = "Unset PETSC_DIR and run `pbicgsafe setup --force`."
         yield Finding("BROKEN", "the workflow needs a PETSc with real, double-precision numbers", remedy)
@@ -103,6 +143,7 @@ def _stack() -> Iterator[Finding]:
             "note", "PETSc's BLAS is not a tuned one, so its own solvers are slow", "Install OpenBLAS."
         )
     yield _launcher()
+    yield _for_c_callers(*stack["home"])
 
 
 def _surroundings() -> Iterator[Finding]:

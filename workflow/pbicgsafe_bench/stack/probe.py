@@ -9,6 +9,7 @@ from typing import Any
 
 def look() -> dict[str, Any]:
     import numpy as np
+    import petsc4py
     from mpi4py import MPI
     from petsc4py import PETSc
     from threadpoolctl import threadpool_info
@@ -24,6 +25,8 @@ def look() -> dict[str, Any]:
         "mpi": f"{vendor} {'.'.join(map(str, numbers))}",
         "libraries": sorted(set(loaded)),
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "petsc4py": petsc4py.__version__,
+        "home": [petsc4py.get_config().get(name, "") for name in ("PETSC_DIR", "PETSC_ARCH")],
         "scalar": np.dtype(PETSc.ScalarType).name,
         "blas": [" ".join(filter(None, map(lib.get, words))) for lib in blas],
     }

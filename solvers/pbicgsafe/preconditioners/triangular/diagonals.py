@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
-from pbicgsafe.kernels.packs import LANES, packed, zero
+from pbicgsafe.kernels.packs import LANES, flat, packed, zero
 from pbicgsafe.kernels.polling import poll
 from pbicgsafe.kernels.sweeps import backwards, clear_padding, forwards, read_ahead
 from pbicgsafe.preconditioners.factors import Factors
@@ -26,7 +26,7 @@ _ONE = np.uint64(1)
 @kernel()
 def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     size, starts, columns, values, source, target = A
-    v, entries, packs = packed(V), packed(values), hi // LANES
+    v, entries, packs = packed(V), flat(values), hi // LANES
     x = zero(v)
     for run in range(packs):
         k, first, end = run * LANES, np.int64(starts[run]), starts[run + 1]

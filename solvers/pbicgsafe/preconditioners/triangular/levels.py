@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import overload
 
 from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
-from pbicgsafe.kernels.packs import LANES, gather, packed, scatter
+from pbicgsafe.kernels.packs import LANES, flat, gather, packed, scatter
 from pbicgsafe.kernels.polling import poll
 from pbicgsafe.kernels.sweeps import clear_padding, read_ahead
 from pbicgsafe.preconditioners.factors import Factors
@@ -42,7 +42,7 @@ def _no_slices(
 def _real_slice(
     V: Array, target: int, rows: Array, piece: int, columns: Array, values: Array, j: int, end: int
 ) -> None:
-    v, entries = packed(V), packed(values)
+    v, entries = packed(V), flat(values)
     y = gather(v, target, rows, piece)
     while j < end:
         read_ahead(values, j * LANES)
