@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from pbicgsafe.engine.steps import NOTHING
+from pbicgsafe.engine.vectors import Vectors
+from pbicgsafe.engine.watcher import Watcher
 from pbicgsafe.methods import cgs
 from pbicgsafe.names import METHODS
 from pbicgsafe.solver import Instruments, Solver
 from pbicgsafe.storage import csr, ell
 from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.vectors import Vectors
-from pbicgsafe.watcher import Watcher
 
 _SHORT, _LONG = 64, 2**17
 """Rows. The long vectors need 32-bit indices, and are swept in parts."""
@@ -40,7 +41,7 @@ def _for_several_ranks(A: scipy.sparse.csr_array) -> None:
     for stored in (csr.store_addend(pattern, A.data, rows), ell.store_addend(pattern, rows, n, np.inf)):
         if stored:
             vectors.bind(stored.multiply, (*stored.arrays, np.zeros((1, n)), 0))
-    Watcher(vectors)
+    Watcher(vectors).covering(NOTHING)
 
 
 def compile_kernels() -> None:

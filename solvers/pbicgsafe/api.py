@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pbicgsafe.checks import numeric, require_tolerance
-from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.engine.compiler import Array
 from pbicgsafe.names import DEFAULT_METHOD
 from pbicgsafe.result import Reason, Result
 from pbicgsafe.settings import Settings

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pbicgsafe.engine.compiler import Array
 from pbicgsafe.errors import NotFinite
-from pbicgsafe.kernels.compiler import Array
 
 
 def largest_entry(values: Array) -> float:

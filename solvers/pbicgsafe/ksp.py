@@ -1,96 +1,20 @@
 """The methods as a PETSc KSP."""
 
 import dataclasses
-import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
+from pbicgsafe.engine.petsc import is_reused
 from pbicgsafe.errors import NotFinite, ZeroPivot, announced
 from pbicgsafe.frontends import petsc
-from pbicgsafe.frontends.petsc_checks import anywhere
 from pbicgsafe.frontends.petsc_preconditioner import Prepared
-from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.frontends.petsc_test import REASONS, ConvergenceTest
 from pbicgsafe.names import DEFAULT_METHOD, SWITCH, preconditioner_name
-from pbicgsafe.operators.petsc_arrays import has_default_test, is_reused
 from pbicgsafe.result import Reason, Result
 from pbicgsafe.settings import Settings
 from pbicgsafe.solver import Solver
-from pbicgsafe.stopping import Current, Tolerance
-
-_REASONS = PETSc.KSP.ConvergedReason
-_OWN_REASONS = {
-    Reason.CONVERGED: _REASONS.CONVERGED_ATOL,  # the residual is exactly zero
-    Reason.MAX_ITERATIONS: _REASONS.DIVERGED_MAX_IT,
-    Reason.DIVERGED: _REASONS.DIVERGED_DTOL,
-}
-
-
-class _ConvergenceTest(Tolerance):
-    """The KSP's own monitors and test, which may ask for the x that their norm belongs to."""
-
-    as_petsc = True
-
-    def __init__(self, ksp: Any) -> None:
-        rtol, atol, _, maxiter = ksp.getTolerances()
-        super().__init__(rtol, atol, maxiter, self._monitor)
-        self.ksp, self.remembers = ksp, not has_default_test(ksp)
-        self.verdict = self.passed = _REASONS.ITERATING
-        """The last, and the last that said converged."""
-        self.current: Current | None = None
-        """Only during their calls: building x from within a product would overwrite a vector in use."""
-
-    def _call(
-        self, function: Callable[[int, float], Any], iteration: int, norm: float, current: Current
-    ) -> Any:
-        self.ksp.setIterationNumber(iteration)
-        self.ksp.setResidualNorm(norm)
-        self.current = current
-        try:
-            return function(iteration, norm)
-        finally:
-            self.current = None
-
-    def build(self) -> Array:
-        """That may apply the preconditioner, which must not ask for x in turn."""
-        current, self.current = self.current, None
-        assert current
-        try:
-            return current()
-        finally:
-            self.current = current
-
-    def _monitor(self, iteration: int, norm: float, current: Current) -> None:
-        self.last_norm = norm
-        self.ksp.logConvergenceHistory(norm)
-        self._call(self.ksp.monitor, iteration, norm, current)
-
-    def test(self, iteration: int, norm: float, current: Current) -> Reason | None:
-        self.verdict = self._call(self.ksp.callConvergenceTest, iteration, norm, current)
-        if self.verdict > 0:
-            self.passed = self.verdict
-            return Reason.CONVERGED
-        return Reason.DIVERGED if self.verdict else None
-
-    def hopeless(self) -> bool:
-        """Whether the PC has failed."""
-        return anywhere(self.ksp.getComm().tompi4py(), bool(self.ksp.getPC().getFailedReason()))
-
-    def settles_for(self, norm: float, current: Current) -> bool:
-        self.test(self.maxiter, norm, current)
-        self.verdict = max(self.verdict, _REASONS.ITERATING)
-        return bool(self.verdict)
-
-    def petsc_reason(self, reason: Reason) -> int:
-        if self.forgave:
-            return self.passed
-        if reason is Reason.NON_FINITE:
-            return _REASONS.DIVERGED_PCSETUP_FAILED if self.hopeless() else _REASONS.DIVERGED_NANORINF
-        if self.verdict < 0 or (self.verdict > 0 and reason is Reason.CONVERGED):
-            return self.verdict
-        return _OWN_REASONS.get(reason, _REASONS.DIVERGED_BREAKDOWN)
 
 
 class _Follower:
@@ -184,7 +108,7 @@ class KSP:
         )
         self.result: Result | None = None
         """The last solve's result, whose x is this rank's entries."""
-        self._test: _ConvergenceTest | None = None
+        self._test: ConvergenceTest | None = None
         self._followers = _Follower(transposed=False), _Follower(transposed=True)
 
     method, product = _setting("method"), _setting("product")
@@ -255,7 +179,7 @@ class KSP:
     def buildSolution(self, ksp: Any, x: Any) -> None:
         if not x:
             raise ValueError("pbicgsafe.KSP needs a vector to build the solution in")
-        if self._test and self._test.current:
+        if self._test and self._test.can_build:
             petsc.fill(x, self._test.build())
         else:
             ksp.getSolution().copy(x)
@@ -269,27 +193,23 @@ class KSP:
     @announced
     def _solve(self, ksp: Any, b: Any, x: Any, transposed: bool) -> None:
         _require_right_side(ksp)
-        stop, outer = _ConvergenceTest(ksp), self._test
-        self._test, self.result = stop, None
+        test, outer = ConvergenceTest(ksp), self._test
+        self._test, self.result = test, None
         try:
             solver = self._followers[transposed].solver_for(ksp, self.settings, self.pc)
-            self.result = result = solver.solve_under(stop, b, x if ksp.getInitialGuessNonzero() else None)
+            outcome = solver.solve_under(test, b, x if ksp.getInitialGuessNonzero() else None)
         except NotFinite:
             # A reason and not an error, as from PETSc's own solvers: SNES and TS recover from it.
-            ksp.setResidualNorm(math.inf)
-            ksp.setConvergedReason(stop.petsc_reason(Reason.NON_FINITE))
-            return
+            test.fail(test.reason_for(Reason.NON_FINITE))
         except ZeroPivot as error:
             if ksp.getErrorIfNotConverged():
                 raise
-            ksp.setResidualNorm(math.inf)
-            ksp.setConvergedReason(_REASONS.DIVERGED_PCSETUP_FAILED)
+            test.fail(REASONS.DIVERGED_PCSETUP_FAILED)
             if not ksp.getComm().rank:
                 warnings.warn(str(error), RuntimeWarning, stacklevel=3)
-            return
+        else:
+            self.result = outcome.result
+            petsc.fill(x, outcome.result.x)
+            test.finish(outcome)
         finally:
             self._test = outer
-        petsc.fill(x, result.x)
-        ksp.setIterationNumber(result.iterations)
-        ksp.setResidualNorm(stop.last_norm if result.converged else result.true_residual * stop.b_norm)
-        ksp.setConvergedReason(stop.petsc_reason(result.reason))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.engine.compiler import Array
 
 
 class Reason(StrEnum):
@@ -27,26 +27,6 @@ class Reason(StrEnum):
     """ω, or ζ, is zero or undefined."""
     NON_FINITE = "non_finite"
     """A number overflowed, or an operator returned NaN."""
-
-
-class Breakdown(ArithmeticError):
-    """A method cannot take its next step."""
-
-    def __init__(self, reason: Reason) -> None:
-        super().__init__(reason)
-        self.reason = reason
-
-
-class Restart(Breakdown):
-    """A method asks to start again with a new r*. It is granted even without safeguards."""
-
-
-class Inexact(Restart):
-    """The pipelined form has found that A M is not linear, and asks for the flexible form."""
-
-
-class Unscaled(ArithmeticError):
-    """The flexible form has found from its first product that A M has to be scaled."""
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,16 @@ from typing import Any, Self
 
 from pbicgsafe import methods
 from pbicgsafe.checks import require_count
-from pbicgsafe.driver import Driver
-from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.control.driver import Driver, Outcome
+from pbicgsafe.control.pipelining import first_form
+from pbicgsafe.control.stopping import Current, Observer, Tolerance
+from pbicgsafe.control.system import KEPT, System
+from pbicgsafe.control.workspace import MakeSpace, Workspace
+from pbicgsafe.engine.reductions import Reduction
+from pbicgsafe.methods.space import Space
 from pbicgsafe.names import DEFAULT_METHOD
-from pbicgsafe.pipelining import first_form
-from pbicgsafe.reductions import Reduction
 from pbicgsafe.result import Result
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import Space
-from pbicgsafe.stopping import Observer, Tolerance
-from pbicgsafe.system import KEPT, System
-from pbicgsafe.workspace import MakeSpace, Workspace
 
 PICKLE_VERSION = 1
 
@@ -169,45 +168,45 @@ class Solver:
             system, settings = self._ready(), self._settings
             system.check(b, x0)
             holder = system.holder(b)
-            stop = Tolerance(settings.rtol, settings.atol, settings.maxiter, self._instruments.observe)
-            if self._monitor is not None or self._callback is not None:
-                stop.observe = self._observer(system, stop, holder)
-            result = self._solve(system, stop, b, x0)
-        if holder is not None:
-            object.__setattr__(result, "x", system.hand_over(result.x, holder))
-        return result
+            tolerance = Tolerance(
+                settings.rtol, settings.atol, settings.maxiter, self._observer(system, holder)
+            )
+            result = self._solve(system, tolerance, b, x0).result
+        return result if holder is None else dataclasses.replace(result, x=system.hand_over(result.x, holder))
 
-    def _observer(self, system: System, stop: Tolerance, holder: Any) -> Observer:
-        monitor, callback, watch = self._monitor, self._callback, stop.observe
+    def _observer(self, system: System, holder: Any) -> Callable[[int, float, float, Current], None] | None:
+        """Whoever asks for x gets a copy, so that nobody can reach a work vector."""
+        monitor, callback, watch = self._monitor, self._callback, self._instruments.observe
+        if monitor is None and callback is None and watch is None:
+            return None
 
-        def observe(iteration: int, norm: float, current: Callable[[], Array]) -> None:
+        def observe(iteration: int, norm: float, b_norm: float, current: Current) -> None:
             if watch is not None:
-                watch(iteration, norm, current)
+                watch(iteration, norm, lambda: current().copy())
             if monitor is not None:
-                monitor(iteration, norm / (stop.b_norm or 1.0))
+                monitor(iteration, norm / (b_norm or 1.0))
             if callback is not None and iteration:
                 callback(system.hand_over(current().copy(), holder))
 
         return observe
 
-    def solve_under(self, stop: Tolerance, b: Any, x0: Any) -> Result:
-        """For the KSP, which has its own test and has checked b and x0. The x is this rank's entries."""
+    def solve_under(self, tolerance: Tolerance, b: Any, x0: Any) -> Outcome:
+        """For the KSP, which has its own test and has checked b and x0."""
         with self._turn:
-            return self._solve(self._ready(), stop, b, x0)
+            return self._solve(self._ready(), tolerance, b, x0)
 
-    def _solve(self, system: System, stop: Tolerance, b: Any, x0: Any) -> Result:
+    def _solve(self, system: System, tolerance: Tolerance, b: Any, x0: Any) -> Outcome:
         rhs, guess = system.entries(b, x0)
         work, iterations = self._workspace(system), 0
         system.may_be_stale = not (system.borrows or system.A is system.original)
         try:
-            result = Driver(work, self._method, stop, self._settings, rhs).run(guess)
-            iterations = result.iterations
-            return result
+            outcome = Driver(work, self._method, tolerance, self._settings, rhs).run(guess)
+            iterations = outcome.result.iterations
+            return outcome
         except BaseException:
-            system.recover()
+            work.recover()
             raise
         finally:
-            stop.observe = None
             work.end(iterations)
 
     def _workspace(self, system: System) -> Workspace:

@@ -85,7 +85,7 @@ def test_bad_input_is_one_line_on_one_rank(line, message):
 def test_an_exception_on_one_rank_ends_all():
     program = """
 import sys
-from pbicgsafe.driver import Driver
+from pbicgsafe.control.driver import Driver
 from pbicgsafe.cli import main
 from pbicgsafe.launcher import launched_rank
 if launched_rank():

@@ -6,10 +6,11 @@ import numba
 import numpy as np
 from mpi4py import MPI
 
+from pbicgsafe.engine.foreign import python_step
+from pbicgsafe.engine.header import poll
+from pbicgsafe.engine.reductions import MPIReduction
+from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.instruments import DelayedReduction, Trace
-from pbicgsafe.kernels.polling import poll
-from pbicgsafe.reductions import MPIReduction
-from pbicgsafe.vectors import Vectors
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.costs import count
@@ -29,22 +30,23 @@ MORE_PRODUCTS = {"p-bicgsafe-rr": 4, "p-bicgsafe-auto": 2}
 poll_once = numba.njit(lambda V: poll(V, 0))
 
 
-class Spy:
-    """The world communicator, of which a reduction may use nothing but Iallreduce."""
+class Spy(MPIReduction):
+    calls = 0
 
-    rank, size, calls = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size, 0
-
-    def Iallreduce(self, *buffers):
+    def note(self):
         self.calls += 1
-        return MPI.COMM_WORLD.Iallreduce(*buffers)
+
+    def bind(self, *arguments):
+        reducing = super().bind(*arguments)
+        return reducing._replace(start=python_step(self.note) + reducing.start)
 
 
 problem = problems.generated([50, 50], 0.05)
 for preconditioner in ("none", "jacobi"):
     protocol = solvers.AS_PRINTED | {"preconditioner": preconditioner, "replace_every": 20}
     for method, (products, *others) in EXPECTED.items():
-        trace, spy = Trace(), Spy()
-        hooks = {"observe": trace.observe, "make_space": trace.make_space, "reduction": MPIReduction(spy)}
+        trace, spy = Trace(), Spy(MPI.COMM_WORLD)
+        hooks = {"observe": trace.observe, "make_space": trace.make_space, "reduction": spy}
         result = solvers.run(problem, method, protocol, **hooks)
         assert result.converged and spy.calls == result.reductions, method
         assert bool(result.refreshes) == (method in MORE_PRODUCTS), method
@@ -67,13 +69,14 @@ for polled in (True, False):
 
 # However long the window, a round follows only on a poll. A round takes a nanosecond here.
 vectors, delayed = Vectors(1, 8, np.dtype(float)), DelayedReduction(MPI.COMM_WORLD, rounds=5)
-delayed.latency, (start, wait) = 5e-9, delayed.bind(np.ones(1), vectors)
+delayed.latency, (start, wait, sums) = 5e-9, delayed.bind(np.ones(1), 1, vectors.header)
 start()
 sleep(0.01)
 for left in (5, 4, 3):
     assert delayed.rounds_left == left
     poll_once(vectors.array)
-assert wait() == [MPI.COMM_WORLD.size] and not delayed.rounds_left
+wait()
+assert sums.tolist() == [MPI.COMM_WORLD.size] and not delayed.rounds_left
 
 for peer in (*PETSC_PEERS, *(["scipy-bicgstab"] if MPI.COMM_WORLD.size == 1 else [])):
     result = solvers.run(problem, peer, solvers.AS_PRINTED)

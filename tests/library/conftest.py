@@ -13,7 +13,7 @@ def method(request, monkeypatch):
     """The last runs in the test's own process as it would across machines."""
     name, _, pipelined = request.param.partition(" ")
     if pipelined:
-        monkeypatch.setattr("pbicgsafe.pipelining.may_pay", lambda system: True)
+        monkeypatch.setattr("pbicgsafe.control.pipelining.may_pay", lambda system: True)
     return name
 
 

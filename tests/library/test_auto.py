@@ -8,8 +8,8 @@ from library.systems import convection, norm, random_vector, residual
 from pbicgsafe import solve
 from pbicgsafe.methods import shadow
 from pbicgsafe.methods.p_bicgsafe_auto import Refresh
+from pbicgsafe.methods.space import R
 from pbicgsafe.methods.ssbicgsafe2 import S
-from pbicgsafe.space import R
 from pbicgsafe_bench import read_matrix
 
 
@@ -32,16 +32,18 @@ def test_converges_where_the_plain_method_does_not(name, most_products, real_mat
 def test_the_estimate_follows_the_true_drift(name, real_matrix, monkeypatch):
     A = convection(60, wind=0.05) if name.startswith("generated") else read_matrix(real_matrix(name))
     b = A @ random_vector(A.shape[0], dtype=complex if "complex" in name else float)
-    ratios, took_step = [], Refresh.took_step
+    ratios, made, make = [], [], Refresh.__init__
 
-    def compare(self, *arguments):
-        drift, vectors = self.drift, self.space.vectors
-        if drift.measured and drift.ss > 0:
-            ratios.append((drift.κκ * drift.ss) ** 0.5 / norm(vectors[S] - A @ vectors[R]))
-        return took_step(self, *arguments)
+    def noting(refresh, space, settings):
+        make(refresh, space, settings)
+        made[:] = refresh.drift, space.vectors
 
-    monkeypatch.setattr(Refresh, "took_step", compare)
-    solve(A, b, rtol=1e-12, maxiter=1000, pipeline=True)
+    def compare(iteration, _):
+        if iteration and (drift := made[0]).measured and drift.ss > 0:
+            ratios.append((drift.κκ * drift.ss) ** 0.5 / norm(made[1][S] - A @ made[1][R]))
+
+    monkeypatch.setattr(Refresh, "__init__", noting)
+    solve(A, b, rtol=1e-12, maxiter=1000, pipeline=True, monitor=compare)
     assert len(ratios) > 50
     low, middle, high = np.quantile(ratios, [0.05, 0.5, 0.95])
     assert low > 1 / 30 and 1 / 3 < middle < 3 and high < 30

@@ -9,16 +9,16 @@ import pytest
 
 import pbicgsafe
 from mpi_support import run_python
-from pbicgsafe.kernels.cache import LOCK
+from pbicgsafe.engine.cache import LOCK
 
 NORM = """
 import numpy as np
-from pbicgsafe.kernels.norms import squares
-from pbicgsafe.vectors import Vectors
+from pbicgsafe.engine.norms import squares
+from pbicgsafe.engine.vectors import Vectors
 vectors = Vectors(1, 3, np.dtype(float))
 vectors[0][:] = 2
 vectors.bind(squares, None, (0, 0, 3))()
-print(vectors.sums[0], len(squares._dispatcher.stats.cache_misses))
+print(vectors.sums[0], 1 - next(iter(squares._compiled.values())).cache_hits)
 """
 COMPILED, LOADED = "12.0 1\n", "12.0 0\n"
 
@@ -52,7 +52,7 @@ def flock(file, operation, real=fcntl.flock):
     real(file, operation)
 fcntl.flock = flock
 """
-    assert output(package, watching + NORM) == "locked True\n" + COMPILED
+    assert output(package, watching + NORM) == 2 * "locked True\n" + COMPILED
     with entries(package)[0].with_name(LOCK).open("ab") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
         assert output(package, watching + NORM) == LOADED
@@ -69,18 +69,18 @@ def write_bytes(path, data, real=pathlib.Path.write_bytes):
 pathlib.Path.write_bytes = write_bytes
 """
     assert output(package, NORM) == COMPILED
-    source = package / "kernels/norms.py"
+    source = package / "engine/norms.py"
     source.write_text(source.read_text().replace("_SCALES = 1.0,", "_SCALES = 2.0,"))
     assert output(package, fatal + quota + NORM) == output(package, full + NORM) == "48.0 1\n"
     assert [path.name for path in package.parent.glob("cache/*/*")] == [LOCK]
     assert output(package, NORM) == "48.0 1\n"
-    (entry,) = entries(package)
+    (entry,) = (path for path in entries(package) if "squares" in path.name)
     entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))
     assert [output(package, NORM) for _ in range(2)] == ["48.0 1\n", "48.0 0\n"]
 
 
 def test_any_file_of_the_package_changes_the_stamp(package, monkeypatch):
-    from pbicgsafe.kernels import cache
+    from pbicgsafe.engine import cache
 
     monkeypatch.setattr(
         cache, "__file__", str(package / Path(cache.__file__).relative_to(pbicgsafe.__path__[0]))
@@ -97,9 +97,9 @@ def test_any_file_of_the_package_changes_the_stamp(package, monkeypatch):
 def test_the_debug_switch_catches_packs_out_of_bounds(package):
     program = """
 import numpy as np
-from pbicgsafe.kernels.compiler import Compiled
-from pbicgsafe.kernels.packs import flat, gather, packed, scatter
-from pbicgsafe.vectors import Vectors
+from pbicgsafe.engine.compiler import Compiled
+from pbicgsafe.engine.packs import flat, gather, packed, scatter
+from pbicgsafe.engine.vectors import Vectors
 
 @Compiled
 def touch(V, other, places, way, row, k):

@@ -7,13 +7,18 @@ import types
 import pytest
 
 from pbicgsafe import methods
-from pbicgsafe.kernels.compiler import KERNEL_ARGUMENTS, Kernel
+from pbicgsafe.engine.steps import Kernel
 
 MODULES = [
     importlib.import_module(f"{methods.__name__}.{found.name}")
     for found in pkgutil.iter_modules(methods.__path__)
 ]
-KERNELS = {each for module in MODULES for each in vars(module).values() if isinstance(each, Kernel)}
+KERNELS = {
+    each
+    for module in MODULES
+    for each in vars(module).values()
+    if isinstance(each, Kernel) and each.function.__module__ == module.__name__
+}
 
 
 class Counting:
@@ -53,5 +58,5 @@ def name_of(kernel):
 @pytest.mark.parametrize("kernel", sorted(KERNELS, key=name_of), ids=name_of)
 def test_a_kernel_declares_its_arithmetic(kernel):
     number = Counting()
-    interpreted(kernel.function, number)(*[number] * (KERNEL_ARGUMENTS + kernel.scalars))
+    interpreted(kernel.function, number)(*[number] * len(kernel.names))
     assert kernel.flops == number.operations > 0

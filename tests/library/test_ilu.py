@@ -12,11 +12,11 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from library.systems import random_vector, tridiagonal
 from mpi_support import run_python
+from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import ZeroPivot
 from pbicgsafe.preconditioners.ilu import ILU, Staged
 from pbicgsafe.preconditioners.triangular.schedule import WINDOW
 from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.vectors import Vectors
 from pbicgsafe_bench import read_matrix
 
 SOURCE, TARGET = 2, 1

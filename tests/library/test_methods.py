@@ -92,8 +92,8 @@ def test_the_result_is_complete(method, dtype, safeguards):
     ("name", "published"),
     [("bicgstab", 7), ("p-bicgstab", 11), ("ssbicgsafe2", 10), ("p-bicgsafe", 15), ("p-bicgsafe-auto", 15)],
 )
-def test_memory_is_within_the_papers_count_plus_two(name, published):
-    """Safeguards add a checkpoint of x."""
+def test_memory_is_within_the_papers_count_and_that_of_the_safeguards(name, published):
+    """Those are three copies of x, a trial x, its residual, the result of M, and the x that is returned."""
     n = 50_000
     b, solver = (
         random_vector(n),
@@ -106,4 +106,4 @@ def test_memory_is_within_the_papers_count_plus_two(name, published):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert published <= round(peak / b.nbytes) <= published + 2
+    assert published <= round(peak / b.nbytes) <= published + 7

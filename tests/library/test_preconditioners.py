@@ -10,7 +10,7 @@ from library.on_ranks import checks_of, outcome
 from library.systems import general, random_vector, residual, tridiagonal
 from pbicgsafe import Solver, pbicgsafe, solve
 from pbicgsafe.instruments import Instruments
-from pbicgsafe.space import Space
+from pbicgsafe.methods.space import Space
 
 BOTH = pytest.mark.parametrize("M", ["jacobi", "ilu"])
 PROGRAM = "preconditioner_checks.py"

@@ -15,8 +15,8 @@ SOLVE = """
 import pbicgsafe
 from pbicgsafe.methods import bicgstab
 assert pbicgsafe.solve([[4, 1], [2, 3]], [5, 6], "bicgstab").converged
-stats = bicgstab.step._dispatcher.stats
-print(f"{pbicgsafe.__file__} compiled={len(stats.cache_misses)} cache={stats.cache_path}\\n", end="")
+(compiled,), cache = bicgstab.step._compiled.values(), bicgstab.step.cache
+print(f"{pbicgsafe.__file__} compiled={1 - compiled.cache_hits} cache={cache and cache.cache_path}\\n", end="")
 """
 
 

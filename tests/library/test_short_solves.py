@@ -12,11 +12,11 @@ from numpy.testing import assert_array_equal
 
 from library.systems import convection, random_vector
 from pbicgsafe import Solver, solve
+from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.instruments import Instruments
 from pbicgsafe.preconditioners.factors import Factors
 from pbicgsafe.storage import csr
 from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.vectors import Vectors
 
 STENCIL, B = convection(100, 0.05), random_vector(10_000)
 ORDER = np.random.default_rng(0).permutation(10_000)
@@ -117,7 +117,7 @@ from library.systems import convection, oscillators
 
 A = convection(100, 0.05)
 order = np.random.default_rng(0).permutation(10_000)
-with install_recorder("numba:compile") as compiled:
+with install_recorder("numba:run_pass") as compiled:
     for matrix in (A, A[order][:, order]):
         for M in (None, "jacobi", "ilu"):
             for method in pbicgsafe.METHODS:
@@ -126,7 +126,7 @@ with install_recorder("numba:compile") as compiled:
             assert pbicgsafe.solve(1j * matrix, np.ones(10_000), M=M).converged
     assert pbicgsafe.solve(A[order], np.ones(10_000), M="ilu").permuted
     assert pbicgsafe.solve(oscillators(), np.ones(200)).cgs_iterations
-assert not compiled.buffer, {event.data["dispatcher"] for _, event in compiled.buffer}
+assert not compiled.buffer, {event.data["qualname"] for _, event in compiled.buffer}
 """
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from library.systems import convection, general, random_vector, residual, tridiagonal
 from pbicgsafe import Solver, solve
-from pbicgsafe.pipelining import ROWS_PER_ROUND, may_pay
+from pbicgsafe.control.pipelining import ROWS_PER_ROUND, may_pay
 
 A, B = general()
 N = len(B)

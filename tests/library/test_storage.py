@@ -7,11 +7,11 @@ from numpy.testing import assert_array_equal
 
 from library.systems import convection, general, random_vector, tridiagonal
 from pbicgsafe import Solver, solve
+from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.instruments import Instruments
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.storage import STORAGES
 from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.vectors import Vectors
 
 
 def scattered(n, longest, ordered=False):
@@ -54,7 +54,7 @@ def test_a_product_has_scipys_bits(storage, pattern):
         multiply()
         assert_array_equal(vectors[2], A @ random_vector(n))
         assert_array_equal(vectors[1], random_vector(n))
-        assert not vectors.array[:, n:].any()
+        assert not vectors.padding.any()
         if values is not None:
             A.data = values
             operator.refill(values, 1.0)

@@ -9,10 +9,12 @@ import numpy as np
 import scipy.sparse
 
 from pbicgsafe.checks import numeric
-from pbicgsafe.kernels.compiler import Array
-from pbicgsafe.operators import Operator, Product
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.foreign import python_step
+from pbicgsafe.engine.steps import Step
+from pbicgsafe.engine.vectors import Vectors
+from pbicgsafe.operators import Operator
 from pbicgsafe.storage import csr
-from pbicgsafe.vectors import Vectors
 
 Apply = Callable[[Array], Array]
 _CSR = scipy.sparse.csr_array, scipy.sparse.csr_matrix
@@ -60,7 +62,7 @@ class Adapted(Operator):
             # A real A that mistook complex input would spoil the answer. A real M can only fail to help.
             self.ways = by_parts if name == "A" and self.declared is not None else [*self.ways, *by_parts]
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         x, y, real = vectors[source], vectors[target], vectors.dtype.kind != "c"
 
         def multiply() -> None:
@@ -69,7 +71,7 @@ class Adapted(Operator):
                 raise TypeError(f"{self.role} returned complex numbers, but its dtype is {self.declared}")
             y[:] = result
 
-        return multiply
+        return python_step(multiply)
 
     def _find_a_way(self, x: Array) -> Array:
         errors = []
@@ -99,10 +101,10 @@ class Callers(Operator):
 
     matrix: Any
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         x, y, shape = vectors[source], vectors[target], (vectors.n, vectors.n)
         seen: tuple[Any, ...] = (None, None, None)
-        quick: Product | None = None
+        quick: Step | None = None
 
         def multiply() -> None:
             nonlocal seen, quick
@@ -120,4 +122,4 @@ class Callers(Operator):
                 np.copyto(y, (A if scipy.sparse.issparse(A) else numeric(A, "A")) @ x)
             return None
 
-        return multiply
+        return python_step(multiply)

@@ -7,18 +7,17 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pbicgsafe.control.system import KEPT, System
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.petsc import count_reductions
+from pbicgsafe.engine.reductions import MPIReduction, Reduction
 from pbicgsafe.frontends import petsc_checks as checks
 from pbicgsafe.frontends import petsc_copies as copies
 from pbicgsafe.frontends.petsc_checks import anywhere, together
 from pbicgsafe.frontends.petsc_preconditioner import Preconditioner, Prepared
-from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.names import preconditioner_name
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.petsc import Applied, Logged, Wrappers
-from pbicgsafe.operators.petsc_arrays import count_reductions
-from pbicgsafe.reductions import MPIReduction, Reduction
-from pbicgsafe.space import Counts
-from pbicgsafe.system import KEPT, System
 
 NOISY_TYPES = ("mffd", "schurcomplement")
 """A product with one of these is a finite difference, or holds an inner solve."""
@@ -64,10 +63,10 @@ class PetscSystem(System):
         """PETSc's own operators log themselves."""
         return Logged(A, "MatMult") if A.flops else A, Logged(M, "PCApply") if M and M.flops else M
 
-    def log(self, counts: Counts) -> None:
-        PETSc.Log.logFlops(counts.flops)
+    def log(self, flops: int, reductions: int) -> None:
+        PETSc.Log.logFlops(flops)
         if self.is_logged and self.comm.size > 1:
-            count_reductions(counts.reductions)
+            count_reductions(reductions)
 
     def _collect_garbage(self) -> None:
         """petsc4py keeps a dropped parallel object, such as an earlier x, until all ranks ask to free it."""
@@ -92,7 +91,7 @@ class PetscSystem(System):
         rows = None if self.product == "petsc" else copies.read(A, self.comm, self.A, not self.borrows)
         self.M, self.scale = self.preconditioner.update(M, A, rows)
         if self.matrix != A or not isinstance(self.original, Applied):
-            self.original = Applied(A.mult, self.wrap)
+            self.original = Applied("MatMult", A, self.wrap)
         earlier = self.A
         self.A = copies.product(A, rows, self.scale, earlier, self.product) if rows else self.original
         if self.A is not earlier:
@@ -137,7 +136,7 @@ class PetscSystem(System):
         return fill(holder, x)
 
     def recover(self) -> None:
-        self.wrap.unlock()
+        self.wrap.recover()
 
     def forget_vectors(self) -> None:
         self.wrap.destroy()

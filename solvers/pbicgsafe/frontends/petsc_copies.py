@@ -10,12 +10,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pbicgsafe.checks import largest_entry, require_finite
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.petsc import AIJ, CSR, own_block, remote_block
 from pbicgsafe.errors import UnfitPreconditioner, petsc_cause
 from pbicgsafe.frontends.petsc_checks import anywhere, together
-from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.distributed import Distributed, Halo
-from pbicgsafe.operators.petsc_arrays import AIJ, CSR, own_block, remote_block
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.preconditioners import jacobi
 from pbicgsafe.preconditioners.ilu import ILU, Staged

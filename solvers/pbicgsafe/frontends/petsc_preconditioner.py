@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.petsc import is_reused
 from pbicgsafe.errors import UnfitPreconditioner, petsc_cause
 from pbicgsafe.frontends import petsc_copies as copies
 from pbicgsafe.frontends.petsc_checks import anywhere, together
-from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.petsc import Applied, Projected, Wrappers
-from pbicgsafe.operators.petsc_arrays import is_reused
 from pbicgsafe.preconditioners.ilu import ILU
 from pbicgsafe.preconditioners.jacobi import Diagonal
 
@@ -56,13 +56,13 @@ class Preconditioner:
             operator = self._part("diagonal", len(own), lambda: Diagonal(np.empty_like(own)))
             operator.scale[:] = own
         elif isinstance(M, PETSc.Mat):
-            operator = self._applied(M, "mult")
+            operator = self._applied(M, "MatMult")
         elif isinstance(M, Prepared):
             if null_space or M.pc.getType() != PETSc.PC.Type.NONE:
-                operator = self._applied(M.pc, "applyTranspose" if M.transposed else "apply")
+                operator = self._applied(M.pc, "PCApplyTranspose" if M.transposed else "PCApply")
         elif M is not None and M.getType() != PETSc.PC.Type.NONE:
             self._set_up(M, A)
-            operator = self._applied(M, "apply")
+            operator = self._applied(M, "PCApply")
         if null_space and (inner := operator):
             operator = self._part(
                 "projected", (inner, null_space), lambda: Projected(inner, null_space, self.wrap)
@@ -76,8 +76,8 @@ class Preconditioner:
             self._kept[name] = purpose, make()
         return self._kept[name][1]
 
-    def _applied(self, thing: Any, method: str) -> Applied:
-        return self._part("applied", (thing, method), lambda: Applied(getattr(thing, method), self.wrap))
+    def _applied(self, thing: Any, function: str) -> Applied:
+        return self._part("applied", (thing, function), lambda: Applied(function, thing, self.wrap))
 
     def _own(self, M: Any, A: Any, rows: copies.Rows | None) -> tuple[Any, ILU | Array | None]:
         """The matrix that ours is made from, and the factors or the inverse diagonal."""

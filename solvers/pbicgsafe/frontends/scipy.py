@@ -6,18 +6,18 @@ import numpy as np
 import scipy.sparse
 
 from pbicgsafe.checks import largest_entry, numeric, require_finite
+from pbicgsafe.control.system import KEPT, System
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.vectors import ALL_CORES
 from pbicgsafe.errors import UnfitPreconditioner
 from pbicgsafe.frontends.functions import Adapted, Callers, is_complex, is_single
 from pbicgsafe.frontends.scipy_checks import pattern_and_values, square, vector
-from pbicgsafe.kernels.compiler import Array
 from pbicgsafe.names import preconditioner_name
 from pbicgsafe.operators import Function, Operator
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.preconditioners import jacobi
 from pbicgsafe.preconditioners.ilu import ILU, Staged
 from pbicgsafe.storage.pattern import Pattern, pattern_of
-from pbicgsafe.system import KEPT, System
-from pbicgsafe.vectors import ALL_CORES
 
 REAL, COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from pbicgsafe.checks import numeric
-from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.engine.compiler import Array
 from pbicgsafe.storage.pattern import Pattern
 
 

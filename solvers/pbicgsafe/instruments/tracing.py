@@ -1,33 +1,45 @@
 """A reduction and a space that watch a method without changing its arithmetic."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
-from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
-from pbicgsafe.operators import Product
-from pbicgsafe.reductions import MPIReduction, Start, Wait
-from pbicgsafe.space import Space
+import numpy as np
+
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.foreign import now, python_step
+from pbicgsafe.engine.header import Header
+from pbicgsafe.engine.reductions import MPIReduction, Reducing
+from pbicgsafe.engine.steps import Routine, Slot, Step
+from pbicgsafe.methods.space import R, Space
 from pbicgsafe.storage import store
 from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.vectors import RowNumbers, Step, Vectors
+
+
+@Routine
+def _timed(step: Slot, total: Array) -> None:
+    began = now()
+    step()
+    total[0] += 1e-9 * (now() - began)
 
 
 class TimedReduction(MPIReduction):
-    waited = 0.0
-    """Seconds spent in `wait` so far."""
+    def __init__(self, comm: Any) -> None:
+        super().__init__(comm)
+        self._waited = np.zeros(1)
 
-    def bind(self, shares: Array, polling: Vectors | None = None) -> tuple[Start, Wait]:
-        start, wait = super().bind(shares, polling)
+    @property
+    def waited(self) -> float:
+        """Seconds spent in the waits so far."""
+        return self._waited.item()
 
-        def timed_wait() -> list[Scalar]:
-            entered = perf_counter()
-            sums = wait()
-            self.waited += perf_counter() - entered
-            return sums
+    @waited.setter
+    def waited(self, seconds: float) -> None:
+        self._waited[0] = seconds
 
-        return start, timed_wait
+    def bind(self, shares: Array, count: int, polling: Header | None = None) -> Reducing:
+        reducing = super().bind(shares, count, polling)
+        return reducing._replace(wait=_timed.bind(Slot(reducing.wait), self._waited))
 
 
 @dataclass
@@ -47,13 +59,14 @@ class Trace:
         self.events: list[Event] = []
         self.marks: list[tuple[int, float]] = []
         self.work_vectors = 0
+        """The method's own, with x, r and r*."""
 
     def observe(self, *unused: Any) -> None:
         self.marks.append((len(self.events), perf_counter()))
 
     def make_space(self, *arguments: Any) -> Space:
         space = _TracedSpace(*arguments)
-        space.events, self.work_vectors = self.events, len(space.vectors.array)
+        space.events, self.work_vectors = self.events, len(space.vectors.array) - R
         return space
 
     @property
@@ -66,31 +79,15 @@ class Trace:
 class _TracedSpace(Space):
     events: list[Event]
 
-    def _traced(self, kind: str, call: Callable[..., Any], sums: int = 0) -> Callable[..., Any]:
-        def traced(*scalars: Scalar) -> Any:
+    def shown(self, step: Step, kind: str, sums: int = 0) -> Step:
+        events = self.events
+
+        def traced() -> None:
             began = perf_counter()
-            returned = call(*scalars)
-            self.events.append(Event(kind, began, perf_counter(), sums))
-            return returned
+            step()
+            events.append(Event(kind, began, perf_counter(), sums))
 
-        return traced
-
-    def sweep(self, kernel: Kernel, rows: RowNumbers = ()) -> Step:
-        return self._traced("vectors", super().sweep(kernel, rows), kernel.sums)
-
-    def product(self, source: int, target: int) -> Product:
-        return self._traced("product", super().product(source, target))
-
-    def product_with(self, source: int, target: int, kernel: Kernel, *more: Any, **others: Any) -> Step:
-        step = super().product_with(source, target, kernel, *more, **others)
-        return self._traced("product+vectors", step, kernel.sums)
-
-    def product_after(self, source: int, target: int, kernel: Kernel) -> Step:
-        return self._traced("vectors+product", super().product_after(source, target, kernel))
-
-    def reduction(self, count: int, overlapped: bool = True) -> tuple[Start, Wait]:
-        start, wait = super().reduction(count, overlapped)
-        return self._traced("start", start, count), self._traced("wait", wait, count)
+        return python_step(traced)
 
 
 def windows(events: list[Event]) -> list[list[Event]]:

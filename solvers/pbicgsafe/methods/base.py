@@ -1,30 +1,26 @@
 """What a method is."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
-from pbicgsafe.kernels.compiler import Scalar
+from pbicgsafe.engine.steps import Routine, Step
+from pbicgsafe.methods.space import Space
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import Space
-
-
-class HalfStep(NamedTuple):
-    """A flexible method's offer to stop within an iteration, at the x in row TRIAL."""
-
-    square: float
-    """The (r, r) there."""
 
 
 @dataclass(frozen=True)
 class Method:
     name: str
-    iterate: Callable[[Space, Settings], Iterator[Scalar | HalfStep]]
-    """Yields (r, r) before each iteration, when row X holds the matching x. It may raise `Breakdown`."""
+    iterate: Routine
+    """The compiled loop. Before each iteration, when row X holds the matching x, it calls `report` with (r, r).
+
+    It ends only by an exception: a `Breakdown` of its own, or one from a step, such as the decision to stop.
+    """
+    arguments: Callable[[Space, Settings], dict[str, Any]]
+    """The loop's, by name: its steps, and the states that it starts with."""
     rows: int
-    """How many work vectors it needs."""
-    free: int
-    """A row that the driver may overwrite at a yield."""
+    """The end of its work vectors."""
     confirms: bool = False
     """Whether going on until the true residual converges is part of the method, and not just a safeguard."""
     pipelined: bool = False
@@ -36,3 +32,8 @@ class Method:
     """What takes a turn when it stalls, and needs no more rows."""
     zeroed: int | None = None
     """The end of those of its own rows that have to start as zero, if not all do."""
+
+    def bind(self, space: Space, settings: Settings) -> Step:
+        """One run of the loop."""
+        given = self.arguments(space, settings)
+        return space.vectors.call(self.iterate, *(given[name] for name in self.iterate.names))

@@ -1,14 +1,14 @@
 """BiCGStab (van der Vorst), the paper's Algorithm 2.1. Three reductions per iteration."""
 
-from collections.abc import Iterator
 from typing import Any
 
-from pbicgsafe.kernels.compiler import Array, Scalar, kernel
-from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.compiler import Array, Scalar
+from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega
+from pbicgsafe.methods.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.storage.diagonals import product
 
 P, AP, AT, ROWS = range(FIRST_OWN, FIRST_OWN + 4)
@@ -74,26 +74,52 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scala
     sums[0], sums[1] = total(ρ), total(rr)
 
 
-def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
-    update_p, update_t, update_x_r = map(space.sweep, (direction, half_step, step))
-    compute_Ap, compute_At = space.product_with(P, AP, sigma), space.product_with(T, AT, omega_dots)
-    reduce_σ, reduce_ω, reduce_ρ = map(space.blocking_reduction, (1, 2 + settings.safeguards, 2))
-
-    space.sweep(residual_dots)()
+@Routine
+def iterate(
+    begin: Slot,
+    update_p: Slot,
+    compute_Ap: Slot,
+    reduce_σ: Slot,
+    update_t: Slot,
+    compute_At: Slot,
+    reduce_ω: Slot,
+    update_x_r: Slot,
+    reduce_ρ: Slot,
+    report: Slot,
+    guarded: bool,
+) -> None:
+    begin()
     ρ, rr = reduce_ρ()
-    yield rr
+    report(rr)
     β = ω = 0.0
     while True:
         update_p(β, ω)
         compute_Ap()
-        α = alpha(ρ, *reduce_σ())
+        α = alpha(ρ, reduce_σ()[0])
         update_t(α)
-        compute_At(float(settings.safeguards))
-        ω = omega(*reduce_ω())
+        compute_At(guarded)
+        AtAt, Att, tt = reduce_ω()
+        ω = omega(AtAt, Att, tt, guarded)
         update_x_r(α, ω)
         ρ_new, rr = reduce_ρ()
-        yield rr
+        report(rr)
         β, ρ = beta(α, ω, ρ_new, ρ), ρ_new
 
 
-METHOD = Method("bicgstab", iterate, ROWS, free=AT)
+def arguments(space: Space, settings: Settings) -> dict[str, Any]:
+    return {
+        "begin": space.sweep(residual_dots),
+        "update_p": space.sweep(direction),
+        "compute_Ap": space.product_with(P, AP, sigma),
+        "reduce_σ": space.blocking_reduction(1),
+        "update_t": space.sweep(half_step),
+        "compute_At": space.product_with(T, AT, omega_dots),
+        "reduce_ω": space.blocking_reduction(3 if settings.safeguards else 2, results=3),
+        "update_x_r": space.sweep(step),
+        "reduce_ρ": space.blocking_reduction(2),
+        "report": space.report,
+        "guarded": settings.safeguards,
+    }
+
+
+METHOD = Method("bicgstab", iterate, arguments, ROWS)

@@ -4,19 +4,19 @@ It is flexible, and has one reduction per iteration: with s = A M r and w = A M 
 v = A M p follows a recurrence, and so its inner product with r* is known as soon as β is.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
-from pbicgsafe.kernels.compiler import Array, Scalar, kernel
-from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.compiler import Array, Scalar
+from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha
+from pbicgsafe.methods.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.methods.stall import LONG, StallWatch
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.storage.diagonals import product
 
-Q, MQ, AP, W, S, MR, FREE, ROWS = range(FIRST_OWN, FIRST_OWN + 8)
+Q, MQ, AP, W, S, MR, ROWS = range(FIRST_OWN, FIRST_OWN + 7)
 DOTS = 5
 
 
@@ -55,21 +55,24 @@ def along_q(A: Any, V: Array, lo: int, hi: int, sums: Array, Mq: int, α: Scalar
         v[X, k] = v[X, k] + α * v[Mq, k]
 
 
-def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
-    Mr, Mq = (MR, MQ) if space.M else (R, Q)
-    compute_Mr, compute_Mq = space.preconditioner(R, Mr), space.preconditioner(Q, Mq)
-    compute_s = space.product_with(Mr, S, inner_products, plain=True)
-    step_along_u = space.sweep(along_u, (Mr, Mq))
-    compute_w_and_step = space.product_with(Mq, W, along_q, (Mq,), plain=True)
-    reduce = space.blocking_reduction(DOTS)
-    stall = StallWatch(space, LONG)  # its residual rises before it falls
+@Routine
+def iterate(
+    compute_Mr: Slot,
+    compute_s: Slot,
+    reduce: Slot,
+    report: Slot,
+    stall: StallWatch,
+    step_along_u: Slot,
+    compute_Mq: Slot,
+    compute_w_and_step: Slot,
+) -> None:
     earlier_ρ: Scalar = 0.0
     while True:
         compute_Mr()
         compute_s()
         ρ, g, h, σ, rr = reduce()
-        yield rr
-        stall.watch(rr.real)
+        report(rr)
+        stall.watch(rr.real, True)
         β = ρ / earlier_ρ if earlier_ρ else 0.0
         α, earlier_ρ = alpha(ρ, g + β * (2 * h + β * σ)), ρ
         step_along_u(α, β)
@@ -77,4 +80,18 @@ def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
         compute_w_and_step(α)
 
 
-FORM = Method("p-bicgsafe-auto", iterate, ROWS, free=FREE, confirms=True, flexible=True)
+def arguments(space: Space, settings: Settings) -> dict[str, Any]:
+    Mr, Mq = (MR, MQ) if space.M else (R, Q)
+    return {
+        "compute_Mr": space.preconditioner(R, MR),
+        "compute_s": space.product_with(Mr, S, inner_products, plain=True),
+        "reduce": space.blocking_reduction(DOTS),
+        "report": space.report,
+        "stall": StallWatch(space, LONG),  # its residual rises before it falls
+        "step_along_u": space.sweep(along_u, (Mr, Mq)),
+        "compute_Mq": space.preconditioner(Q, MQ),
+        "compute_w_and_step": space.product_with(Mq, W, along_q, (Mq,), plain=True),
+    }
+
+
+FORM = Method("p-bicgsafe-auto", iterate, arguments, ROWS, confirms=True, flexible=True)

@@ -1,10 +1,9 @@
 """The scalar formulas that the methods share, and their breakdowns."""
 
-from cmath import isfinite
-from math import sqrt
+from math import isfinite, sqrt
 
-from pbicgsafe.kernels.compiler import Scalar
-from pbicgsafe.result import Breakdown, Reason
+from pbicgsafe.engine.compiler import Scalar, helper
+from pbicgsafe.methods.breakdowns import Overflow, ZeroOmega, ZeroRho, ZeroSigma
 
 RESCUED_COSINE = 0.7
 """Sleijpen and van der Vorst's bound: a step at this angle leaves the residual about as long as it was."""
@@ -12,52 +11,56 @@ LOST_COSINE = 1e-8
 """Below this, ω or ζ has lost half of its digits, and so has the next (r*, r)."""
 
 
+@helper
 def alpha(ρ: Scalar, σ: Scalar) -> Scalar:
     """α = ρ / σ, where σ is (r*, A p)."""
     if not ρ:
-        raise Breakdown(Reason.BREAKDOWN_RHO)
+        raise ZeroRho
     if not σ:
-        raise Breakdown(Reason.BREAKDOWN_ALPHA)
+        raise ZeroSigma
     α = ρ / σ
-    if not isfinite(α):
-        raise Breakdown(Reason.NON_FINITE)
+    if not (isfinite(α.real) and isfinite(α.imag)):
+        raise Overflow
     return α
 
 
+@helper
 def beta(α: Scalar, ω: Scalar, ρ_new: Scalar, ρ: Scalar) -> Scalar:
     if not ω:
-        raise Breakdown(Reason.BREAKDOWN_OMEGA)
+        raise ZeroOmega
     return (α / ω) * (ρ_new / ρ)
 
 
-def omega(ss: Scalar, sr: Scalar, rr: Scalar | None = None) -> Scalar:
-    """The ω that minimises ‖r − ω s‖, from (s, s) and (s, r).
+@helper
+def omega(ss: Scalar, sr: Scalar, rr: Scalar, guarded: bool) -> Scalar:
+    """The ω that minimises ‖r − ω s‖, from (s, s), (s, r) and (r, r).
 
     If s is zero, ω is 0 and not 0/0: the step may still reach the solution, and if not, `beta` objects.
-    Given (r, r), a cosine between r and s that is under `LOST_COSINE` counts as `RESCUED_COSINE`.
+    If `guarded`, a cosine between r and s that is under `LOST_COSINE` counts as `RESCUED_COSINE`.
     """
     ss = ss.real
     if not ss > 0:
         return 0.0
-    if rr is not None and rr.real > 0 and abs(sr) < LOST_COSINE * sqrt(ss) * sqrt(rr.real):
+    if guarded and rr.real > 0 and abs(sr) < LOST_COSINE * sqrt(ss) * sqrt(rr.real):
         return (sr / abs(sr) if sr else 1.0) * RESCUED_COSINE * sqrt(rr.real / ss)
     return sr / ss
 
 
+@helper
 def zeta_eta(
-    ss: Scalar, yy: Scalar, sy: Scalar, sr: Scalar, yr: Scalar, rr: Scalar | None
+    ss: Scalar, yy: Scalar, sy: Scalar, sr: Scalar, yr: Scalar, rr: Scalar, guarded: bool
 ) -> tuple[Scalar, Scalar]:
     """The ζ and η that minimise ‖r − ζ s − η y‖. If s and y are dependent, both are 0, as in `omega`.
 
-    Given (r, r), the angle is bounded as in `omega`, for the parts of r and s that are orthogonal to y.
+    If `guarded`, the angle is bounded as in `omega`, for the parts of r and s that are orthogonal to y.
     """
     ss, yy, ys = ss.real, yy.real, sy.conjugate()
     determinant = ss * yy - (sy * ys).real
     numerator = yy * sr - sy * yr
-    if rr is not None:
+    if guarded:
         if not determinant > 1e-14 * ss * yy:
-            return omega(ss, sr, rr), 0.0
-        ζ = omega(determinant, numerator, rr.real * yy - (yr * yr.conjugate()).real)
+            return omega(ss, sr, rr, guarded), 0.0
+        ζ = omega(determinant, numerator, rr.real * yy - (yr * yr.conjugate()).real, guarded)
         if ζ != numerator / determinant:
             return ζ, (yr - ζ * ys) / yy
     elif not determinant:

@@ -10,33 +10,39 @@ Each noise(v) is taken as independent of the others, with norm κ ‖v‖, where
 expected inner products of the errors follow scalar recurrences, and each refresh measures κ.
 """
 
+import math
 import sys
 
-from pbicgsafe.kernels.compiler import Scalar
+from pbicgsafe.engine.compiler import Scalar
+from pbicgsafe.engine.state import State, state
+
+_EPSILON = sys.float_info.epsilon
 
 
-class Drift:
-    def __init__(self) -> None:
-        self.κκ = 0.0
-        """κ squared."""
-        self.gain = 0.0
-        """The largest (s, s) / (r, r) so far, which ‖A‖ squared is at least."""
-        self.measured = False
-        self.reset()
+@state
+class Drift(State):
+    κκ: float
+    """κ squared."""
+    gain: float
+    """The largest (s, s) / (r, r) so far, which ‖A‖ squared is at least."""
+    measured: bool
+    ll: float
+    gg: float
+    ss: float
+    ls: Scalar
+    gs: Scalar
+    """The expected (Δl, Δl), (Δg, Δg), (Δs, Δs), (Δl, Δs) and (Δg, Δs), over κ squared."""
 
     def reset(self) -> None:
-        self.ll = self.gg = self.ss = 0.0
-        """The expected (Δl, Δl), (Δg, Δg) and (Δs, Δs), over κ squared."""
-        self.ls: Scalar = 0.0
-        self.gs: Scalar = 0.0
+        self.ll = self.gg = self.ss = self.ls = self.gs = 0.0
 
     def note_gain(self, ss: float, rr: float) -> None:
         if rr and ss / rr > self.gain:
             self.gain = ss / rr
             if not self.measured:
-                self.κκ = sys.float_info.epsilon**2 * self.gain
+                self.κκ = _EPSILON**2 * self.gain
 
-    def advance(self, ss: float, yy: float, rr: float, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> None:
+    def propagate(self, ss: float, yy: float, rr: float, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> None:
         """Go through an iteration that starts from these (s, s), (y, y) and (r, r)."""
         a, b, e, z = abs(α), abs(β), abs(η), abs(ζ)
         self.ll = ll = b * b * self.ll + ss
@@ -48,6 +54,6 @@ class Drift:
     def calibrate(self, expected: float, found: float) -> None:
         """Learn κ from a refresh, which `found` a (Δs, Δs) where `ss` had the `expected` value."""
         κκ = found / expected
-        if 0 < κκ < float("inf"):
+        if 0 < κκ < math.inf:
             self.κκ = κκ**0.5 * self.κκ**0.5 if self.measured else κκ
             self.measured = True

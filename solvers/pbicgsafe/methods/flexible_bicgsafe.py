@@ -4,14 +4,17 @@ It is ssBiCGSafe2 with M r and M u in place of r and u wherever they feed p, z o
 and A z = y whatever M does, so r stays b − A x, and x needs no further M.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
-from pbicgsafe.kernels.compiler import Array, Scalar, kernel
-from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.compiler import Array, Scalar, helper
+from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods import cgs, ssbicgsafe2
-from pbicgsafe.methods.base import HalfStep, Method
+from pbicgsafe.methods.base import Method
+from pbicgsafe.methods.breakdowns import Unscaled
 from pbicgsafe.methods.shadow import ShadowWatch
+from pbicgsafe.methods.space import BETWEEN, SAFE_EXPONENT, Aim, R, Space, X
 from pbicgsafe.methods.ssbicgsafe2 import (
     DOTS,
     P_LESS_U,
@@ -30,11 +33,10 @@ from pbicgsafe.methods.ssbicgsafe2 import (
     store_dots,
 )
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import TRIAL, R, Space, X
 from pbicgsafe.storage.diagonals import product
 
-MR, ROWS = ssbicgsafe2.ROWS, ssbicgsafe2.ROWS + 1
-MU = TRIAL  # M u is used up before the next yield
+MR, HALF, ROWS = range(ssbicgsafe2.ROWS, ssbicgsafe2.ROWS + 3)
+MU = BETWEEN
 TT, TS, TR, TY, ALL_DOTS = range(DOTS, DOTS + 5)
 CANCELLATION = 1e-13
 """The rounding error of a squared residual that is foretold from inner products, as a share of (r, r)."""
@@ -67,90 +69,123 @@ def half_step(
     v = packed(V)
     square = zero(v)
     for k in packs(v, lo, hi):
-        v[TRIAL, k] = v[X, k] + (ζ * v[Mr, k] + η * v[Z, k] + θ * v[P_LESS_U, k])
+        v[HALF, k] = v[X, k] + (ζ * v[Mr, k] + η * v[Z, k] + θ * v[P_LESS_U, k])
         r = v[R, k] - (ζ * v[S, k] + η * v[Y, k] + θ * v[T, k])
         square += dot(r, r)
     sums[0] = total(square)
 
 
-def _last_half_step(dots: list[Scalar], target: float) -> tuple[Scalar, Scalar, Scalar] | None:
-    """The ζ, η and θ that minimise ‖r − ζ s − η y − θ t‖, if that is under the target or too small to tell.
+@helper
+def _least_residual(dots: Sequence[Scalar], target: float) -> tuple[bool, Scalar, Scalar, Scalar]:
+    """Whether the least ‖r − ζ s − η y − θ t‖ is under the target or too small to tell, and then its ζ, η and θ.
 
     BiCG's own half step, r − α (s + β t), is among those tried. It is Gram-Schmidt on the inner products.
     """
     ss, yy, sy, sr, yr, _, _, _, rr, tt, ts, tr, ty = dots
-    if not (ss := ss.real) > 0:
-        return None
+    ss = ss.real
+    if not ss > 0:
+        return False, sr, sr, sr
     ζ, y_on_s, t_on_s = sr / ss, sy / ss, ts.conjugate() / ss
     η = θ = t_on_y = 0.0
     square, least = rr - ζ * sr.conjugate(), INDEPENDENT * tt.real
     tt, tr = tt - ts * t_on_s, tr - ts * ζ
     ys = sy.conjugate()
-    if (left := (yy - ys * y_on_s).real) > INDEPENDENT * yy.real:
+    left = (yy - ys * y_on_s).real
+    if left > INDEPENDENT * yy.real:
         yr, ty = yr - ys * ζ, ty - ts * y_on_s
         η, t_on_y = yr / left, ty.conjugate() / left
         square, tt, tr = square - η * yr.conjugate(), tt - ty * t_on_y, tr - ty * η
     if tt.real > least:
         θ = tr / tt.real
         square -= θ * tr.conjugate()
-    if not square.real <= target * target + CANCELLATION * rr.real:
-        return None
     η -= θ * t_on_y
-    return ζ - η * y_on_s - θ * t_on_s, η, θ
+    return square.real <= target * target + CANCELLATION * rr.real, ζ - η * y_on_s - θ * t_on_s, η, θ
 
 
-def _first_correction(space: Space, square: float, before: float) -> tuple[Scalar, Scalar, Scalar] | None:
-    """The same without s, which would take M. After the first step, whose β is 0, that is two steps of GMRES.
-
-    It is worth a pass if another step like the first would end the solve. Later it seldom gains.
-    """
-    if not 0 < square * square < space.target**2 * before or square <= space.target**2:
-        return None
-    space.sweep(inner_products)()
-    _, yy, _, _, yr, f, g, h, rr, tt, _, tr, ty = space.vectors.sums[:ALL_DOTS].tolist()
-    return _last_half_step([1.0, yy, 0.0, 0.0, yr, f, g, h, rr, tt, 0.0, tr, ty], space.target)
-
-
-def iterate(space: Space, settings: Settings) -> Iterator[Scalar | HalfStep]:
-    Mr, Mu = (MR, MU) if space.M else (R, U)
-    compute_Mr, compute_Mu = space.preconditioner(R, Mr), space.preconditioner(U, Mu)
-    compute_s = space.product_with(Mr, S, inner_products, plain=True)
-    update_u, reduce = space.sweep(ssbicgsafe2.direction), space.blocking_reduction(ALL_DOTS)
-    compute_w_and_update = space.product_with(Mu, W, ssbicgsafe2.step, (Mr, Mu), plain=True)
-    coefficients, shadow, alone, sums = (
-        Coefficients(settings),
-        ShadowWatch(space, settings),
-        space.alone,
-        space.vectors.sums,
-    )
-
+@Routine
+def iterate(
+    compute_Mr: Slot,
+    compute_s: Slot,
+    reduce: Slot,
+    report: Slot,
+    aim: Aim,
+    take_half_step: Slot,
+    sum_square: Slot,
+    offer: Slot,
+    coefficients: Coefficients,
+    shadow: ShadowWatch,
+    update_u: Slot,
+    compute_Mu: Slot,
+    compute_w_and_update: Slot,
+    alone: bool,
+    corrects: bool,
+    renew_dots: Slot,
+    own_dots: Slot,
+) -> None:
     compute_Mr()
     compute_s()
     dots = reduce()
-    space.require_scale(dots[SS].real)
-    yield dots[RR]
+    # No product is spent on finding the size of A M, since this one tells.
+    if not (aim.scaled or 4.0**-SAFE_EXPONENT < dots[SS].real / (aim.unit * aim.unit) < 4.0**SAFE_EXPONENT):
+        raise Unscaled
+    aim.scaled = True
+    report(dots[RR])
     while True:
-        if weights := _last_half_step(dots, space.target):
-            space.sweep(half_step, (Mr,))(*weights)
-            yield HalfStep((sums.item(0) if alone else space.blocking_reduction(1)()[0]).real)
+        enough, ζ, η, θ = _least_residual(dots, aim.target)
+        if enough:
+            take_half_step(ζ, η, θ)
+            offer(sum_square()[0], HALF)
         α, β, ζ, η = coefficients.advance(dots)
         shadow.watch(dots[RHO], dots[RR].real)
         update_u(β, ζ, η)
         compute_Mu()
         compute_w_and_update(α, β, ζ, η)
         if alone:  # (r, r) is known now. Among ranks it waits for the one reduction.
-            square = sums.item(0).real
-            if not β and space.M and (weights := _first_correction(space, square, dots[RR].real)):
-                space.sweep(half_step, (Mr,))(*weights)
-                yield HalfStep(sums.item(0).real)
-            yield square
+            square, wanted = sum_square()[0].real, aim.target * aim.target
+            # If another step like the first would end the solve, try without s, which would take M.
+            # That is two steps of GMRES. Later it seldom gains.
+            if corrects and not β and square > wanted and 0 < square * square < wanted * dots[RR].real:
+                renew_dots()
+                _, yy, _, _, yr, f, g, h, rr, tt, _, tr, ty = own_dots()
+                o = 0.0 * β
+                enough, ζ, η, θ = _least_residual(
+                    (o + 1, yy, o, o, yr, f, g, h, rr, tt, o, tr, ty), aim.target
+                )
+                if enough:
+                    take_half_step(ζ, η, θ)
+                    offer(sum_square()[0], HALF)
+            report(square)
         compute_Mr()
         compute_s()
         dots = reduce()
         if not alone:
-            yield dots[RR]
+            report(dots[RR])
+
+
+def arguments(space: Space, settings: Settings) -> dict[str, Any]:
+    Mr, Mu = (MR, MU) if space.M else (R, U)
+    corrects = space.alone and bool(space.M)
+    return {
+        "compute_Mr": space.preconditioner(R, MR),
+        "compute_s": space.product_with(Mr, S, inner_products, plain=True),
+        "reduce": space.blocking_reduction(ALL_DOTS),
+        "report": space.report,
+        "aim": space.aim,
+        "take_half_step": space.sweep(half_step, (Mr,)),
+        "sum_square": space.own_sums(1) if space.alone else space.blocking_reduction(1),
+        "offer": space.offer,
+        "coefficients": Coefficients(settings.safeguards),
+        "shadow": ShadowWatch(space, settings),
+        "update_u": space.sweep(ssbicgsafe2.direction),
+        "compute_Mu": space.preconditioner(U, MU),
+        "compute_w_and_update": space.product_with(Mu, W, ssbicgsafe2.step, (Mr, Mu), plain=True),
+        "alone": space.alone,
+        "corrects": corrects,
+        "renew_dots": space.sweep(inner_products) if corrects else space.own_sums(0),
+        "own_dots": space.own_sums(ALL_DOTS),
+    }
 
 
 FORM = Method(
-    "p-bicgsafe-auto", iterate, ROWS, free=W, confirms=True, flexible=True, relief=cgs.FORM, zeroed=S
+    "p-bicgsafe-auto", iterate, arguments, ROWS, confirms=True, flexible=True, relief=cgs.FORM, zeroed=S
 )

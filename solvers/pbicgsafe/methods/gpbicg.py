@@ -1,16 +1,16 @@
 """GPBi-CG (Zhang), the paper's Algorithm 2.2. Three reductions per iteration."""
 
-from collections.abc import Iterator
 from typing import Any
 
-from pbicgsafe.kernels.compiler import Array, Scalar, kernel
-from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.compiler import Array, Scalar
+from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods import bicgstab
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.bicgstab import AP, AT, P, residual_dots, sigma
 from pbicgsafe.methods.coefficients import alpha, beta, omega, zeta_eta
+from pbicgsafe.methods.space import SHADOW, R, Space, X
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import SHADOW, R, Space, X
 from pbicgsafe.storage.diagonals import product
 
 T, U, Y, Z, ROWS = range(bicgstab.ROWS, bicgstab.ROWS + 5)
@@ -66,28 +66,52 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ζ: Scala
     sums[0], sums[1] = total(ρ), total(rr)
 
 
-def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
-    update_w_p, update_y_t, update_x_r = map(space.sweep, (direction, half_step, step))
-    compute_Ap, compute_At = space.product_with(P, AP, sigma), space.product_with(T, AT, zeta_dots)
-    reduce_σ, reduce_ζ, reduce_ρ = map(space.blocking_reduction, (1, 5 + settings.safeguards, 2))
-
-    space.sweep(residual_dots)()
+@Routine
+def iterate(
+    begin: Slot,
+    update_w_p: Slot,
+    compute_Ap: Slot,
+    reduce_σ: Slot,
+    update_y_t: Slot,
+    compute_At: Slot,
+    reduce_ζ: Slot,
+    update_x_r: Slot,
+    reduce_ρ: Slot,
+    report: Slot,
+    guarded: bool,
+) -> None:
+    begin()
     ρ, rr = reduce_ρ()
-    yield rr
+    report(rr)
     β, first = 0.0, True
     while True:
         update_w_p(β)
         compute_Ap()
-        α = alpha(ρ, *reduce_σ())
+        α = alpha(ρ, reduce_σ()[0])
         update_y_t(α, β)
-        compute_At(float(settings.safeguards))
-        a, b, c, d, e, *guard = reduce_ζ()
-        tt = guard[0] if guard else None
-        ζ, η = (omega(e, b, tt), 0.0) if first else zeta_eta(e, a, d, b, c, tt)
+        compute_At(guarded)
+        a, b, c, d, e, tt = reduce_ζ()
+        ζ, η = (omega(e, b, tt, guarded), 0.0) if first else zeta_eta(e, a, d, b, c, tt, guarded)
         update_x_r(α, ζ, η)
         ρ_new, rr = reduce_ρ()
-        yield rr
+        report(rr)
         β, ρ, first = beta(α, ζ, ρ_new, ρ), ρ_new, False
 
 
-METHOD = Method("gpbicg", iterate, ROWS, free=Y)
+def arguments(space: Space, settings: Settings) -> dict[str, Any]:
+    return {
+        "begin": space.sweep(residual_dots),
+        "update_w_p": space.sweep(direction),
+        "compute_Ap": space.product_with(P, AP, sigma),
+        "reduce_σ": space.blocking_reduction(1),
+        "update_y_t": space.sweep(half_step),
+        "compute_At": space.product_with(T, AT, zeta_dots),
+        "reduce_ζ": space.blocking_reduction(6 if settings.safeguards else 5, results=6),
+        "update_x_r": space.sweep(step),
+        "reduce_ρ": space.blocking_reduction(2),
+        "report": space.report,
+        "guarded": settings.safeguards,
+    }
+
+
+METHOD = Method("gpbicg", iterate, arguments, ROWS)

@@ -4,17 +4,19 @@ It is ssBiCGSafe2 with recurrences for s = A r, w = A u, l = A t and g = A y. Th
 x, which no inner product needs, wait until the next reduction is under way.
 """
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 from numba.extending import register_jitable
 
-from pbicgsafe.kernels.compiler import Array, Scalar, kernel
-from pbicgsafe.kernels.packs import Pack, Rows, packed, packs
-from pbicgsafe.kernels.polling import poll
+from pbicgsafe.engine.compiler import Array, Scalar
+from pbicgsafe.engine.header import poll
+from pbicgsafe.engine.packs import Pack, Rows, packed, packs
+from pbicgsafe.engine.state import State, state
+from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods import ssbicgsafe2
 from pbicgsafe.methods.base import Method
+from pbicgsafe.methods.space import R, Space
 from pbicgsafe.methods.ssbicgsafe2 import (
     DOTS,
     RR,
@@ -30,7 +32,6 @@ from pbicgsafe.methods.ssbicgsafe2 import (
     update_x,
 )
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import R, Space
 from pbicgsafe.storage.diagonals import product
 
 L, G, AS, AW, ROWS = range(ssbicgsafe2.ROWS, ssbicgsafe2.ROWS + 5)
@@ -84,36 +85,45 @@ def window(
         product(A, v, AS, k, True)
 
 
-class Repair:
+@state
+class Repair(State):
     """What a variant does about the drift of the recurrences. The plain method does nothing."""
 
-    sums = DOTS
-    """How many inner products each reduction carries."""
-    updates_x = False
+    updates_x: bool
     """Whether its step includes p, z and x, which otherwise wait for the next window."""
 
-    def review(self, dots: list[Scalar]) -> None:
+    def review(self, dots: Sequence[Scalar]) -> None:
         """Look at a reduction's sums, before any coefficient is made from them."""
 
-    def took_step(self, i: int, dots: list[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
+    def took_step(self, i: int, dots: Sequence[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
         """Take iteration i in place of the recurrences, up to the next inner products, or return False."""
         return False
 
 
-def pipeline(space: Space, coefficients: Coefficients, repair: Repair) -> Iterator[Scalar]:
-    compute_As, update_x_and_compute_As = space.product(S, AS), space.product_after(S, AS, window)
-    update_w, compute_Aw_and_update = space.sweep(direction), space.product_with(W, AW, step)
-    start, wait = space.reduction(repair.sums)
-
-    space.product_with(R, S, ssbicgsafe2.inner_products)()
+@Routine
+def iterate(
+    i: int,
+    compute_s: Slot,
+    start: Slot,
+    compute_As: Slot,
+    wait: Slot,
+    report: Slot,
+    repair: Repair,
+    coefficients: Coefficients,
+    update_w: Slot,
+    compute_Aw_and_update: Slot,
+    update_x_and_compute_As: Slot,
+) -> None:
+    compute_s()
     start()
     compute_As()
-    for i in itertools.count(space.first_iteration):
+    while True:
         dots = wait()
-        yield dots[RR]
+        report(dots[RR])
         repair.review(dots)
         α, β, ζ, η = coefficients.advance(dots)
-        if not (repaired := repair.took_step(i, dots, α, β, ζ, η)):
+        repaired = repair.took_step(i, dots, α, β, ζ, η)
+        if not repaired:
             update_w(β, ζ, η)
             compute_Aw_and_update(α, β, ζ, η)
         start()
@@ -121,10 +131,26 @@ def pipeline(space: Space, coefficients: Coefficients, repair: Repair) -> Iterat
             compute_As()
         else:
             update_x_and_compute_As(α, β, ζ, η)
+        i += 1
 
 
-def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
-    return pipeline(space, Coefficients(settings), Repair())
+def arguments(
+    space: Space, settings: Settings, repair: Repair | None = None, sums: int = DOTS
+) -> dict[str, Any]:
+    start, wait = space.reduction(sums)
+    return {
+        "i": space.first_iteration,
+        "compute_s": space.product_with(R, S, ssbicgsafe2.inner_products),
+        "start": start,
+        "compute_As": space.product(S, AS),
+        "wait": wait,
+        "report": space.report,
+        "repair": Repair() if repair is None else repair,
+        "coefficients": Coefficients(settings.safeguards),
+        "update_w": space.sweep(direction),
+        "compute_Aw_and_update": space.product_with(W, AW, step),
+        "update_x_and_compute_As": space.product_after(S, AS, window),
+    }
 
 
-METHOD = Method("p-bicgsafe", iterate, ROWS, free=AW, pipelined=True)
+METHOD = Method("p-bicgsafe", iterate, arguments, ROWS, pipelined=True)

@@ -6,23 +6,27 @@ r alone. Every decision rests on the sums of the one reduction, so all ranks tak
 Its other form, which is flexible and not pipelined, is in `flexible_bicgsafe`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
-from pbicgsafe.kernels.compiler import Array, Scalar, kernel
-from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.calling import products_so_far
+from pbicgsafe.engine.compiler import Array, Scalar
+from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.state import state
+from pbicgsafe.engine.steps import Slot, kernel
 from pbicgsafe.methods import cgs, flexible_bicgsafe, p_bicgsafe
 from pbicgsafe.methods.base import Method
+from pbicgsafe.methods.breakdowns import Inexact
 from pbicgsafe.methods.drift import Drift
-from pbicgsafe.methods.p_bicgsafe import AW, ROWS, G, L, Repair, pipeline, update_r
+from pbicgsafe.methods.p_bicgsafe import AW, ROWS, G, L, Repair, update_r
 from pbicgsafe.methods.shadow import ShadowWatch
+from pbicgsafe.methods.space import R, Space
 from pbicgsafe.methods.ssbicgsafe2 import (
     DOTS,
     RHO,
     RR,
     SS,
     YY,
-    Coefficients,
     S,
     T,
     Y,
@@ -30,9 +34,7 @@ from pbicgsafe.methods.ssbicgsafe2 import (
     no_dots,
     store_dots,
 )
-from pbicgsafe.result import Inexact, Reason
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import R, Space
 from pbicgsafe.storage.diagonals import product
 
 TOLERATED_DRIFT = 1e-12
@@ -75,47 +77,54 @@ def fresh_s(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar) -> None
     sums[DOTS] = total(drift)
 
 
+@state
 class Refresh(Repair):
-    sums = DOTS + 1
+    drift: Drift
+    shadow: ShadowWatch
+    doubted: bool
+    """Whether A M may be inexact."""
+    tolerated_gap: float
+    expected: float
+    """What the last iteration's refresh, if any, was expected to find."""
+    update_w: Slot
+    update: Slot
+    compute_g: Slot
+    compute_s: Slot
+    compute_l: Slot
+    note: Slot
 
     def __init__(self, space: Space, settings: Settings) -> None:
-        self.space, self.drift = space, Drift()
+        self.shadow, self.doubted = ShadowWatch(space, settings), not space.operator.exact
+        self.tolerated_gap = (TOLERATED_GAP * space.aim.target) ** 2
         self.update_w, self.update = space.sweep(p_bicgsafe.direction), space.sweep(step)
         self.compute_s = space.product_with(R, AW, fresh_s)
         self.compute_g, self.compute_l = space.product(Y, G), space.product(T, L)
-        self.expected = 0.0
-        """What the last iteration's refresh, if any, was expected to find."""
-        self.tolerated_gap = (TOLERATED_GAP * space.target) ** 2
-        self.shadow = ShadowWatch(space, settings)
-        self.doubted = not space.operator.exact
+        self.note = space.refreshes.append
 
-    def _learn_from_refresh(self, found: float) -> None:
-        if self.doubted and not found <= INEXACT**2 * self.drift.gain * self.expected:
-            raise Inexact(Reason.RESIDUAL_GAP)
-        self.drift.calibrate(self.expected, found)
-        self.expected = 0.0
+    def review(self, dots: Sequence[Scalar]) -> None:
+        self.drift.note_gain(dots[SS].real, dots[RR].real)
+        if self.expected:
+            found = dots[DOTS].real
+            if self.doubted and not found <= INEXACT**2 * self.drift.gain * self.expected:
+                raise Inexact
+            self.drift.calibrate(self.expected, found)
+            self.expected = 0.0
 
-    def _due(self, i: int, ss: float, rr: float, α: Scalar) -> bool:
+    def is_due(self, i: int, ss: float, rr: float, α: Scalar) -> bool:
         if self.doubted and not i:  # an inexact operator spoils every step, so look at the first
             return True
         growth, drift = self.drift.ss, self.drift.κκ * self.drift.ss  # all squared
         spoils_coefficients = drift > TOLERATED_DRIFT**2 * ss and growth > LEAST_GAIN**2 * rr
         opens_gap = drift * abs(α) * abs(α) > self.tolerated_gap and growth > LEAST_GAIN_FOR_GAP**2 * rr
         # Three products now, and two to end the solve.
-        return (spoils_coefficients or opens_gap) and self.space.counts.products + 5 <= MOST_PRODUCTS * (
-            i + 1
-        )
+        affordable = products_so_far(self.note) + 5 <= MOST_PRODUCTS * (i + 1)
+        return (spoils_coefficients or opens_gap) and affordable
 
-    def review(self, dots: list[Scalar]) -> None:
-        self.drift.note_gain(dots[SS].real, dots[RR].real)
-        if self.expected:
-            self._learn_from_refresh(dots[DOTS].real)
-
-    def took_step(self, i: int, dots: list[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
+    def took_step(self, i: int, dots: Sequence[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
         ss, rr, drift = dots[SS].real, dots[RR].real, self.drift
-        drift.advance(ss, dots[YY].real, rr, α, β, ζ, η)
+        drift.propagate(ss, dots[YY].real, rr, α, β, ζ, η)
         self.shadow.watch(dots[RHO], rr)
-        if not self._due(i, ss, rr, α):
+        if not self.is_due(i, ss, rr, α):
             return False
         self.update_w(β, ζ, η)
         self.update(α, β, ζ, η)
@@ -124,19 +133,19 @@ class Refresh(Repair):
         self.compute_l()
         self.expected = drift.ss
         drift.reset()
-        self.space.counts.refreshes.append(i)
+        self.note(i)
         return True
 
 
-def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
-    return pipeline(space, Coefficients(settings), Refresh(space, settings))
+def arguments(space: Space, settings: Settings) -> dict[str, Any]:
+    return p_bicgsafe.arguments(space, settings, Refresh(space, settings), sums=DOTS + 1)
 
 
 METHOD = Method(
     "p-bicgsafe-auto",
-    iterate,
+    p_bicgsafe.iterate,
+    arguments,
     ROWS,
-    free=AW,
     confirms=True,
     pipelined=True,
     other_form=flexible_bicgsafe.FORM,

@@ -1,16 +1,19 @@
 """p-BiCGSafe with residual replacement, the paper's Algorithm 4.1."""
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Sequence
 from typing import Any
 
-from pbicgsafe.kernels.compiler import Array, Scalar, kernel
-from pbicgsafe.kernels.packs import packed, packs
+from pbicgsafe.engine.compiler import Array, Scalar
+from pbicgsafe.engine.packs import packed, packs
+from pbicgsafe.engine.state import state
+from pbicgsafe.engine.steps import Slot, kernel
 from pbicgsafe.methods import p_bicgsafe, ssbicgsafe2
 from pbicgsafe.methods.base import Method
-from pbicgsafe.methods.p_bicgsafe import AW, G, L, Repair, pipeline
-from pbicgsafe.methods.ssbicgsafe2 import Coefficients, S, T, U, W, Y
+from pbicgsafe.methods.p_bicgsafe import AW, G, L, Repair
+from pbicgsafe.methods.space import R, Space, X
+from pbicgsafe.methods.ssbicgsafe2 import S, T, U, W, Y
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import R, Space, X
 from pbicgsafe.storage.diagonals import product
 
 B, ROWS = p_bicgsafe.ROWS, p_bicgsafe.ROWS + 1
@@ -23,47 +26,56 @@ def true_residual(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
         v[R, k] = v[B, k] - product(A, v, AW, k, False)
 
 
+@state
 class Replacement(Repair):
     """Every m-th iteration before M computes w, r, l, g and s from their definitions.
 
     The paper computes q = A o there as well. Nothing then reads q, so that product is left out.
     """
 
-    updates_x = True
+    m: int
+    M: int
+    update_u: Slot
+    compute_w: Slot
+    update_x: Slot
+    compute_r: Slot
+    compute_l: Slot
+    compute_g: Slot
+    compute_s: Slot
+    note: Slot
 
     def __init__(self, space: Space, settings: Settings) -> None:
-        self.m, self.M, self.refreshes = (
-            settings.replace_every,
-            settings.replace_until,
-            space.counts.refreshes,
+        until = sys.maxsize if settings.replace_until is None else settings.replace_until
+        self.updates_x, self.m, self.M = (
+            True,
+            min(settings.replace_every, sys.maxsize),
+            min(until, sys.maxsize),
         )
         space.vectors[B][:] = space.vectors[R]
-        self.update_u, self.update_x = (
-            space.sweep(ssbicgsafe2.direction),
-            space.sweep(ssbicgsafe2.step, (R, U)),
-        )
+        self.update_u = space.sweep(ssbicgsafe2.direction)
         self.compute_w = space.product(U, W)
-        self.replacements = (
-            space.product_with(X, AW, true_residual),
-            space.product(T, L),
-            space.product(Y, G),
-            space.product_with(R, S, ssbicgsafe2.inner_products),
-        )
+        self.update_x = space.sweep(ssbicgsafe2.step, (R, U))
+        self.compute_r = space.product_with(X, AW, true_residual)
+        self.compute_l, self.compute_g = space.product(T, L), space.product(Y, G)
+        self.compute_s = space.product_with(R, S, ssbicgsafe2.inner_products)
+        self.note = space.refreshes.append
 
-    def took_step(self, i: int, dots: list[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
-        if i % self.m or i == 0 or (self.M is not None and i >= self.M):
+    def took_step(self, i: int, dots: Sequence[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
+        if i % self.m or i == 0 or i >= self.M:
             return False
         self.update_u(β, ζ, η)
         self.compute_w()
         self.update_x(α, β, ζ, η)
-        for replace in self.replacements:
-            replace()
-        self.refreshes.append(i)
+        self.compute_r()
+        self.compute_l()
+        self.compute_g()
+        self.compute_s()
+        self.note(i)
         return True
 
 
-def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
-    return pipeline(space, Coefficients(settings), Replacement(space, settings))
+def arguments(space: Space, settings: Settings) -> dict[str, Any]:
+    return p_bicgsafe.arguments(space, settings, Replacement(space, settings))
 
 
-METHOD = Method("p-bicgsafe-rr", iterate, ROWS, free=AW, pipelined=True)
+METHOD = Method("p-bicgsafe-rr", p_bicgsafe.iterate, arguments, ROWS, pipelined=True)

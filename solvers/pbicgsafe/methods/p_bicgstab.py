@@ -1,18 +1,18 @@
 """Pipelined BiCGStab (Cools and Vanroose). Two reductions per iteration, each behind a product."""
 
-from collections.abc import Iterator
 from typing import Any
 
-from pbicgsafe.kernels.compiler import Array, Scalar, kernel
-from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
-from pbicgsafe.kernels.polling import poll
+from pbicgsafe.engine.compiler import Array, Scalar
+from pbicgsafe.engine.header import poll
+from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega
+from pbicgsafe.methods.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.storage.diagonals import product
 
-P, S, Z, AZ, W, T, SPARE, ROWS = range(FIRST_OWN, FIRST_OWN + 8)  # AZ is the authors' v
+P, S, Z, AZ, W, T, ROWS = range(FIRST_OWN, FIRST_OWN + 7)  # AZ is the authors' v
 Q, Y = R, W  # r and w are not needed again once q and y are known
 OLD_Q = T  # from when t is used up until the next one overwrites it
 
@@ -64,27 +64,55 @@ def window(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scal
         product(A, v, T, k, True)
 
 
-def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
-    update_q_y, update_r_w = space.sweep(half_step), space.sweep(step)
-    compute_v, update_x_and_compute_t = space.product(Z, AZ), space.product_after(W, T, window)
-    (start_ω, wait_ω), (start_ρ, wait_ρ) = space.reduction(2 + settings.safeguards), space.reduction(5)
-
-    space.product(R, W)()
+@Routine
+def iterate(
+    compute_w: Slot,
+    start_ρ: Slot,
+    update_x_and_compute_t: Slot,
+    wait_ρ: Slot,
+    report: Slot,
+    update_q_y: Slot,
+    start_ω: Slot,
+    compute_v: Slot,
+    wait_ω: Slot,
+    update_r_w: Slot,
+    guarded: bool,
+) -> None:
+    compute_w()
     update_r_w(0.0, 0.0)  # changes nothing, and gives the first inner products
     α = β = ω = ρ_old = 0.0
     while True:
         start_ρ()
         update_x_and_compute_t(α, ω)
         ρ, σ_w, σ_s, σ_z, rr = wait_ρ()
-        yield rr
+        report(rr)
         if ρ_old:
             β = beta(α, ω, ρ, ρ_old)
         α, ρ_old = alpha(ρ, σ_w + β * σ_s - β * ω * σ_z), ρ
-        update_q_y(α, β, ω, float(settings.safeguards))
+        update_q_y(α, β, ω, guarded)
         start_ω()
         compute_v()
-        ω = omega(*wait_ω())
+        yy, yq, qq = wait_ω()
+        ω = omega(yy, yq, qq, guarded)
         update_r_w(α, ω)
 
 
-METHOD = Method("p-bicgstab", iterate, ROWS, free=SPARE, pipelined=True)
+def arguments(space: Space, settings: Settings) -> dict[str, Any]:
+    start_ρ, wait_ρ = space.reduction(5)
+    start_ω, wait_ω = space.reduction(3 if settings.safeguards else 2, results=3)
+    return {
+        "compute_w": space.product(R, W),
+        "start_ρ": start_ρ,
+        "update_x_and_compute_t": space.product_after(W, T, window),
+        "wait_ρ": wait_ρ,
+        "report": space.report,
+        "update_q_y": space.sweep(half_step),
+        "start_ω": start_ω,
+        "compute_v": space.product(Z, AZ),
+        "wait_ω": wait_ω,
+        "update_r_w": space.sweep(step),
+        "guarded": settings.safeguards,
+    }
+
+
+METHOD = Method("p-bicgstab", iterate, arguments, ROWS, pipelined=True)

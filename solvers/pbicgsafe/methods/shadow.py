@@ -2,11 +2,12 @@
 
 import math
 
-from pbicgsafe.kernels.compiler import Scalar
+from pbicgsafe.engine.compiler import Scalar
+from pbicgsafe.engine.state import State, state
+from pbicgsafe.methods.breakdowns import Blind
+from pbicgsafe.methods.space import Space
 from pbicgsafe.methods.stall import LONG, StallWatch
-from pbicgsafe.result import Reason, Restart
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import Space
 
 BLIND_COSINE = 1e-12
 """A cosine of r* and r below this leaves ρ with under four digits."""
@@ -16,25 +17,29 @@ DIM_COSINE, FADING_COSINE = 1e-10, 1e-8
 """Below the first, a plateau is put down to the stabilising polynomial. Below the second, only a long one is."""
 
 
-class ShadowWatch:
+@state
+class ShadowWatch(State):
+    safeguards: bool
+    stall: StallWatch
+    long_stall: StallWatch
+    dim: float
+    blind_iterations: int
+    patience: float
+    """Only the first r*, which is the first residual, is ever given up."""
+
     def __init__(self, space: Space, settings: Settings) -> None:
-        self.safeguards, self.stall, self.long_stall = (
-            settings.safeguards,
-            StallWatch(space),
-            StallWatch(space, LONG),
-        )
-        self.blind_iterations = 0
-        self.patience = math.inf if space.counts.restarts else BLIND_PATIENCE * space.size**0.5
-        """Only the first r*, which is the first residual, is ever given up."""
+        self.safeguards, self.dim = settings.safeguards, DIM_COSINE
+        self.stall, self.long_stall = StallWatch(space), StallWatch(space, LONG)
+        self.patience = math.inf if space.restarts else BLIND_PATIENCE * space.size**0.5
 
     def watch(self, ρ: Scalar, rr: float) -> None:
-        size, norm = abs(ρ), rr**0.5  # the driver has scaled r* to a norm near 1
+        size, norm = abs(ρ), math.sqrt(rr)  # r* has a norm near 1
         if size < BLIND_COSINE * norm:
             self.blind_iterations += 1
             if self.blind_iterations > self.patience:
-                raise Restart(Reason.BREAKDOWN_RHO)
+                raise Blind
         elif self.blind_iterations:
             self.blind_iterations -= 1
         if self.safeguards:
-            self.stall.watch(rr, size < DIM_COSINE * norm)
+            self.stall.watch(rr, size < self.dim * norm)
             self.long_stall.watch(rr, size < FADING_COSINE * norm)

@@ -1,16 +1,18 @@
 """ssBiCGSafe2 (Fujino), the paper's Algorithm 2.3. One reduction per iteration, which nothing hides."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from numba.extending import register_jitable
 
-from pbicgsafe.kernels.compiler import Array, Scalar, kernel
-from pbicgsafe.kernels.packs import Pack, Rows, dot, packed, packs, total, zero
+from pbicgsafe.engine.compiler import Array, Scalar
+from pbicgsafe.engine.packs import Pack, Rows, dot, packed, packs, total, zero
+from pbicgsafe.engine.state import State, state
+from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega, zeta_eta
+from pbicgsafe.methods.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.settings import Settings
-from pbicgsafe.space import FIRST_OWN, SHADOW, R, Space, X
 from pbicgsafe.storage.diagonals import product
 
 P_LESS_U, U, T, Z, Y, S, W, ROWS = range(FIRST_OWN, FIRST_OWN + 8)
@@ -103,38 +105,54 @@ def step(
     sums[0] = total(rr)
 
 
-class Coefficients:
+@state
+class Coefficients(State):
     """α, β, ζ and η from the nine inner products, for every BiCGSafe method."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.safeguards = settings.safeguards
-        self.α = self.ζ = self.f = 0.0
+    guarded: bool
+    α: Scalar
+    ζ: Scalar
+    f: Scalar
 
     def advance(self, dots: Sequence[Scalar]) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         a, b, c, d, e, f, g, h, rr = dots[:DOTS]
-        if not self.safeguards:
-            rr = None
         if self.f:
             β = beta(self.α, self.ζ, f, self.f)
-            ζ, η = zeta_eta(a, b, c, d, e, rr)
+            ζ, η = zeta_eta(a, b, c, d, e, rr, self.guarded)
         else:
-            β, ζ, η = 0.0, omega(a, d, rr), 0.0
+            β, ζ, η = 0.0, omega(a, d, rr, self.guarded), 0.0
         α = alpha(f, g + β * h)
         self.α, self.ζ, self.f = α, ζ, f
         return α, β, ζ, η
 
 
-def iterate(space: Space, settings: Settings) -> Iterator[Scalar]:
-    compute_s, update_u = space.product_with(R, S, inner_products), space.sweep(direction)
-    compute_w_and_update = space.product_with(U, W, step, (R, U))
-    reduce, coefficients = space.blocking_reduction(DOTS), Coefficients(settings)
+@Routine
+def iterate(
+    compute_s: Slot,
+    reduce: Slot,
+    report: Slot,
+    coefficients: Coefficients,
+    update_u: Slot,
+    compute_w_and_update: Slot,
+) -> None:
     while True:
         compute_s()
         dots = reduce()
-        yield dots[RR]
+        report(dots[RR])
         α, β, ζ, η = coefficients.advance(dots)
         update_u(β, ζ, η)
         compute_w_and_update(α, β, ζ, η)
 
 
-METHOD = Method("ssbicgsafe2", iterate, ROWS, free=W)
+def arguments(space: Space, settings: Settings) -> dict[str, Any]:
+    return {
+        "compute_s": space.product_with(R, S, inner_products),
+        "reduce": space.blocking_reduction(DOTS),
+        "report": space.report,
+        "coefficients": Coefficients(settings.safeguards),
+        "update_u": space.sweep(direction),
+        "compute_w_and_update": space.product_with(U, W, step, (R, U)),
+    }
+
+
+METHOD = Method("ssbicgsafe2", iterate, arguments, ROWS)

@@ -2,8 +2,9 @@
 
 import math
 
-from pbicgsafe.result import Reason, Restart
-from pbicgsafe.space import Space
+from pbicgsafe.engine.state import State, state
+from pbicgsafe.methods.breakdowns import Stalled
+from pbicgsafe.methods.space import Space
 
 WINDOW = 8.0
 """Times √N: the fewest iterations judged together. Twice the wait for a blind r*, whose cure comes first."""
@@ -13,23 +14,32 @@ LEAST_GAIN = 3.0
 """A window has made progress if it has lowered the least residual this many times."""
 
 
-class StallWatch:
-    def __init__(self, space: Space, patience: float = 1.0) -> None:
-        self.shortest = math.ceil(patience * WINDOW * space.size**0.5)
-        self.iteration = self.end = space.first_iteration
-        self.length = self.suspects = 0
-        self.least = self.before = math.inf
-        """The least (r, r) so far, and up to the window's start."""
+@state
+class StallWatch(State):
+    shortest: int
+    gain: float
+    iteration: int
+    end: int
+    length: int
+    suspects: int
+    least: float
+    before: float
+    """The least (r, r) so far, and up to the window's start."""
 
-    def watch(self, rr: float, suspect: bool = True) -> None:
+    def __init__(self, space: Space, patience: float = 1.0) -> None:
+        self.shortest, self.gain = math.ceil(patience * WINDOW * space.size**0.5), LEAST_GAIN
+        self.iteration = self.end = space.first_iteration
+        self.least = self.before = math.inf
+
+    def watch(self, rr: float, suspect: bool) -> None:
         """A window without progress is a stall if most of its iterations were `suspect`."""
         if rr < self.least:
             self.least = rr
         if self.iteration == self.end:
-            if LEAST_GAIN**2 * self.least > self.before and 2 * self.suspects > self.length:
-                raise Restart(Reason.STAGNATION)
+            if self.gain * self.gain * self.least > self.before and 2 * self.suspects > self.length:
+                raise Stalled
             # The longer a solve has run, the more a restart forgets. And no plateau is cut short for ever.
             self.length = max(self.shortest, self.iteration // 2)
             self.end, self.before, self.suspects = self.end + self.length, self.least, 0
         self.iteration += 1
-        self.suspects += suspect
+        self.suspects += 1 if suspect else 0

@@ -1,14 +1,15 @@
 """Operators: y = A x between two of the work vectors."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.foreign import python_step
+from pbicgsafe.engine.steps import Kernel, Step, kernel
+from pbicgsafe.engine.vectors import RowNumbers, Vectors
 from pbicgsafe.storage.conversion import Conversion
-from pbicgsafe.vectors import RowNumbers, Step, Vectors
-
-Product = Callable[[], None]
 
 
 class Operator:
@@ -36,13 +37,13 @@ class Operator:
     def convert(self) -> None:
         """Do the `conversion`. What was bound before has to be bound again. It is not collective."""
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
-        """A function that sets row `target` to the operator times row `source`."""
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
+        """The step that sets row `target` to the operator times row `source`."""
         raise NotImplementedError
 
     def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
         """The product and then a kernel, in one sweep if possible. The kernel must not write to `source`."""
-        return in_turn(self.bind(vectors, source, target), self.bind_sweep(vectors, kernel, rows))
+        return self.bind(vectors, source, target) + self.bind_sweep(vectors, kernel, rows)
 
     def bind_sweep(self, vectors: Vectors, kernel: Kernel, rows: RowNumbers) -> Step:
         """The kernel alone, summing in the order that it would in `bind_with`."""
@@ -53,24 +54,10 @@ class Operator:
 
         The kernel may read the old `target`, and then calls `storage.diagonals.product` to overwrite it.
         """
-        step, multiply = vectors.bind(kernel), self.bind(vectors, source, target)
-
-        def both(*scalars: Scalar) -> None:
-            step(*scalars)
-            multiply()
-
-        return both
+        return vectors.bind(kernel) + self.bind(vectors, source, target)
 
     def close(self) -> None:
         """Free its PETSc objects. Collective."""
-
-
-def in_turn(product: Product, step: Step) -> Step:
-    def both(*scalars: Scalar) -> None:
-        product()
-        step(*scalars)
-
-    return both
 
 
 class Function(Operator):
@@ -81,13 +68,13 @@ class Function(Operator):
     def __init__(self, function: Callable[[Array], Array], magnitude: float | None = None) -> None:
         self.function, self.magnitude = function, magnitude
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         x, y, function = vectors[source], vectors[target], self.function
 
         def multiply() -> None:
             y[:] = function(x)
 
-        return multiply
+        return python_step(multiply)
 
 
 class RightPreconditioned(Operator):
@@ -104,12 +91,19 @@ class RightPreconditioned(Operator):
     def exact(self) -> bool:
         return self.A.exact and self.M.exact
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
-        return in_turn(self.M.bind(vectors, source, self.between), self.A.bind(vectors, self.between, target))
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
+        return self.M.bind(vectors, source, self.between) + self.A.bind(vectors, self.between, target)
 
     def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
         precondition = self.M.bind(vectors, source, self.between)
-        return in_turn(precondition, self.A.bind_with(vectors, self.between, target, kernel, rows))
+        return precondition + self.A.bind_with(vectors, self.between, target, kernel, rows)
+
+
+@kernel()
+def _scale(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
+    factor, row = A
+    for k in range(lo, hi):
+        V[row, k] *= factor[0]
 
 
 class Scaled(Operator):
@@ -121,12 +115,5 @@ class Scaled(Operator):
     def bind_sweep(self, vectors: Vectors, kernel: Kernel, rows: RowNumbers) -> Step:
         return self.A.bind_sweep(vectors, kernel, rows)
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
-        multiply, y, factor = self.A.bind(vectors, source, target), vectors[target], self.factor
-
-        def scaled() -> None:
-            multiply()
-            with np.errstate(all="ignore"):
-                y[:] *= factor
-
-        return scaled
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
+        return self.A.bind(vectors, source, target) + vectors.bind(_scale, (np.array([self.factor]), target))

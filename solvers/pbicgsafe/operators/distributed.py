@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from pbicgsafe.kernels.compiler import Array, Kernel, Scalar
-from pbicgsafe.kernels.packs import LANES
-from pbicgsafe.operators import Product, in_turn
-from pbicgsafe.operators.petsc_arrays import broadcast
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.packs import LANES
+from pbicgsafe.engine.petsc import broadcast
+from pbicgsafe.engine.steps import NOTHING, Kernel, Step
+from pbicgsafe.engine.vectors import RowNumbers, Vectors
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.storage import csr, ell
 from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.vectors import RowNumbers, Step, Vectors, and_then, in_sequence
 
 REMOTE_FILL = 2.5
 """Most numbers stored per nonzero at which sliced ELL is used for the other ranks' columns."""
@@ -87,22 +87,15 @@ class Distributed(Sparse):
     def close(self) -> None:
         self.halo.close()
 
-    def _exchange(self, vectors: Vectors, source: int, target: int) -> tuple[Product, Product]:
-        """Functions to send for the halo, and to receive it and add its terms."""
+    def _exchange(self, vectors: Vectors, source: int, target: int) -> tuple[Step, Step]:
+        """Steps to send for the halo, and to receive it and add its terms."""
         send, end = broadcast(self.halo.forest, vectors[source], self.halo.values)
         remote = (*self.remote.arrays, self.halo.values, target)
-        return send, in_turn(end, vectors.bind_span(self.remote.multiply, remote, 0, 0))
+        return send, end + vectors.bind_span(self.remote.multiply, remote, 0, 0)
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         send, receive = self._exchange(vectors, source, target)
-        multiply_own = super().bind(vectors, source, target)
-
-        def multiply() -> None:
-            send()
-            multiply_own()
-            receive()
-
-        return multiply
+        return send + super().bind(vectors, source, target) + receive
 
     def _spans(self, end: int) -> list[tuple[int, int]]:
         """The interior, and then the edges. Every storage sums in these spans, so that all give the same bits."""
@@ -115,39 +108,23 @@ class Distributed(Sparse):
         steps, add_sums = vectors.bind_spans(
             kernel, [(None, *span) for span in self._spans(vectors.end)], rows
         )
-        return and_then(in_sequence(steps), add_sums)
+        return sum(steps, NOTHING) + add_sums
 
     def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
         if not (self.interior and self.stored.fusable):
             return super(Sparse, self).bind_with(vectors, source, target, kernel, rows)
         send, receive = self._exchange(vectors, source, target)
         matrix, (interior, *edges) = (*self.stored.arrays, source, target), self._spans(vectors.end)
-        multiply_edges = in_sequence(
-            [vectors.bind_span(self.stored.multiply, matrix, *edge) for edge in edges]
+        multiply_edges = sum(
+            (vectors.bind_span(self.stored.multiply, matrix, *edge) for edge in edges), NOTHING
         )
         spans = [(matrix, *interior), *((None, *edge) for edge in edges)]
-        (sweep_interior, *others), add_sums = vectors.bind_spans(kernel, spans, rows)
-        sweep_edges = in_sequence(others)
-
-        def sweep(*scalars: Scalar) -> None:
-            send()
-            sweep_interior(*scalars)
-            multiply_edges()
-            receive()
-            sweep_edges(*scalars)
-            add_sums()
-
-        return sweep
+        (sweep_interior, *sweep_edges), add_sums = vectors.bind_spans(kernel, spans, rows)
+        return send + sweep_interior + multiply_edges + receive + sum(sweep_edges, NOTHING) + add_sums
 
     def bind_after(self, vectors: Vectors, source: int, target: int, kernel: Kernel) -> Step:
         step = super().bind_after(vectors, source, target, kernel)
         if not self.stored.fusable:
             return step
         send, receive = self._exchange(vectors, source, target)
-
-        def sweep(*scalars: Scalar) -> None:
-            send()
-            step(*scalars)
-            receive()
-
-        return sweep
+        return send + step + receive

@@ -1,18 +1,16 @@
 """PETSc's matrices and preconditioners as operators."""
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
-from pbicgsafe.kernels.compiler import Scalar
-from pbicgsafe.kernels.polling import TEST
-from pbicgsafe.operators import Operator, Product, in_turn
-from pbicgsafe.operators.petsc_arrays import unlock
+from pbicgsafe.engine.foreign import python_step
+from pbicgsafe.engine.petsc import application, unlock
+from pbicgsafe.engine.steps import Step
+from pbicgsafe.engine.vectors import Vectors
+from pbicgsafe.engine.watcher import Watcher
+from pbicgsafe.operators import Operator
 from pbicgsafe.storage.conversion import Conversion
-from pbicgsafe.vectors import Step, Vectors
-from pbicgsafe.watcher import Watcher
 
 
 class Wrappers:
@@ -32,13 +30,18 @@ class Wrappers:
             self._made[row] = PETSc.Vec().createWithArray(vectors[row], *self.layout)
         return self._made[row]
 
-    def watcher(self, vectors: Vectors) -> Watcher:
-        """For driving a reduction while PETSc works on these Vecs. Its thread starts with the first need."""
+    def apply(self, function: str, thing: Any, vectors: Vectors, *rows: int) -> Step:
+        """PETSc's function of an object and these rows. A thread drives a reduction meanwhile, if MPI allows."""
+        step = application(function, thing, *(self(vectors, row) for row in rows))
+        if not vectors.allows_thread:
+            return step
         self._watcher = self._watcher or Watcher(vectors)
-        return self._watcher
+        return self._watcher.covering(step)
 
-    def unlock(self) -> None:
+    def recover(self) -> None:
         """PETSc locks a product's input, and leaves it so if the product fails."""
+        if self._watcher:
+            self._watcher.dismiss()
         for vector in self._made.values():
             unlock(vector)
 
@@ -49,36 +52,22 @@ class Wrappers:
 
 
 class Applied(Operator):
-    """Any `apply(x, y)` on Vecs, such as `Mat.mult` or `PC.apply`."""
+    """A Mat or a PC, through a function of PETSc's such as `MatMult` or `PCApply`."""
 
     name = "petsc"
 
-    def __init__(self, apply: Callable[[Any, Any], None], wrap: Wrappers) -> None:
-        self.apply, self.wrap = apply, wrap
+    def __init__(self, function: str, thing: Any, wrap: Wrappers) -> None:
+        self.function, self.thing, self.wrap = function, thing, wrap
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
-        x, y, apply = self.wrap(vectors, source), self.wrap(vectors, target), self.apply
-        words, watcher, duration = vectors.words.data, self.wrap.watcher, math.inf
-
-        def multiply() -> None:
-            nonlocal duration
-            # Kernels write behind PETSc's back, and it keeps a Vec's norms until its state changes.
-            x.stateIncrease()
-            y.stateIncrease()
-            if words[TEST] and vectors.allows_thread:
-                duration = watcher(vectors).cover(apply, x, y, duration)
-            else:
-                apply(x, y)
-
-        return multiply
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
+        return self.wrap.apply(self.function, self.thing, vectors, source, target)
 
 
 class Projected(Operator):
     """A preconditioner, and then the removal of a null space from its result."""
 
     def __init__(self, M: Operator, null_space: Any, wrap: Wrappers) -> None:
-        self.M, self.remove = M, Applied(lambda _, y: null_space.remove(y), wrap)
-        self.flops = M.flops
+        self.M, self.null_space, self.wrap, self.flops = M, null_space, wrap, M.flops
 
     @property
     def conversion(self) -> Conversion | None:  # type: ignore[override]
@@ -87,8 +76,9 @@ class Projected(Operator):
     def convert(self) -> None:
         self.M.convert()
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
-        return in_turn(self.M.bind(vectors, source, target), self.remove.bind(vectors, target, target))
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
+        remove = self.wrap.apply("MatNullSpaceRemove", self.null_space, vectors, target)
+        return self.M.bind(vectors, source, target) + remove
 
 
 class Logged(Operator):
@@ -106,14 +96,16 @@ class Logged(Operator):
         return self.inner.exact
 
     def _logged(self, step: Step) -> Step:
-        def logged(*scalars: Scalar) -> None:
+        """PETSc's calls for an event are macros, so this one goes through Python."""
+
+        def logged() -> None:
             with self.event:
-                step(*scalars)
+                step()
                 PETSc.Log.logFlops(self.inner.flops)
 
-        return logged
+        return python_step(logged)
 
-    def bind(self, *arguments: Any) -> Product:
+    def bind(self, *arguments: Any) -> Step:
         return self._logged(self.inner.bind(*arguments))
 
     def bind_with(self, *arguments: Any) -> Step:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Kernel
-from pbicgsafe.operators import Operator, Product
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.steps import Kernel, Step
+from pbicgsafe.engine.vectors import RowNumbers, Vectors
+from pbicgsafe.operators import Operator
 from pbicgsafe.storage import candidates, csr, diagonals, store
 from pbicgsafe.storage.conversion import Conversion
 from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.vectors import RowNumbers, Step, Vectors
 
 REPAID_AFTER = 5
 """Iterations. A conversion costs about as many products in CSR, and halves the two of each iteration."""
@@ -80,7 +81,7 @@ class Sparse(Operator):
             if self.name != "csr":
                 self._values[:] = values
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         return vectors.bind(self.stored.multiply, (*self.stored.arrays, source, target))
 
     def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:

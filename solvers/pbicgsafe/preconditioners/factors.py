@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pbicgsafe.engine.compiler import Array, Compiled
 from pbicgsafe.errors import ZeroPivot
-from pbicgsafe.kernels.compiler import Array, Compiled
 from pbicgsafe.storage.pattern import Pattern
 
 _ONE = np.uint64(1)

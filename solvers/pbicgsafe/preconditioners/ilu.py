@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.steps import Step
+from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import ZeroPivot
-from pbicgsafe.kernels.compiler import Array
-from pbicgsafe.operators import Operator, Product, in_turn
+from pbicgsafe.operators import Operator
 from pbicgsafe.preconditioners import matching
 from pbicgsafe.preconditioners.factors import Factors
 from pbicgsafe.preconditioners.triangular import diagonals, levels, rows, schedule
 from pbicgsafe.storage.conversion import Conversion
 from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.vectors import Vectors
 
 REPAID_AFTER = 6
 """Iterations. Sorting into levels costs about as many solves by rows, and halves the two of each iteration."""
@@ -67,14 +68,12 @@ class ILU(Operator):
         if self.conversion:
             self.conversion.note_update()
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         arrays = *self.stored.arrays, source if self.order is None else target, target
         solve = vectors.bind_span(self.stored.multiply, arrays, 0, vectors.end)
         if self.order is None:
             return solve
-        return in_turn(
-            vectors.bind_span(matching.permute, (self.order, source, target), 0, vectors.end), solve
-        )
+        return vectors.bind_span(matching.permute, (self.order, source, target), 0, vectors.end) + solve
 
 
 class Staged:

@@ -1,12 +1,17 @@
 """Jacobi. Where the library holds the matrix, it divides the columns by the diagonal once, and applies no M."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from pbicgsafe.checks import largest_entry, require_finite
+from pbicgsafe.engine.compiler import Array, Compiled
+from pbicgsafe.engine.foreign import python_step
+from pbicgsafe.engine.steps import Step, kernel
+from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import UnfitPreconditioner
-from pbicgsafe.kernels.compiler import Array, Compiled
-from pbicgsafe.operators import Operator, Product
-from pbicgsafe.vectors import Vectors
+from pbicgsafe.operators import Operator
 
 
 @Compiled
@@ -40,6 +45,14 @@ def folded(values: Array, columns: Array, scale: Array) -> Array:
     return result
 
 
+@kernel()
+def _multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
+    scale, source, target = A
+    x, y = V[source], V[target]
+    for k in range(np.uint64(lo), np.uint64(hi if hi < len(scale) else len(scale))):
+        y[k] = x[k] * scale[k]
+
+
 class Diagonal(Operator):
     """For a matrix that the library does not hold."""
 
@@ -48,11 +61,9 @@ class Diagonal(Operator):
     def __init__(self, scale: Array) -> None:
         self.scale, self.flops = scale, len(scale)
 
-    def bind(self, vectors: Vectors, source: int, target: int) -> Product:
-        x, y, scale = vectors[source], vectors[target], self.scale
-
-        def multiply() -> None:
-            with np.errstate(all="ignore"):
-                np.multiply(x, scale, out=y)
-
-        return multiply
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
+        if self.scale.dtype.kind != "c":
+            return vectors.bind(_multiply, (self.scale, source, target))
+        # NumPy rounds a complex product in its own way, on which the bits of a result depend.
+        multiply = partial(np.multiply, vectors[source], self.scale, vectors[target])
+        return python_step(np.errstate(all="ignore")(multiply))

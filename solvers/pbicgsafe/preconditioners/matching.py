@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pbicgsafe.kernels.compiler import Array, kernel
-from pbicgsafe.kernels.polling import poll
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.header import poll
+from pbicgsafe.engine.steps import kernel
 from pbicgsafe.storage.pattern import Pattern
 
 STEPS = 16

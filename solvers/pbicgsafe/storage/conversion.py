@@ -1,8 +1,9 @@
 """When a faster storage will repay its making. No result depends on that: the storages give the same bits."""
 
+import math
 from typing import ClassVar
 
-from pbicgsafe.kernels.compiler import Compiled
+from pbicgsafe.engine.compiler import Compiled
 
 CALLS = 100_000
 """The calls that convert a matrix of any size take as long as an iteration saves on this many nonzeros."""
@@ -10,6 +11,8 @@ REFILLING = 0.4
 """The share of a conversion that new values need again."""
 COMPILING = 1e8
 """Nonzeros times iterations, a few tenths of a second: a process that does less never waits for the compiler."""
+FORESIGHT = 4
+"""A solve is never expected to take much more than this many times as long again."""
 
 
 class Conversion:
@@ -34,3 +37,21 @@ class Conversion:
 
     def note_update(self) -> None:
         self.served = max(0, self.served - self.refilling)
+
+
+def forecast(history: list[float], threshold: float, maxiter: int) -> float:
+    """The iterations still to come, from the mean rate so far, which is seldom kept up.
+
+    The first iteration gains far more than the others. It is left out, or while alone, counts as two.
+    """
+    done, norm = len(history) - 1, history[-1]
+    first, span = (history[1], done - 1) if done > 1 else (history[0], 2)
+    most = min(FORESIGHT * done + 2, maxiter - done)
+    if not 0 < threshold < norm < first or not (rate := (math.log(first) - math.log(norm)) / span):
+        return most
+    return min(most, (math.log(norm) - math.log(threshold)) / rate + done / 2)
+
+
+def earliest_forecast(conversions: list[Conversion]) -> int:
+    """The first iteration whose forecast can repay any of them."""
+    return math.ceil((min(each.cost - each.served for each in conversions) - 2) / FORESIGHT)

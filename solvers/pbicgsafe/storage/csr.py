@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Kernel, kernel
-from pbicgsafe.kernels.polling import poll
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.header import poll
+from pbicgsafe.engine.steps import Kernel, kernel
 from pbicgsafe.storage.pattern import Pattern
 
 

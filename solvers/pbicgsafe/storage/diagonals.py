@@ -13,10 +13,11 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from pbicgsafe.kernels.compiler import Array, Compiled, aligned_empty, kernel
-from pbicgsafe.kernels.packs import LANES, Pack, Rows, flat, packed, packs, zero
-from pbicgsafe.kernels.polling import poll
-from pbicgsafe.kernels.sweeps import read_ahead
+from pbicgsafe.engine.compiler import Array, Compiled, aligned_empty
+from pbicgsafe.engine.header import poll
+from pbicgsafe.engine.packs import LANES, Pack, Rows, flat, packed, packs, zero
+from pbicgsafe.engine.steps import kernel
+from pbicgsafe.engine.sweeps import read_ahead
 from pbicgsafe.storage.csr import Stored
 from pbicgsafe.storage.pattern import Pattern
 

@@ -1,18 +1,21 @@
-"""Sliced ELL: eight rows advance together. Rows are sorted by length within a window, to spare padding."""
+"""Sliced ELL: eight rows advance together. Rows are sorted by length within a window, to spare padding.
+
+A window is wide enough to leave about 5 % of padding, and narrow enough that its rows share cached entries of x.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, aligned_zeros, kernel
-from pbicgsafe.kernels.packs import LANES, flat, gather, packed, scatter, zero
-from pbicgsafe.kernels.polling import poll
-from pbicgsafe.kernels.sweeps import read_ahead
+from pbicgsafe.engine.compiler import Array, Compiled, aligned_zeros
+from pbicgsafe.engine.header import poll
+from pbicgsafe.engine.packs import LANES, flat, gather, packed, scatter, zero
+from pbicgsafe.engine.steps import Kernel, kernel
+from pbicgsafe.engine.sweeps import read_ahead
+from pbicgsafe.engine.vectors import WINDOW
 from pbicgsafe.storage.csr import Stored
 from pbicgsafe.storage.pattern import Pattern
 
-WINDOW = 256
-"""Wide enough to leave about 5 % of padding, narrow enough that its rows share cached entries of x."""
 _LONGEST_SORTED = 1022
 
 

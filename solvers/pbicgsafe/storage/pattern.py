@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Compiled
+from pbicgsafe.engine.compiler import Array, Compiled
 
 _UNSIGNED = {size: np.dtype(f"u{size}") for size in (1, 2, 4, 8)}
 

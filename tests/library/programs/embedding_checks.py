@@ -23,7 +23,7 @@ from library.programs.distributed import (
 )
 from library.systems import convection, neumann, norm, random_vector, residual, tridiagonal
 from pbicgsafe import METHODS, Solver, solve
-from pbicgsafe.operators import petsc_arrays
+from pbicgsafe.engine import petsc as interface
 
 REASON = PETSc.KSP.ConvergedReason
 FORMS = (*(f"-ksp_pbicgsafe_method {name}" for name in METHODS), "-ksp_pbicgsafe_pipeline")
@@ -47,7 +47,7 @@ def check_dirichlet_rows():
             assert residual(expected, b, solved(ksp, b)) <= 1e-9 and ksp.is_converged
     if WORLD.size > 1:
         neighbours = (WORLD.rank > 0) + (WORLD.rank < WORLD.size - 1)
-        assert len(petsc_arrays.remote_block(mat)[1]) == 64 * neighbours
+        assert len(interface.remote_block(mat)[1]) == 64 * neighbours
 
 
 def check_an_array_of_another_length_never_reaches_petsc():
@@ -55,13 +55,11 @@ def check_an_array_of_another_length_never_reaches_petsc():
     forest.setGraph(5, None, [[WORLD.rank, place] for place in range(3)])
     for roots, leaves in ((5, 2), (5, 4), (4, 3), (6, 3)):
         with pytest.raises(RuntimeError, match="PETSc states"):
-            petsc_arrays.broadcast(
-                forest, np.zeros(roots, PETSc.ScalarType), np.zeros(leaves, PETSc.ScalarType)
-            )
+            interface.broadcast(forest, np.zeros(roots, PETSc.ScalarType), np.zeros(leaves, PETSc.ScalarType))
     with pytest.raises(RuntimeError, match="bytes in a number"):
-        petsc_arrays.broadcast(forest, np.zeros(5, PETSc.ScalarType), np.zeros(3, np.float32))
+        interface.broadcast(forest, np.zeros(5, PETSc.ScalarType), np.zeros(3, np.float32))
     leaves = np.zeros(3, PETSc.ScalarType)
-    for step in petsc_arrays.broadcast(forest, np.arange(5, dtype=PETSc.ScalarType), leaves):
+    for step in interface.broadcast(forest, np.arange(5, dtype=PETSc.ScalarType), leaves):
         step()
     assert_array_equal(leaves, [0, 1, 2])
 

@@ -25,7 +25,7 @@ from library.programs.distributed import (
 )
 from library.systems import convection, general, neumann, random_vector, residual, tridiagonal
 from pbicgsafe import Solver, solve
-from pbicgsafe.vectors import Vectors
+from pbicgsafe.engine.vectors import Vectors
 
 A, B = general(float if REAL else complex)
 A = scipy.sparse.csr_array(A @ scipy.sparse.diags_array(10 ** random_vector(len(B), 4)))

@@ -25,10 +25,11 @@ from library.on_ranks import main
 from library.programs.distributed import WORLD, gathered, to_mat, to_shell, to_vec
 from library.systems import convection, random_vector
 from pbicgsafe import Solver, solve
+from pbicgsafe.engine.foreign import python_step
+from pbicgsafe.engine.reductions import MPIReduction
+from pbicgsafe.engine.steps import NOTHING
 from pbicgsafe.instruments import Instruments
-from pbicgsafe.kernels.polling import TEST
-from pbicgsafe.reductions import MPIReduction
-from pbicgsafe.space import Space
+from pbicgsafe.methods.space import Space
 from pbicgsafe.storage import STORAGES
 
 A = scipy.sparse.block_diag([convection(40)] * WORLD.size, format="csr")
@@ -39,61 +40,36 @@ ITERATIONS = 4
 THREADS = MPI.Query_thread() == MPI.THREAD_MULTIPLE
 
 
-class Watched:
-    """The world, which keeps its last request. A finished one is null, and looking at that is no MPI call."""
-
-    rank, size = WORLD.rank, WORLD.size
-
-    def Iallreduce(self, *buffers):
-        self.request = WORLD.Iallreduce(*buffers)
-        return self.request
-
-
 def finished_in_the_window(method, patience, mat=MAT, polls=True, converted=False, **settings):
-    """For each overlapped reduction, whether it had finished before the wait. Also returns the result."""
-    comm, finished = Watched(), []
-    reduction = MPIReduction(comm)
+    """For each overlapped reduction, whether it had finished before the wait. Also returns the result.
+
+    A finished request is null, and looking at that is no MPI call.
+    """
+    finished, reduction = [], MPIReduction(WORLD)
     reduction.test *= polls
 
     class Stretched(Space):
-        def in_the_window(self, step):
-            def stretched(*scalars):
-                saved = self.vectors.array.copy()
-                step(*scalars)
-                for _ in range(patience if self.window_open else 0):
-                    if not comm.request:
+        started = overlapped = False
+
+        def shown(self, step, kind, sums=0):
+            def stretched():
+                if kind == "wait" and self.overlapped:
+                    finished.append(not reduction.request)
+                self.overlapped = self.started and "product" in kind
+                self.started, saved = kind == "start", self.vectors.array.copy()
+                step()
+                for _ in range(patience if self.overlapped else 0):
+                    if not reduction.request:
                         break
                     time.sleep(0.002)
                     self.vectors.array[:] = saved
-                    step(*scalars)
+                    step()
 
-            return stretched
-
-        window_open = False
-
-        def product(self, *arguments):
-            return self.in_the_window(super().product(*arguments))
-
-        def product_after(self, *arguments):
-            return self.in_the_window(super().product_after(*arguments))
-
-        def reduction(self, count, overlapped=True):
-            start, wait = super().reduction(count, overlapped)
-
-            def noting_start():
-                self.window_open = True
-                start()
-
-            def noting_wait():
-                self.window_open = False
-                finished.append(not comm.request)
-                return wait()
-
-            return (noting_start, noting_wait) if overlapped else (start, wait)
+            return python_step(stretched)
 
     instruments = Instruments(reduction=reduction, make_space=Stretched, convert_first=converted)
     # PETSc's scatter enters MPI even when it has nothing to send.
-    with mock.patch("pbicgsafe.operators.distributed.Distributed._exchange", lambda *_: (tuple, tuple)):
+    with mock.patch("pbicgsafe.operators.distributed.Distributed._exchange", lambda *_: (NOTHING, NOTHING)):
         solver = Solver(
             mat, method=method, maxiter=ITERATIONS, pipeline=True, instruments=instruments, **settings
         )
@@ -114,7 +90,9 @@ def check_our_preconditioners_finish_it_too():
     scattered = to_mat(scipy.sparse.csr_array(A + scipy.sparse.eye_array(A.shape[0], k=2) / 100))
 
     def unpolled(self, vectors, source, target):
-        return lambda: np.copyto(vectors[target], 4 * vectors[source] - np.roll(vectors[source], 1))
+        return python_step(
+            lambda: np.copyto(vectors[target], 4 * vectors[source] - np.roll(vectors[source], 1))
+        )
 
     for mat, converted in ((MAT, False), (scattered, False), (scattered, True)):
         with mock.patch("pbicgsafe.operators.distributed.Distributed.bind", unpolled):
@@ -156,22 +134,22 @@ class Dozing:
     """A preconditioner or a matrix that makes no MPI call, and takes until the reduction has finished."""
 
     def __init__(self):
-        self.words, self.patience, self.seen = None, 2000 if THREADS else 5, []
+        self.header, self.patience, self.seen = None, 2000 if THREADS else 5, []
 
     def apply(self, _, x, y):
         y.array = x.array_r / 4
-        if self.words[TEST]:
+        if self.header.test:
             for _ in range(self.patience):
-                if self.words[TEST]:
+                if self.header.test:
                     time.sleep(0.002)
-            self.seen.append(not self.words[TEST])
+            self.seen.append(not self.header.test)
 
 
 def check_a_thread_drives_it_during_a_preconditioner_if_mpi_allows():
     dozing = Dozing()
 
     def make_space(vectors, *others):
-        dozing.words = vectors.words
+        dozing.header = vectors.header
         return Space(vectors, *others)
 
     pc = PETSc.PC().createPython(dozing, WORLD)
@@ -198,7 +176,7 @@ def check_the_thread_beside_petscs_own_messages():
     pc.setType("asm")
     pc.setOperators(coupled)
     result = solve(to_shell(coupled), b, M=pc, pipeline=True)
-    with mock.patch("pbicgsafe.reductions.mpi_test", lambda: 0):
+    with mock.patch("pbicgsafe.engine.reductions.mpi_test", lambda: 0):
         unpolled = solve(to_shell(coupled), b, M=pc, pipeline=True)
     assert result.converged and result.pipelined_iterations == result.iterations
     assert_array_equal(gathered(result.x), gathered(unpolled.x))

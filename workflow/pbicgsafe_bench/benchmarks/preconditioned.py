@@ -23,14 +23,29 @@ COLUMNS = {
     ("own-ilu", 1): "Our ILU",
     ("own-ilu", 2): "Our ILU, 2 ranks",
     ("own-jacobi", 1): "Our Jacobi",
+    ("both-ilu", 1): "KSP, our ILU",
+    ("both-ilu", 2): "KSP, our ILU, 2 ranks",
+    ("both-jacobi", 1): "KSP, our Jacobi",
     ("ksp-ilu", 1): "KSP, PETSc's ILU",
     ("ksp-gamg", 1): "KSP, GAMG",
 }
 
 
+LONG_ROWS = ("FEMLAB/poisson3Da", "FIDAP/ex40", "Simon/raefsky1")
+"""Those with 25 entries or more in a row."""
+
+
+def _cases(names: tuple[str, ...]) -> list[dict[str, Any]]:
+    paths = {name.split("/")[1]: common.find(name) for name in names}
+    return [{"name": name, "path": str(path)} for name, path in paths.items() if path]
+
+
+def set_ups() -> dict[str, list[float]]:
+    return common.on_ranks("factoring_ranks", 1, json.dumps(_cases(LONG_ROWS)))
+
+
 def measure(rank_counts: list[int]) -> list[dict[str, Any]]:
-    paths = {name.split("/")[1]: common.find(name) for name in MATRICES}
-    cases = [STENCIL, *({"name": name, "path": str(path)} for name, path in paths.items() if path)]
+    cases = [STENCIL, *_cases(MATRICES)]
     results = []
     for ranks in rank_counts:
         if kinds := [kind for kind, count in COLUMNS if count == ranks]:

@@ -23,23 +23,27 @@ SECONDS, FEWEST_ROUNDS, MOST_ROUNDS = 1.0, 3, 41
 """Each pair is timed for about this long."""
 
 
-def make_ksp(A: Any, pc: str, ours: bool, **tolerances: float) -> Any:
-    """Ours or `bcgs`, with PETSc's preconditioner on the right, so that both stop on the same residual."""
+def make_ksp(A: Any, pc: str, solver: Any, **tolerances: float) -> Any:
+    """`solver` is our context or a peer's type. The preconditioner is on the right, so both stop on one residual."""
     ksp = PETSc.KSP().create(A.getComm())
-    if ours:
-        ksp.setType(PETSc.KSP.Type.PYTHON)
-        ksp.setPythonContext(pbicgsafe.KSP())
-    else:
-        ksp.setType(PETSc.KSP.Type.BCGS)
+    if isinstance(solver, str):
+        ksp.setType(solver)
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    else:
+        ksp.setType(PETSc.KSP.Type.PYTHON)
+        ksp.setPythonContext(solver)
     ksp.getPC().setType(petsc_pc_type(pc, A.getComm().size))
     ksp.setOperators(A)
     ksp.setTolerances(atol=0.0, divtol=sys.float_info.max, **tolerances)
     return ksp
 
 
-def _through_ksp(problem: Problem, pc: str, ours: bool) -> tuple[Any, int]:
-    ksp, x = make_ksp(problem.A, pc, ours, rtol=RTOL, max_it=MOST_ITERATIONS[pc]), problem.b.duplicate()
+def _through_ksp(problem: Problem, pc: str, whose: str) -> tuple[Any, int]:
+    solver = "bcgs" if whose == "bcgs" else pbicgsafe.KSP(pc=pc if whose == "both" else None)
+    ksp = make_ksp(
+        problem.A, "none" if whose == "both" else pc, solver, rtol=RTOL, max_it=MOST_ITERATIONS[pc]
+    )
+    x = problem.b.duplicate()
     ksp.solve(problem.b, x)
     iterations = ksp.getIterationNumber()
     ksp.destroy()
@@ -52,10 +56,15 @@ def _with_our_own(problem: Problem, pc: str) -> tuple[Any, int]:
 
 
 def _pair(comm: Any, problem: Problem, kind: str) -> dict[str, Any]:
-    """`kind` is own-ilu, own-jacobi, ksp-ilu or ksp-gamg. The peer's residual is checked off the clock."""
+    """The peer's residual is checked off the clock.
+
+    `kind` is such as own-ilu for our preconditioner, ksp-ilu for our KSP, or both-ilu for the one in the other.
+    """
     whose, pc = kind.split("-")
-    ours = partial(_with_our_own, problem, pc) if whose == "own" else partial(_through_ksp, problem, pc, True)
-    calls, seconds = {"ours": ours, "bcgs": partial(_through_ksp, problem, pc, False)}, 0.0
+    ours = (
+        partial(_with_our_own, problem, pc) if whose == "own" else partial(_through_ksp, problem, pc, whose)
+    )
+    calls, seconds = {"ours": ours, "bcgs": partial(_through_ksp, problem, pc, "bcgs")}, 0.0
     found: dict[str, dict[str, Any]] = {}
     for name, call in calls.items():
         try:

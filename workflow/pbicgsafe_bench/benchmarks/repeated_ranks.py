@@ -70,8 +70,8 @@ def _two_iterations(pc: str) -> list[float]:
             raise SystemExit("A solve of two iterations took another number.")
 
     calls: dict[str, Any] = {
-        str(ours): partial(solves, make_ksp(problem.A, pc, ours, rtol=RTOL, max_it=2))
-        for ours in (True, False)
+        str(solver): partial(solves, make_ksp(problem.A, pc, solver, rtol=RTOL, max_it=2))
+        for solver in (pbicgsafe.KSP(), "bcgs")
     }
     ours, theirs = interleaved(MPI.COMM_SELF, calls, 22).values()
     return [one / other for (one, _), (other, _) in zip(ours, theirs, strict=True)][1:]

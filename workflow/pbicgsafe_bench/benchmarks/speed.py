@@ -40,7 +40,7 @@ COMPARISONS = [
         for name in ("stencil-108", "varied-108", "epb3", "poisson3Da", "sherman3", "utm5940")
     ),
 ]
-PARTS = ("preconditioned", "repeated", "first", "threads", "reader")
+PARTS = ("small", "preconditioned", "factoring", "repeated", "first", "threads", "reader")
 FIRST_RELEASE = "c611433"
 
 
@@ -123,6 +123,10 @@ def main() -> None:
     counts, only = [ranks for ranks in options.ranks if ranks <= usable_cores()], options.only
     results = [each for name in CASES if name in only for each in _measure(name, counts)]
     lines, solves, read = _headlines(results), [], None
+    for ranks in counts if "small" in only else ():
+        print(f"Timing small systems on {ranks} rank{'s' * (ranks > 1)} ...", flush=True)
+        lines |= common.on_ranks("small_ranks", ranks)
+    lines |= preconditioned.set_ups() if "factoring" in only else {}
     if "preconditioned" in only:
         print("Timing preconditioned solves ...", flush=True)
         solves = preconditioned.measure(counts)

@@ -33,7 +33,7 @@ def costs(job: Job) -> Table:
     return Table(
         "Cost of an iteration",
         f"Counted in a traced solve of {trace['matrix']['name']}, and averaged over its iterations; the published "
-        "counts are in brackets. Work vectors include one that the driver keeps for checking the true residual. "
+        "counts are in brackets. Work vectors are the method's own, without those of the safeguards. "
         "Scalings and additions of vectors are not counted here.",
         " ".join(["method", *COUNTED, *(f"paper_{key}" for key in (*COUNTED, "scalings", "additions"))]),
         rows,

@@ -82,7 +82,7 @@ def matrix_table(results: Results) -> Finding:
 
 @claim(
     "The table of costs",
-    "Products, inner products and reductions are equal. Work vectors may be one more, for the driver. "
+    "Products, inner products and reductions are equal. Work vectors are no more. "
     "Scalings and additions are not checked.",
 )
 def cost_table(results: Results) -> Finding:
@@ -90,7 +90,7 @@ def cost_table(results: Results) -> Finding:
     for row in results.tables["costs"].to_dict("records"):
         for key in (key for key in COUNTED if not missing(row[f"paper_{key}"])):
             excess = row[key] - row[f"paper_{key}"]
-            outcomes.append(excess == 0 or (key == "work_vectors" and excess <= 1))
+            outcomes.append(excess == 0 or (key == "work_vectors" and excess < 0))
             if excess:
                 differences.append(
                     f"{label(row['method'])} has {row[key]:g} {key.replace('_', ' ')} for {row[f'paper_{key}']:g}"

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
-from pbicgsafe.kernels.packs import LANES, flat, packed, zero
-from pbicgsafe.kernels.polling import poll
-from pbicgsafe.kernels.sweeps import backwards, clear_padding, forwards, read_ahead
+from pbicgsafe.engine.compiler import Array, Compiled, aligned_zeros
+from pbicgsafe.engine.header import poll
+from pbicgsafe.engine.packs import LANES, flat, packed, zero
+from pbicgsafe.engine.steps import kernel
+from pbicgsafe.engine.sweeps import backwards, clear_padding, forwards, read_ahead
 from pbicgsafe.preconditioners.factors import Factors
 from pbicgsafe.storage.csr import Stored
 

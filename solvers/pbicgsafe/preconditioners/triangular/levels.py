@@ -11,10 +11,11 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from pbicgsafe.kernels.compiler import Array, Compiled, aligned_zeros, kernel
-from pbicgsafe.kernels.packs import LANES, flat, gather, packed, scatter
-from pbicgsafe.kernels.polling import poll
-from pbicgsafe.kernels.sweeps import clear_padding, read_ahead
+from pbicgsafe.engine.compiler import Array, Compiled, aligned_zeros
+from pbicgsafe.engine.header import poll
+from pbicgsafe.engine.packs import LANES, flat, gather, packed, scatter
+from pbicgsafe.engine.steps import kernel
+from pbicgsafe.engine.sweeps import clear_padding, read_ahead
 from pbicgsafe.preconditioners.factors import Factors
 from pbicgsafe.preconditioners.triangular.schedule import schedule
 from pbicgsafe.storage.csr import Stored

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, kernel
-from pbicgsafe.kernels.polling import poll
-from pbicgsafe.kernels.sweeps import clear_padding
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.header import poll
+from pbicgsafe.engine.steps import kernel
+from pbicgsafe.engine.sweeps import clear_padding
 from pbicgsafe.preconditioners.factors import Factors
 from pbicgsafe.storage.csr import Stored
 

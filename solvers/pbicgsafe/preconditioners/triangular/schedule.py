@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Compiled
-from pbicgsafe.kernels.packs import LANES
+from pbicgsafe.engine.compiler import Array, Compiled
+from pbicgsafe.engine.packs import LANES
 from pbicgsafe.preconditioners.factors import Factors
 
 _ROW_BITS, _LENGTH_BITS = 14, 32

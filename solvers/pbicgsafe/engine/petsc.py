@@ -1,29 +1,31 @@
-"""The CSR arrays inside PETSc's AIJ matrices, and their halo exchange, through its C interface.
+"""Every call of PETSc's C interface: its matrices' arrays, its halo exchange and products, and facts about a KSP.
 
-petsc4py offers only `getValuesCSR`, which copies a row at a time, and takes longer than a short solve.
-No length is inferred from the entries: each is the one that PETSc states.
+petsc4py offers the arrays only through `getValuesCSR`, which takes longer than a short solve, and its other
+calls would bring Python into the iteration. No length is inferred: each is the one that PETSc states.
 """
 
 import contextlib
 import ctypes
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+import functools
+import itertools
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.engine.compiler import Array, address_of
+from pbicgsafe.engine.foreign import c_step
+from pbicgsafe.engine.steps import NOTHING, Step
 
 AIJ = (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ)
 _LIBRARY = ctypes.PyDLL(PETSc.__file__)  # a symbol is also looked for in the libraries that this one loaded
 _Memory: Any = ctypes.c_char * 2**60
-_Start: Any = ctypes.c_char * 0
 _Pointer, _Int = ctypes.c_void_p, np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _Bool = ctypes.c_int
 """PetscBool is no longer than this in any version."""
-_DEFAULT_TEST = ctypes.cast(_LIBRARY.KSPConvergedDefault, _Pointer).value
+_MONITORS = 5
+"""PETSc's MAXKSPMONITORS."""
 
 
 class CSR(NamedTuple):
@@ -34,11 +36,27 @@ class CSR(NamedTuple):
     values: Array
 
 
+@functools.cache
+def _address(function: str) -> int:
+    return ctypes.cast(getattr(_LIBRARY, function), _Pointer).value or 0
+
+
+def _fail(code: int) -> NoReturn:
+    """Through petsc4py's C interface, which adds what PETSc had to say."""
+    capsule = PETSc.__pyx_capi__["PyPetscError_Set"]
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    opened = ctypes.PYFUNCTYPE(_Pointer, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_int)(opened(capsule, name(capsule)))(code)
+    raise PETSc.Error(code)
+
+
 def _outputs(function: str, handle: int | None, *kinds: Any) -> list[Any]:
     """Call a function that takes an object, and returns through pointers to these types."""
     outputs = [kind() for kind in kinds]
     if error := getattr(_LIBRARY, function)(_Pointer(handle), *map(ctypes.byref, outputs)):
-        raise PETSc.Error(error)
+        _fail(error)
     return [output.value for output in outputs]
 
 
@@ -89,7 +107,7 @@ def remote_block(A: Any) -> tuple[CSR, Array]:
 def has_default_test(ksp: Any) -> bool:
     """Whether its convergence test is PETSc's own, which remembers nothing from one call to the next."""
     test, _, _ = _outputs("KSPGetConvergenceTest", ksp.handle, _Pointer, _Pointer, _Pointer)
-    return test == _DEFAULT_TEST
+    return test == _address("KSPConvergedDefault")
 
 
 def unlock(vector: Any) -> None:
@@ -109,8 +127,49 @@ def is_reused(pc: Any) -> bool:
     return bool(_outputs("PCGetReusePreconditioner", pc.handle, _Bool)[0])
 
 
-def broadcast(forest: Any, roots: Array, leaves: Array) -> list[Callable[[], None]]:
-    """Functions to begin and end a `PetscSFBcast`. petsc4py's need a Vec for each array, or take twice as long."""
+@functools.cache
+def _place_of_the_monitors_count() -> int | None:
+    """PETSc has no function that tells whether a KSP has monitors, so a spare KSP shows where it counts them.
+
+    The count follows their contexts, of which the first is known to be in the object. None if it is not there.
+    """
+    spare, context = PETSc.KSP().create(PETSc.COMM_SELF), ctypes.c_char()
+    words, handle = ctypes.cast(spare.handle, ctypes.POINTER(_Pointer)), _Pointer(spare.handle)
+    try:
+        if _LIBRARY.KSPMonitorSet(handle, _LIBRARY.KSPMonitorResidual, ctypes.byref(context), None):
+            return None
+        if _outputs("KSPGetMonitorContext", spare.handle, _Pointer) != [ctypes.addressof(context)]:
+            return None
+        first = next(place for place in itertools.count() if words[place] == ctypes.addressof(context))
+        count = _Int.from_address(spare.handle + (place := 8 * (first + _MONITORS)))
+        seen = count.value
+        spare.monitorCancel()
+        return place if (seen, count.value) == (1, 0) else None
+    finally:
+        spare.destroy()
+
+
+def may_have_monitors(ksp: Any) -> bool:
+    place = _place_of_the_monitors_count()
+    return place is None or bool(_Int.from_address(ksp.handle + place).value)
+
+
+def application(function: str, thing: Any, *vectors: Any) -> Step:
+    """Such as `MatMult`, of a PETSc object to Vecs, whose sizes PETSc checks.
+
+    Python's lock is held meanwhile, as petsc4py holds it: PETSc is not safe for two threads.
+    """
+    room, step = _Pointer(), NOTHING
+    # Kernels write behind PETSc's back, and it keeps a Vec's norms until it learns of a change.
+    for vector in vectors:
+        for touch in ("VecGetArrayWrite", "VecRestoreArrayWrite"):
+            step += c_step(_address(touch), (vector.handle, ctypes.addressof(room)), room, _fail)
+    words = tuple(each.handle for each in (thing, *vectors))
+    return step + c_step(_address(function), words, (thing, vectors), _fail, interruptible=True)
+
+
+def broadcast(forest: Any, roots: Array, leaves: Array) -> list[Step]:
+    """Steps to begin and to end a `PetscSFBcast`."""
     root_count, leaf_count, _, _ = _outputs("PetscSFGetGraph", forest.handle, _Int, _Int, _Pointer, _Pointer)
     lowest, highest = _outputs("PetscSFGetLeafRange", forest.handle, _Int, _Int)
     _require("entries that the halo is taken from", roots.size, root_count)
@@ -121,12 +180,14 @@ def broadcast(forest: Any, roots: Array, leaves: Array) -> list[Callable[[], Non
     for each in (roots, leaves):
         _require("bytes in a number", each.itemsize, np.dtype(PETSc.ScalarType).itemsize)
     unit = MPI.C_DOUBLE_COMPLEX if roots.dtype.kind == "c" else MPI.DOUBLE
-    handles = forest.handle, MPI._handleof(unit), MPI._handleof(MPI.REPLACE)
-    star, unit, op = map(ctypes.c_void_p.from_param, handles)
-    arguments = star, unit, *(ctypes.byref(_Start.from_buffer(each)) for each in (roots, leaves)), op
-
-    def call(function: Any) -> None:
-        if error := function(*arguments):
-            raise PETSc.Error(error)
-
-    return [partial(call, _LIBRARY.PetscSFBcastBegin), partial(call, _LIBRARY.PetscSFBcastEnd)]
+    words = (
+        forest.handle,
+        MPI._handleof(unit),
+        address_of(roots),
+        address_of(leaves),
+        MPI._handleof(MPI.REPLACE),
+    )
+    return [
+        c_step(_address(half), words, (forest, roots, leaves), _fail, locks=True)
+        for half in ("PetscSFBcastBegin", "PetscSFBcastEnd")
+    ]

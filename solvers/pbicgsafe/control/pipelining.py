@@ -2,8 +2,8 @@
 
 import math
 
+from pbicgsafe.control.system import System
 from pbicgsafe.methods.base import Method
-from pbicgsafe.system import System
 
 ROWS_PER_ROUND = 5000
 """Modelled: a round of a reduction between machines takes 5 µs, and pipelining adds 1 ns to each row."""

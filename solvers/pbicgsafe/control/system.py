@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.reductions import Reduction
 from pbicgsafe.operators import Operator
-from pbicgsafe.reductions import Reduction
-from pbicgsafe.space import Counts
 
 KEPT: Any = type("Kept", (), {"__repr__": lambda _: "KEPT"})()
 """As M in an update: the preconditioner stays the one that was given before."""
@@ -49,7 +48,7 @@ class System:
     def logged(self, A: Operator, M: Operator | None) -> tuple[Operator, Operator | None]:
         return A, M
 
-    def log(self, counts: Counts) -> None:
+    def log(self, flops: int, reductions: int) -> None:
         """Report the rest of a solve's work. It is not collective."""
 
     def on_several_machines(self) -> bool:

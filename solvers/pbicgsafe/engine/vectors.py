@@ -1,21 +1,21 @@
 """The work vectors of a solver, and running kernels over them."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from pbicgsafe.kernels.compiler import Array, Compiled, Kernel, Scalar, aligned_zeros
-from pbicgsafe.kernels.packs import LANES
-from pbicgsafe.kernels.polling import END, HEADER_BYTES, WORDS
-from pbicgsafe.storage.ell import WINDOW
+from pbicgsafe.engine.compiler import Array, aligned_empty
+from pbicgsafe.engine.foreign import python_step
+from pbicgsafe.engine.header import HEADER_BYTES, MOST_SCALARS, Header
+from pbicgsafe.engine.packs import LANES
+from pbicgsafe.engine.steps import NOTHING, Kernel, Routine, Slot, Step
 
-Step = Callable[..., None]
-"""A kernel or a product, bound to its vectors. It takes the kernel's scalars."""
+WINDOW = 256
+"""A pass is cut only at multiples of this, so a storage may reorder the rows in between."""
 RowNumbers = tuple[int, ...]
 MOST_SUMS = 16
 ROWS_PER_PART = 65_536
@@ -31,27 +31,7 @@ def default_threads() -> int:
     return max(1, min([cores, *(int(limit) for limit in limits if limit.isdecimal())]))
 
 
-def nothing(*scalars: Scalar) -> None:
-    """The step that does nothing."""
-
-
-def in_sequence(steps: Sequence[Step]) -> Step:
-    def each(*scalars: Scalar) -> None:
-        for step in steps:
-            step(*scalars)
-
-    return steps[0] if len(steps) == 1 else each
-
-
-def and_then(step: Step, finish: Callable[[], object]) -> Step:
-    def both(*scalars: Scalar) -> None:
-        step(*scalars)
-        finish()
-
-    return step if finish is nothing else both
-
-
-@Compiled
+@Routine
 def _add(shares: Array, totals: Array) -> None:
     for place in range(len(totals)):
         totals[place] = 0
@@ -67,23 +47,21 @@ class Vectors:
     """
 
     def __init__(self, count: int, n: int, dtype: np.dtype, threads: int | None = None) -> None:
-        self.n, self.dtype, self._zero = n, dtype, dtype.type(0)
-        self.end = n + -n % LANES
+        self.n, self.dtype, self.end = n, dtype, n + -n % LANES
         # Rows start five cache lines apart within a page, so that they do not compete for cache sets.
         stride = self.end + LANES
         stride += (5 * LANES - stride) % 512
-        header = HEADER_BYTES // dtype.itemsize
-        whole = aligned_zeros(header + count * stride, dtype)
-        self.array, self.words = whole[header:].reshape(count, stride), whole.view(np.int64)[:WORDS]
-        """`words` tell the kernels which reduction to poll."""
-        self.words[END] = self.end
-        self.allows_thread = False
-        """Whether a thread may poll it instead, during code that is not ours."""
-        self._rows = [self.array[row, :n] for row in range(count)]
-        self.bytes = self.array.view(np.uint8)
-        """NumPy clears bytes twice as fast as numbers."""
+        before = HEADER_BYTES // dtype.itemsize
+        whole = aligned_empty(before + count * stride, dtype)
+        self.array, self.header = whole[before:].reshape(count, stride), Header.from_buffer(whole.data)
+        """The entries start undefined, and the pages of a row that is never used cost nothing."""
         self.padding = self.array[:, n : self.end + LANES]
         """Kernels read it as zeros, and a breakdown can leave NaN in it."""
+        whole[:before] = self.padding[:] = self.array[:, -LANES:] = 0
+        self.header.end, self.scalars = self.end, whole[:MOST_SCALARS]
+        self.allows_thread = False
+        """Whether a thread may drive a reduction, during code that is not ours."""
+        self._rows = list(self.array[:, :n])
         self.sums = np.zeros(MOST_SUMS, dtype)
         """This rank's share of the inner products that the last kernel computed."""
         parts = 1 if threads is None else min(MOST_PARTS, 1 << max(0, (n // ROWS_PER_PART).bit_length() - 1))
@@ -99,48 +77,57 @@ class Vectors:
         if pool := self._pools.pop(os.getpid(), None):
             pool.shutdown()
 
+    def clear(self, first: int, end: int | None) -> None:
+        self.array[first:end].view(np.uint8).fill(0)  # NumPy clears bytes twice as fast as numbers
+
+    def call(self, routine: Routine, *arguments: Any) -> Step:
+        """A step whose scalars are of these vectors' type."""
+        return routine.bind(*arguments, header=self.header, dtype=self.dtype)
+
+    def slot(
+        self, step: Step = NOTHING, results: Array | None = None, reductions: int = 0, flops: int = 0
+    ) -> Slot:
+        """For steps that were bound to these vectors."""
+        return Slot(step, self.header, results, reductions, flops)
+
     def bind_span(
         self, kernel: Kernel, matrix: Any, lo: int, hi: int, rows: RowNumbers = (), sums: Array | None = None
     ) -> Step:
-        fixed = (matrix, self.array, lo, hi, self.sums if sums is None else sums, *rows)
-        return partial(kernel.entry_point(*fixed, *[self._zero] * (kernel.scalars - len(rows))), *fixed)
+        return self.call(kernel, matrix, self.array, lo, hi, self.sums if sums is None else sums, *rows)
 
     def bind_spans(
         self, kernel: Kernel, spans: Sequence[tuple[Any, int, int]], rows: RowNumbers = ()
-    ) -> tuple[list[Step], Callable[[], object]]:
-        """A step for each (matrix, lo, hi), and a function that adds up their sums in order."""
+    ) -> tuple[list[Step], Step]:
+        """A step for each (matrix, lo, hi), and one that adds up their sums in order."""
         if len(spans) == 1:
-            return [self.bind_span(kernel, *spans[0], rows)], nothing
+            return [self.bind_span(kernel, *spans[0], rows)], NOTHING
         shares = np.zeros((len(spans), MOST_SUMS), self.dtype)
         steps = [
             self.bind_span(kernel, *span, rows, share) for span, share in zip(spans, shares, strict=True)
         ]
-        totals = self.sums[: kernel.sums]
-        return steps, partial(_add.entry_point(shares, totals), shares, totals) if kernel.sums else nothing
+        return steps, self.call(_add, shares, self.sums[: kernel.sums]) if kernel.sums else NOTHING
 
-    def in_parallel(self, steps: Sequence[Step]) -> Step:
-        """One step that runs them all, shared out among the threads."""
-        if len(steps) == 1:
-            return steps[0]
+    def _in_parallel(self, steps: Sequence[Step]) -> Step:
+        """One step that runs them all, shared out among the threads. Python wakes those: a part lasts far longer."""
         cuts = [len(steps) * thread // self.threads for thread in range(self.threads + 1)]
-        own, *others = (in_sequence(steps[first:last]) for first, last in pairwise(cuts))
+        own, *others = (sum(steps[first:last], NOTHING) for first, last in pairwise(cuts))
         pools = self._pools
 
-        def together(*scalars: Scalar) -> None:
-            if others and os.getpid() not in pools:  # a forked process has none of its parent's threads
+        def together() -> None:
+            if os.getpid() not in pools:  # a forked process has none of its parent's threads
                 pools[os.getpid()] = ThreadPoolExecutor(len(others))
-            pending = [pools[os.getpid()].submit(share, *scalars) for share in others]
+            pending = [pools[os.getpid()].submit(share) for share in others]
             try:
-                own(*scalars)
+                own()
             finally:  # after Ctrl-C too, or a thread might still be writing when the next solve starts
                 for future in pending:
                     future.result()
 
-        return together
+        return python_step(together) if others else own
 
     def bind(self, kernel: Kernel, matrix: Any = None, rows: RowNumbers = ()) -> Step:
         """The kernel as one pass over the whole vectors."""
         if len(self.spans) == 1:
             return self.bind_span(kernel, matrix, 0, self.end, rows)
         steps, add_sums = self.bind_spans(kernel, [(matrix, *span) for span in self.spans], rows)
-        return and_then(self.in_parallel(steps), add_sums)
+        return self._in_parallel(steps) + add_sums

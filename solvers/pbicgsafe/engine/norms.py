@@ -2,9 +2,10 @@
 
 import math
 
-from pbicgsafe.kernels.compiler import Array, kernel
-from pbicgsafe.kernels.packs import dot, packed, packs, total, zero
-from pbicgsafe.kernels.sweeps import clear_padding
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.steps import kernel
+from pbicgsafe.engine.sweeps import clear_padding
 
 _UP, _DOWN = 2.0**600, 2.0**-600
 _SCALES = 1.0, _UP, _DOWN

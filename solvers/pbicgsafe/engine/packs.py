@@ -20,7 +20,7 @@ from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from pbicgsafe.kernels.polling import END, word
+from pbicgsafe.engine.header import word
 
 LANES = 8
 Pack = Any
@@ -130,7 +130,7 @@ def packed(typing: Any, V: Any) -> Any:
     """The work vectors as `Rows`. A pack may reach into the zeros on either side of a vector."""
 
     def bounds(builder: Any, source: Any) -> tuple[Any, Any, Any]:
-        end = builder.load(word(builder, source.data, END))
+        end = builder.load(word(builder, source.data, "end"))
         return builder.extract_value(source.shape, 0), end.type(1 - LANES), builder.add(end, end.type(LANES))
 
     return _as_rows(V, bounds)

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pbicgsafe.kernels.packs import _LANE, _VECTOR, LANES, _pack, _require_within
+from pbicgsafe.engine.packs import _LANE, _VECTOR, LANES, _pack, _require_within
 
 _AHEAD = 4096
 """Bytes: a page, since a processor's own prefetching stops at the end of one."""

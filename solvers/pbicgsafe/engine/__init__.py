@@ -1,0 +1,1 @@
+"""What compiled code is made of and runs on: packs, vectors, steps, reductions, and every call into C."""

@@ -1,0 +1,208 @@
+"""How compiled code calls what was bound at run time. This is the one place that knows the layout of a program.
+
+A program is a list of words: for each call the function's address, the call's length, the address of the
+scalars and then the arguments, and a zero at the end. Every function has the one signature
+`int (exception *, word *call)`, and unpacks its own arguments. So a method is compiled once, whatever the
+storage, the preconditioner and the reduction. The result is Numba's own status, by which an exception travels.
+
+A slot is a fixed place that points to a program, and says what running it counts as.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, compiler, lowering
+from numba.core.compiler_machinery import register_pass
+from numba.core.typed_passes import NativeLowering
+from numba.extending import intrinsic, lower_builtin, register_model
+
+from pbicgsafe.engine.header import MOST_SCALARS, Header, place_of
+from pbicgsafe.engine.state import WORD, AddressModel
+
+FUNCTION, LENGTH, SCALARS, FIRST_ARGUMENT = range(4)
+"""The words of a call."""
+PROGRAM, PRODUCTS, REDUCTIONS, FLOPS, HEADER, RESULTS = range(6)
+"""The words of a slot."""
+_STATUS, _WORDS, _BYTES = ir.IntType(32), WORD.as_pointer(), cgutils.voidptr_t
+_ENTRY = ir.FunctionType(_STATUS, [_BYTES, _WORDS])
+_ARRAY_DATA, _ARRAY_SHAPE = (object.__basicsize__ // 8 + place for place in (0, 2))
+"""Words of a NumPy array's object, as its C interface has them."""
+
+
+def _at(builder: Any, words: Any, place: int) -> Any:
+    return builder.gep(builder.inttoptr(words, _WORDS) if words.type == WORD else words, [WORD(place)])
+
+
+def _word(builder: Any, words: Any, place: int) -> Any:
+    return builder.load(_at(builder, words, place))
+
+
+def _number(context: Any, builder: Any, kind: Any, address: Any, place: int) -> Any:
+    """A pointer to one of an array of real or complex numbers."""
+    return builder.gep(builder.inttoptr(address, context.get_data_type(kind).as_pointer()), [WORD(place)])
+
+
+def _array(context: Any, builder: Any, kind: Any, address: Any) -> Any:
+    """From the object, so that its length is always its own."""
+    array, element = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
+    shape = [_word(builder, _word(builder, address, _ARRAY_SHAPE), axis) for axis in range(kind.ndim)]
+    strides = [size := WORD(context.get_abi_sizeof(element))]
+    for extent in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], extent))
+    data = builder.inttoptr(_word(builder, address, _ARRAY_DATA), element.as_pointer())
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
+    return array._getvalue()
+
+
+def _unpack(
+    context: Any, builder: Any, kind: Any, call: Any, words: Iterator[int], scalars: Iterator[int]
+) -> Any:
+    if isinstance(kind, types.NoneType):
+        return context.get_dummy_value()
+    if isinstance(kind, types.BaseTuple):
+        parts = [_unpack(context, builder, each, call, words, scalars) for each in kind]
+        return context.make_tuple(builder, kind, parts)
+    if isinstance(kind, types.Float | types.Complex):
+        return builder.load(_number(context, builder, kind, _word(builder, call, SCALARS), next(scalars)))
+    word = _word(builder, call, next(words))
+    if isinstance(kind, types.Array):
+        return _array(context, builder, kind, word)
+    return cgutils.is_not_null(builder, word) if isinstance(kind, types.Boolean) else word
+
+
+class _WithOurEntry(lowering.Lower):
+    def create_cfunc_wrapper(self) -> None:
+        """In place of Numba's, which takes the arguments one by one, and prints exceptions."""
+        context, described, module = self.context, self.fndesc, self.context.create_module("entry")
+        kind = context.call_conv.get_function_type(described.restype, described.argtypes)
+        inner = ir.Function(module, kind, described.llvm_func_name)
+        entry = ir.Function(module, _ENTRY, described.llvm_cfunc_wrapper_name)
+        builder, (exception, call) = ir.IRBuilder(entry.append_basic_block()), entry.args
+        places = count(FIRST_ARGUMENT), count()
+        arguments = [_unpack(context, builder, each, call, *places) for each in described.argtypes]
+        status, _ = context.call_conv.call_function(
+            builder, inner, described.restype, described.argtypes, arguments, attrs=("noinline",)
+        )
+        with builder.if_then(status.is_error, likely=False):
+            builder.store(status.excinfoptr, builder.bitcast(exception, status.excinfoptr.type.as_pointer()))
+            builder.ret(status.code)
+        builder.ret(_STATUS(0))
+        self.library.add_ir_module(module)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):
+    _name = "pbicgsafe_lowering"
+    lowering_class = _WithOurEntry
+
+
+class Pipeline(compiler.CompilerBase):
+    """Numba's, but the function that it exports has the one signature."""
+
+    def define_pipelines(self) -> list[Any]:
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes = [
+            (_Lowering if each is NativeLowering else each, name) for each, name in manager.passes
+        ]
+        manager.finalize()
+        return [manager]
+
+
+def _runner(module: Any) -> Any:
+    """The function that counts a slot, and runs its program up to the first failure."""
+    if found := module.globals.get("run_slot"):
+        return found
+    function = ir.Function(module, _ENTRY, "run_slot")
+    function.linkage, (exception, slot) = "internal", function.args
+    function.attributes.add("noinline")
+    first, head, body, end = (function.append_basic_block() for _ in range(4))
+    builder = ir.IRBuilder(first)
+    for place, name in ((PRODUCTS, "products"), (REDUCTIONS, "reductions"), (FLOPS, "flops")):
+        total = _at(builder, _word(builder, slot, HEADER), place_of(name))
+        builder.store(builder.add(builder.load(total), _word(builder, slot, place)), total)
+    program = _at(builder, _word(builder, slot, PROGRAM), 0)
+    builder.branch(head)
+    builder.position_at_end(head)
+    call = builder.phi(_WORDS)
+    address = _word(builder, call, FUNCTION)
+    builder.cbranch(cgutils.is_null(builder, address), end, body)
+    builder.position_at_end(body)
+    status = builder.call(builder.inttoptr(address, _ENTRY.as_pointer()), [exception, call])
+    with cgutils.if_unlikely(builder, cgutils.is_not_null(builder, status)):
+        builder.ret(status)
+    call.add_incoming(program, first)
+    call.add_incoming(builder.gep(call, [_word(builder, call, LENGTH)]), builder.block)
+    builder.branch(head)
+    builder.position_at_end(end)
+    builder.ret(_STATUS(0))
+    return function
+
+
+def _run(builder: Any, slot: Any) -> None:
+    exception = builder.bitcast(builder.function.args[1], _BYTES)  # where Numba's functions leave theirs
+    status = builder.call(_runner(builder.module), [exception, _at(builder, slot, 0)])
+    with cgutils.if_unlikely(builder, cgutils.is_not_null(builder, status)):
+        builder.ret(status)
+
+
+@intrinsic
+def run(typing: Any, slot: Any) -> Any:
+    """Run the slot at this address."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _run(builder, arguments[0])
+        return context.get_dummy_value()
+
+    return types.none(types.int64), lower
+
+
+@intrinsic
+def products_so_far(typing: Any, slot: Any) -> Any:
+    """In the solve that this slot belongs to."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _word(builder, _word(builder, arguments[0], HEADER), place_of("products"))
+
+    return types.int64(slot), lower
+
+
+class SlotType(types.Callable):
+    """Compiled code calls a slot with scalars, and gets a tuple of its `results`."""
+
+    def __init__(self, scalar: Any, results: int) -> None:
+        self.scalar, self.results = scalar, results
+        super().__init__(name=f"slot_with_{results}_{scalar}")
+
+    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or len(arguments) > MOST_SCALARS:
+            return None
+        returned = types.UniTuple(self.scalar, self.results) if self.results else types.none
+        return returned(*[self.scalar] * len(arguments)).replace(recvr=self)
+
+    def get_call_signatures(self) -> tuple[list[Any], bool]:
+        return [], True
+
+    def get_impl_key(self, signature: Any) -> Any:
+        return _run
+
+
+register_model(SlotType)(AddressModel)
+
+
+@lower_builtin(_run, SlotType, types.VarArg(types.Any))
+def _call_slot(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind, (slot, *scalars) = signature.args[0], arguments
+    room = builder.add(_word(builder, slot, HEADER), WORD(Header.scalars.offset))
+    for place, scalar in enumerate(scalars):
+        builder.store(scalar, _number(context, builder, kind.scalar, room, place))
+    _run(builder, slot)
+    if not kind.results:
+        return context.get_dummy_value()
+    address = _word(builder, slot, RESULTS)
+    results = [
+        builder.load(_number(context, builder, kind.scalar, address, at)) for at in range(kind.results)
+    ]
+    return context.make_tuple(builder, signature.return_type, results)

@@ -1,0 +1,104 @@
+"""Compiling with Numba on first use, into a cache that many processes can share."""
+
+import contextlib
+import ctypes
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.ccallback import CFunc
+from numba.core.registry import cpu_target
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+from pbicgsafe.engine.cache import Cache
+from pbicgsafe.errors import CompilerOff
+
+# `numba.typeof` would take most of a small solve's time, but serves if a release drops this private function.
+_fingerprint = getattr(getattr(numba, "_dispatcher", None), "compute_fingerprint", numba.typeof)
+
+if numba.config.DISABLE_JIT:
+    raise CompilerOff("pbicgsafe's kernels run only when compiled. Unset NUMBA_DISABLE_JIT.")
+
+_Start: Any = ctypes.c_char * 0
+Array = NDArray[Any]
+Scalar = Any
+"""A float, or a complex number in a complex system."""
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+"""Compiled code cannot allocate: without Numba's reference counting it compiles sooner, and takes less time to call."""
+helper = register_jitable(error_model="numpy")
+"""Marks a plain function that compiled code may call too."""
+
+
+class Cached:
+    """A function that is compiled, or loaded from the cache, when it is first needed for some types."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    @cached_property
+    def cache(self) -> Cache | None:
+        try:
+            return Cache(self.function)
+        except (RuntimeError, OSError):  # nowhere to write: compile in each process
+            return None
+
+    def _through_the_cache(self, compiler: Any, signature: Any) -> Any:
+        """The context to compile in. It does what `enable_caching` does with Numba's own cache."""
+        if not self.cache:
+            return contextlib.nullcontext()
+        compiler._cache = self.cache
+        return self.cache.turn(signature, cpu_target.target_context.codegen())
+
+    def as_c_function(self, arguments: tuple[Any, ...], pipeline: type) -> Any:
+        """What `numba.cfunc` makes."""
+        compiled = CFunc(self.function, (arguments, numba.types.none), {}, _OPTIONS, pipeline)
+        with self._through_the_cache(compiled, numba.types.none(*arguments)):
+            compiled.compile()
+        return compiled
+
+
+class Compiled(Cached):
+    """One that Python calls."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._entry_points: dict[Any, Callable[..., Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        key = _fingerprint(arguments)
+        if key not in self._entry_points:
+            self._entry_points[key] = self._compile(tuple(map(numba.typeof, arguments)))
+        return self._entry_points[key](*arguments)
+
+    def is_ready(self) -> bool:
+        """Whether it has been compiled since the source last changed, by this process or another."""
+        return bool(self._entry_points) or self._was_cached
+
+    @cached_property
+    def _was_cached(self) -> bool:
+        return bool(self.cache and self.cache.files.has_any())
+
+    def _compile(self, signature: tuple[Any, ...]) -> Callable[..., Any]:
+        with self._through_the_cache(self._dispatcher, signature):
+            return self._dispatcher.compile(signature)
+
+    @cached_property
+    def _dispatcher(self) -> Any:
+        return numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(self.function)
+
+
+def address_of(array: Array) -> int:
+    """Of a writable, contiguous array's data. NumPy's `ctypes.data` takes three times as long, and checks neither."""
+    return ctypes.addressof(_Start.from_buffer(array))
+
+
+def _aligned(make: Callable[..., Array], size: int, dtype: Any = np.float64) -> Array:
+    """An array that starts on a cache line."""
+    raw = make(size * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(size, dtype, raw, -address_of(raw) % 64)
+
+
+aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)

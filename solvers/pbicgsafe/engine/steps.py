@@ -1,0 +1,170 @@
+"""Steps: calls of compiled functions with their arguments bound, which Python makes and compiled code runs."""
+
+import ctypes
+from array import array
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+
+from pbicgsafe.engine.calling import FIRST_ARGUMENT, HEADER, LENGTH, PROGRAM, Pipeline, SlotType, run
+from pbicgsafe.engine.compiler import Array, Cached, Compiled, Scalar, address_of
+from pbicgsafe.engine.header import Header
+from pbicgsafe.engine.state import State
+
+_UNCOUNTED, _REAL = Header(), np.dtype(float)
+
+
+@Compiled
+def _execute(slot: int) -> None:
+    run(slot)
+
+
+class Step:
+    """Calls to be made in turn. `one + other` is both. It keeps alive all that its words point to."""
+
+    __slots__ = "_slot", "kept", "words"
+
+    def __init__(self, words: list[int], kept: Any) -> None:
+        self.words, self.kept = words, kept
+        self._slot: Slot | None = None
+
+    def __add__(self, other: "Step") -> "Step":
+        return Step(self.words + other.words, (self.kept, other.kept))
+
+    def __call__(self) -> None:
+        """From Python. Its scalars are those that were last given to a slot."""
+        self._slot = self._slot or Slot(Step(self.words, self.kept))
+        self._slot()
+
+
+NOTHING = Step([], None)
+
+
+class Slot:
+    """A step as compiled code takes it. It can be filled with another while a method holds it.
+
+    There it is called with the step's scalars, and returns the `results` as the step has left them.
+    """
+
+    __slots__ = "_header", "_program", "_results", "_step", "_words", "address"
+
+    def __init__(
+        self,
+        step: Step = NOTHING,
+        header: Header = _UNCOUNTED,
+        results: Array | None = None,
+        reductions: int = 0,
+        flops: int = 0,
+    ) -> None:
+        self._header, self._results = header, results
+        self._words = array("Q", bytes(8 * HEADER))
+        self._words.extend((ctypes.addressof(header), 0 if results is None else address_of(results)))
+        self.address = self._words.buffer_info()[0]
+        self.fill(step, 0, reductions, flops)
+
+    def fill(self, step: Step, products: int = 0, reductions: int = 0, flops: int = 0) -> None:
+        """The counts are added to the header's at each call."""
+        self._step, self._program = step, array("Q", [*step.words, 0])
+        self._words[PROGRAM:HEADER] = array(
+            "Q", (self._program.buffer_info()[0], products, reductions, flops)
+        )
+
+    def __call__(self, *scalars: Scalar) -> list[Scalar]:
+        if scalars:
+            raise TypeError("Only compiled code gives a slot scalars")
+        _execute(self.address)
+        return [] if self._results is None else self._results.tolist()
+
+    def __index__(self) -> int:
+        """So that it can be assigned to a field of a `State`. That does not keep it alive."""
+        return self.address
+
+    @property
+    def count(self) -> int:
+        return 0 if self._results is None else len(self._results)
+
+    @staticmethod
+    def compiled_type(scalar: Any, results: int = 0) -> Any:
+        return SlotType(scalar, results)
+
+
+def _flatten(arguments: tuple[Any, ...], words: list[int], kinds: list[Any]) -> None:
+    """Add each argument's words, and what tells its type."""
+    for each in arguments:
+        kind = type(each)
+        if kind is int or kind is bool:
+            words.append(each)
+        elif kind is np.ndarray:
+            if not each.flags.c_contiguous:
+                raise TypeError("A step takes only contiguous arrays")
+            words.append(id(each))
+            kinds += each.dtype, each.ndim
+        elif kind is tuple:
+            kinds.append(len(each))
+            _flatten(each, words, kinds)
+        elif kind is Slot:
+            words.append(each.address)
+            kinds.append(each.count)
+        elif each is not None:
+            words.append(ctypes.addressof(each))
+        kinds.append(kind)
+
+
+def _compiled_type(argument: Any, scalar: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return types.Array(numba.from_dtype(argument.dtype), argument.ndim, "C")
+    if isinstance(argument, tuple):
+        return types.BaseTuple.from_types([_compiled_type(each, scalar) for each in argument])
+    if isinstance(argument, Slot):
+        return argument.compiled_type(scalar, argument.count)
+    if isinstance(argument, State):
+        return argument.compiled_type(scalar)
+    return {int: types.int64, bool: types.boolean, type(None): types.none}[type(argument)]
+
+
+class Routine(Cached):
+    """A compiled function that steps call. It returns nothing, and may raise.
+
+    Its first arguments are bound: ints from 0 up, bools, arrays, slots, states, None, or tuples of those. The rest are
+    scalars of the vectors' type, and are given with each call.
+    """
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        super().__init__(function)
+        self.names = function.__code__.co_varnames[: function.__code__.co_argcount]
+        self._compiled: dict[tuple[Any, ...], Any] = {}
+
+    def bind(self, *arguments: Any, header: Header = _UNCOUNTED, dtype: np.dtype = _REAL) -> Step:
+        words, kinds = [0] * (FIRST_ARGUMENT - 1), [dtype]
+        words.append(ctypes.addressof(header) + Header.scalars.offset)
+        _flatten(arguments, words, kinds)
+        key = tuple(kinds)
+        compiled = self._compiled.get(key) or self._compiled.setdefault(key, self._compile(arguments, dtype))
+        words[0], words[LENGTH] = compiled.address, len(words)
+        return Step(words, (arguments, header))
+
+    def _compile(self, arguments: tuple[Any, ...], dtype: np.dtype) -> Any:
+        scalar = numba.from_dtype(dtype)
+        signature = [_compiled_type(each, scalar) for each in arguments]
+        signature += [scalar] * (len(self.names) - len(arguments))
+        return self.as_c_function(tuple(signature), Pipeline)
+
+
+class Kernel(Routine):
+    """One pass over entries lo to hi of the work vectors: `function(A, V, lo, hi, sums, *rows, *scalars)`.
+
+    V has a vector in each row. A is the matrix if the pass computes a product on its way, else None.
+    The pass leaves its share of `sums` inner products at the start of the array of that name.
+    `flops` is its arithmetic on each entry, apart from the product's.
+    """
+
+    def __init__(self, function: Callable[..., None], sums: int, flops: int) -> None:
+        super().__init__(function)
+        self.sums, self.flops = sums, flops
+
+
+def kernel(sums: int = 0, flops: int = 0) -> Callable[[Callable[..., None]], Kernel]:
+    return lambda function: Kernel(function, sums, flops)

@@ -1,1 +1,0 @@
-"""What the fused kernels are written with: packs of eight numbers, and a compiler with a cache."""
