@@ -18,7 +18,7 @@ from pbicgsafe.engine.vectors import Vectors
 vectors = Vectors(1, 3, np.dtype(float))
 vectors[0][:] = 2
 vectors.bind(squares, None, (0, 0, 3))()
-print(vectors.sums[0], 1 - next(iter(squares._compiled.values())).cache_hits)
+print(vectors.sums[0], 1 - squares.compiled[0].cache_hits)
 """
 COMPILED, LOADED = "12.0 1\n", "12.0 0\n"
 

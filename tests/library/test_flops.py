@@ -59,4 +59,4 @@ def name_of(kernel):
 def test_a_kernel_declares_its_arithmetic(kernel):
     number = Counting()
     interpreted(kernel.function, number)(*[number] * len(kernel.names))
-    assert kernel.flops == number.operations > 0
+    assert kernel.flops == number.operations

@@ -15,7 +15,7 @@ SOLVE = """
 import pbicgsafe
 from pbicgsafe.methods import bicgstab
 assert pbicgsafe.solve([[4, 1], [2, 3]], [5, 6], "bicgstab").converged
-(compiled,), cache = bicgstab.step._compiled.values(), bicgstab.step.cache
+(compiled,), cache = bicgstab.step.compiled, bicgstab.step.cache
 print(f"{pbicgsafe.__file__} compiled={1 - compiled.cache_hits} cache={cache and cache.cache_path}\\n", end="")
 """
 

@@ -50,7 +50,7 @@ class Driver:
         first = referee.iterations
         work.start(self.method, best.x, best.norm, referee.threshold, first)
         try:
-            ending = referee.run_cycle(self.method.bind(work.space, self.settings))
+            ending = referee.run_cycle(work.loop(self.settings))
         except Unscaled:  # before its first iteration, so row RESIDUAL is as it was
             work.scale_operator(best.norm)
             return self._cycle()
@@ -88,13 +88,11 @@ class Driver:
     def _outcome(self, verdict: Verdict) -> Outcome:
         referee, space, system = self.referee, self.work.space, self.work.system
         history, unit = referee.history().copy(), referee.b_norm or 1.0
-        with np.errstate(all="ignore"):
-            residuals = np.divide(history, unit)
         result = Result(
             x=referee.best.entries(),
             reason=verdict.reason,
             iterations=referee.iterations,
-            residuals=residuals,
+            residuals=np.array([norm / unit for norm in history]),
             true_residual=referee.best.norm / unit,
             matvecs=space.vectors.header.products,
             reductions=space.vectors.header.reductions,

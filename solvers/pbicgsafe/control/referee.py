@@ -14,7 +14,7 @@ from pbicgsafe.control.stopping import Current, Tolerance, Verdict
 from pbicgsafe.control.watch import GAIN, NO_COPY
 from pbicgsafe.control.workspace import Workspace
 from pbicgsafe.engine.compiler import Array
-from pbicgsafe.engine.steps import Step
+from pbicgsafe.methods.base import Loop
 from pbicgsafe.methods.breakdowns import Breakdown, Inexact, Restart
 from pbicgsafe.methods.space import TRIAL
 from pbicgsafe.result import Reason
@@ -108,7 +108,7 @@ class Referee:
 
     # A cycle
 
-    def run_cycle(self, loop: Step) -> Ending:
+    def run_cycle(self, loop: Loop) -> Ending:
         work, trust = self._work, self._settings.trust_recurrence
         self._first_norm = self.best.norm
         self._trusts = (work.system.noisy if trust == "auto" else trust) and not work.system.may_be_stale

@@ -17,9 +17,10 @@ from pbicgsafe.control.watch import Lookout
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.reductions import Reduction
 from pbicgsafe.engine.vectors import Vectors
-from pbicgsafe.methods.base import Method
+from pbicgsafe.methods.base import Loop, Method
 from pbicgsafe.methods.space import BETWEEN, RESIDUAL, SAFE_EXPONENT, SHADOW, TRIAL, R, Space, X
 from pbicgsafe.operators import Operator, Scaled
+from pbicgsafe.settings import Settings
 from pbicgsafe.storage.conversion import earliest_forecast, forecast
 
 MakeSpace = Callable[[Vectors, Reduction, int], Space]
@@ -50,6 +51,8 @@ class Workspace:
         self._multiply = self.vectors.slot()
         """By the original, from row TRIAL into row RESIDUAL."""
         self._residual_exponent = self._operator_exponent = self._next_forecast = 0
+        self._loop: Loop | None = None
+        self._loop_is_for: object = None
         self._keeps_scale = False
         self._unconverted: list[Operator] = []
 
@@ -180,6 +183,13 @@ class Workspace:
             vectors[SHADOW][:] += noise / math.sqrt(self.system.size)
         space.aim.target = min(space.aim.unit, threshold / self.residual_unit)
         self.method, self.base, space.first_iteration, self._next_forecast = method, base, iteration, 0
+
+    def loop(self, settings: Settings) -> Loop:
+        """That of the method that was started. The last is kept, which serves each solve that does not restart."""
+        purpose = self.method.arguments, self.space.facts
+        if self._loop is None or purpose != self._loop_is_for:
+            self._loop, self._loop_is_for = Loop(self.method, self.space, settings), purpose
+        return self._loop
 
     def preconditioned_b(self) -> Array:
         """M b, straight after `begin`."""

@@ -24,7 +24,7 @@ from pbicgsafe.engine.state import WORD, AddressModel
 
 FUNCTION, LENGTH, SCALARS, FIRST_ARGUMENT = range(4)
 """The words of a call."""
-PROGRAM, PRODUCTS, REDUCTIONS, FLOPS, HEADER, RESULTS = range(6)
+PROGRAM, PRODUCTS, REDUCTIONS, FLOPS, HEADER, RESULTS, SLOT_WORDS = range(7)
 """The words of a slot."""
 _STATUS, _WORDS, _BYTES = ir.IntType(32), WORD.as_pointer(), cgutils.voidptr_t
 _ENTRY = ir.FunctionType(_STATUS, [_BYTES, _WORDS])

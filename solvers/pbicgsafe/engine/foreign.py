@@ -76,7 +76,7 @@ def _call_python(function: int) -> None:
 
 
 def python_step(function: Callable[[], object]) -> Step:
-    return _call_python.bind(id(function)) + Step([], function)
+    return _call_python.bind(id(function), keeping=function)
 
 
 @Routine
@@ -107,6 +107,6 @@ def c_step(
 
     If it `locks`, no other thread runs Python meanwhile. If it is `interruptible`, it first looks for Ctrl-C.
     """
-    return _call_c.bind(function, words, id(fail), locks or interruptible, interruptible) + Step(
-        [], (kept, fail)
+    return _call_c.bind(
+        function, words, id(fail), locks or interruptible, interruptible, keeping=(kept, fail)
     )

@@ -15,8 +15,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pbicgsafe.engine.compiler import Array, address_of
-from pbicgsafe.engine.foreign import c_step
-from pbicgsafe.engine.steps import NOTHING, Step
+from pbicgsafe.engine.foreign import c_step, call_address
+from pbicgsafe.engine.steps import Routine, Step
 
 AIJ = (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ)
 _LIBRARY = ctypes.PyDLL(PETSc.__file__)  # a symbol is also looked for in the libraries that this one loaded
@@ -106,8 +106,10 @@ def remote_block(A: Any) -> tuple[CSR, Array]:
 
 def has_default_test(ksp: Any) -> bool:
     """Whether its convergence test is PETSc's own, which remembers nothing from one call to the next."""
-    test, _, _ = _outputs("KSPGetConvergenceTest", ksp.handle, _Pointer, _Pointer, _Pointer)
-    return test == _address("KSPConvergedDefault")
+    test = _Pointer()
+    if error := _LIBRARY.KSPGetConvergenceTest(_Pointer(ksp.handle), ctypes.byref(test), None, None):
+        _fail(error)
+    return test.value == _address("KSPConvergedDefault")
 
 
 def unlock(vector: Any) -> None:
@@ -154,18 +156,27 @@ def may_have_monitors(ksp: Any) -> bool:
     return place is None or bool(_Int.from_address(ksp.handle + place).value)
 
 
+@Routine
+def _touch(get: int, restore: int, vectors: tuple[int, ...], room: Array) -> None:
+    """Kernels write behind PETSc's back, and it keeps a Vec's norms until it learns of a change."""
+    for vector in vectors:
+        words = vector, np.int64(room.ctypes.data)
+        if call_address(get, words) or call_address(restore, words):
+            raise RuntimeError("PETSc has refused access to a work vector")
+
+
 def application(function: str, thing: Any, *vectors: Any) -> Step:
     """Such as `MatMult`, of a PETSc object to Vecs, whose sizes PETSc checks.
 
     Python's lock is held meanwhile, as petsc4py holds it: PETSc is not safe for two threads.
     """
-    room, step = _Pointer(), NOTHING
-    # Kernels write behind PETSc's back, and it keeps a Vec's norms until it learns of a change.
-    for vector in vectors:
-        for touch in ("VecGetArrayWrite", "VecRestoreArrayWrite"):
-            step += c_step(_address(touch), (vector.handle, ctypes.addressof(room)), room, _fail)
-    words = tuple(each.handle for each in (thing, *vectors))
-    return step + c_step(_address(function), words, (thing, vectors), _fail, interruptible=True)
+    handles = tuple(each.handle for each in vectors)
+    touch = _touch.bind(
+        _address("VecGetArrayWrite"), _address("VecRestoreArrayWrite"), handles, np.zeros(1, np.int64)
+    )
+    return touch + c_step(
+        _address(function), (thing.handle, *handles), (thing, vectors), _fail, interruptible=True
+    )
 
 
 def broadcast(forest: Any, roots: Array, leaves: Array) -> list[Step]:

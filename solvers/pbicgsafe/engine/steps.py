@@ -9,7 +9,18 @@ import numba
 import numpy as np
 from numba import types
 
-from pbicgsafe.engine.calling import FIRST_ARGUMENT, HEADER, LENGTH, PROGRAM, Pipeline, SlotType, run
+from pbicgsafe.engine.calling import (
+    FLOPS,
+    FUNCTION,
+    LENGTH,
+    PRODUCTS,
+    PROGRAM,
+    REDUCTIONS,
+    SLOT_WORDS,
+    Pipeline,
+    SlotType,
+    run,
+)
 from pbicgsafe.engine.compiler import Array, Cached, Compiled, Scalar, address_of
 from pbicgsafe.engine.header import Header
 from pbicgsafe.engine.state import State
@@ -49,7 +60,7 @@ class Slot:
     There it is called with the step's scalars, and returns the `results` as the step has left them.
     """
 
-    __slots__ = "_header", "_program", "_results", "_step", "_words", "address"
+    __slots__ = "_header", "_program", "_results", "_step", "_words", "address", "count"
 
     def __init__(
         self,
@@ -59,18 +70,17 @@ class Slot:
         reductions: int = 0,
         flops: int = 0,
     ) -> None:
-        self._header, self._results = header, results
-        self._words = array("Q", bytes(8 * HEADER))
-        self._words.extend((ctypes.addressof(header), 0 if results is None else address_of(results)))
+        self._header, self._results, self.count = header, results, 0 if results is None else len(results)
+        places = ctypes.addressof(header), 0 if results is None else address_of(results)
+        self._step, self._words = step, array("Q", [0, 0, reductions, flops, *places, *step.words, 0])
         self.address = self._words.buffer_info()[0]
-        self.fill(step, 0, reductions, flops)
+        self._words[PROGRAM] = self.address + 8 * SLOT_WORDS  # its first program lies behind it
 
     def fill(self, step: Step, products: int = 0, reductions: int = 0, flops: int = 0) -> None:
         """The counts are added to the header's at each call."""
-        self._step, self._program = step, array("Q", [*step.words, 0])
-        self._words[PROGRAM:HEADER] = array(
-            "Q", (self._program.buffer_info()[0], products, reductions, flops)
-        )
+        self._step, self._program, words = step, array("Q", [*step.words, 0]), self._words
+        words[PRODUCTS], words[REDUCTIONS], words[FLOPS] = products, reductions, flops
+        words[PROGRAM] = self._program.buffer_info()[0]
 
     def __call__(self, *scalars: Scalar) -> list[Scalar]:
         if scalars:
@@ -82,10 +92,6 @@ class Slot:
         """So that it can be assigned to a field of a `State`. That does not keep it alive."""
         return self.address
 
-    @property
-    def count(self) -> int:
-        return 0 if self._results is None else len(self._results)
-
     @staticmethod
     def compiled_type(scalar: Any, results: int = 0) -> Any:
         return SlotType(scalar, results)
@@ -96,21 +102,22 @@ def _flatten(arguments: tuple[Any, ...], words: list[int], kinds: list[Any]) -> 
     for each in arguments:
         kind = type(each)
         if kind is int or kind is bool:
-            words.append(each)
+            words += (each,)
+            kinds += (kind,)
         elif kind is np.ndarray:
             if not each.flags.c_contiguous:
                 raise TypeError("A step takes only contiguous arrays")
-            words.append(id(each))
-            kinds += each.dtype, each.ndim
-        elif kind is tuple:
-            kinds.append(len(each))
-            _flatten(each, words, kinds)
+            words += (id(each),)
+            kinds += each.dtype.char, each.ndim
         elif kind is Slot:
-            words.append(each.address)
-            kinds.append(each.count)
-        elif each is not None:
-            words.append(ctypes.addressof(each))
-        kinds.append(kind)
+            words += (each.address,)
+            kinds += kind, each.count
+        elif kind is tuple:
+            kinds += kind, len(each)
+            _flatten(each, words, kinds)
+        else:
+            words += () if each is None else (ctypes.addressof(each),)
+            kinds += (kind,)
 
 
 def _compiled_type(argument: Any, scalar: Any) -> Any:
@@ -135,16 +142,21 @@ class Routine(Cached):
     def __init__(self, function: Callable[..., None]) -> None:
         super().__init__(function)
         self.names = function.__code__.co_varnames[: function.__code__.co_argcount]
-        self._compiled: dict[tuple[Any, ...], Any] = {}
+        self.compiled: list[Any] = []
+        self._addresses: dict[tuple[Any, ...], int] = {}
 
-    def bind(self, *arguments: Any, header: Header = _UNCOUNTED, dtype: np.dtype = _REAL) -> Step:
-        words, kinds = [0] * (FIRST_ARGUMENT - 1), [dtype]
-        words.append(ctypes.addressof(header) + Header.scalars.offset)
+    def bind(
+        self, *arguments: Any, header: Header = _UNCOUNTED, dtype: np.dtype = _REAL, keeping: Any = None
+    ) -> Step:
+        """`keeping` owns what any of the ints point to."""
+        words, kinds = [0, 0, ctypes.addressof(header)], [dtype.char]  # the scalars come first in a header
         _flatten(arguments, words, kinds)
         key = tuple(kinds)
-        compiled = self._compiled.get(key) or self._compiled.setdefault(key, self._compile(arguments, dtype))
-        words[0], words[LENGTH] = compiled.address, len(words)
-        return Step(words, (arguments, header))
+        if key not in self._addresses:
+            self.compiled.append(compiled := self._compile(arguments, dtype))
+            self._addresses[key] = compiled.address
+        words[FUNCTION], words[LENGTH] = self._addresses[key], len(words)
+        return Step(words, (arguments, header, keeping))
 
     def _compile(self, arguments: tuple[Any, ...], dtype: np.dtype) -> Any:
         scalar = numba.from_dtype(dtype)

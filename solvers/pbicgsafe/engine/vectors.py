@@ -93,7 +93,8 @@ class Vectors:
     def bind_span(
         self, kernel: Kernel, matrix: Any, lo: int, hi: int, rows: RowNumbers = (), sums: Array | None = None
     ) -> Step:
-        return self.call(kernel, matrix, self.array, lo, hi, self.sums if sums is None else sums, *rows)
+        sums = self.sums if sums is None else sums
+        return kernel.bind(matrix, self.array, lo, hi, sums, *rows, header=self.header, dtype=self.dtype)
 
     def bind_spans(
         self, kernel: Kernel, spans: Sequence[tuple[Any, int, int]], rows: RowNumbers = ()

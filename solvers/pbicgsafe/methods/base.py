@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pbicgsafe.engine.steps import Routine, Step
+from pbicgsafe.engine.state import State
+from pbicgsafe.engine.steps import Routine
 from pbicgsafe.methods.space import Space
 from pbicgsafe.settings import Settings
 
@@ -18,7 +19,7 @@ class Method:
     It ends only by an exception: a `Breakdown` of its own, or one from a step, such as the decision to stop.
     """
     arguments: Callable[[Space, Settings], dict[str, Any]]
-    """The loop's, by name: its steps, and the states that it starts with."""
+    """The loop's, by name: its steps, and the states that it starts with. They may depend on `Space.facts`."""
     rows: int
     """The end of its work vectors."""
     confirms: bool = False
@@ -33,7 +34,17 @@ class Method:
     zeroed: int | None = None
     """The end of those of its own rows that have to start as zero, if not all do."""
 
-    def bind(self, space: Space, settings: Settings) -> Step:
-        """One run of the loop."""
-        given = self.arguments(space, settings)
-        return space.vectors.call(self.iterate, *(given[name] for name in self.iterate.names))
+
+class Loop:
+    """A method's loop, bound to a space. Calling it runs it from the start."""
+
+    def __init__(self, method: Method, space: Space, settings: Settings) -> None:
+        given = method.arguments(space, settings)
+        self._step = space.vectors.call(method.iterate, *(given[name] for name in method.iterate.names))
+        own = [each for each in given.values() if isinstance(each, State) and each is not space.aim]
+        self._states = [(memoryview(each).cast("B"), bytes(each)) for each in own]
+
+    def __call__(self) -> None:
+        for state, at_the_start in self._states:
+            state[:] = at_the_start
+        self._step()

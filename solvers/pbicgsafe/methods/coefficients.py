@@ -1,6 +1,6 @@
 """The scalar formulas that the methods share, and their breakdowns."""
 
-from math import isfinite, sqrt
+from math import inf, sqrt
 
 from pbicgsafe.engine.compiler import Scalar, helper
 from pbicgsafe.methods.breakdowns import Overflow, ZeroOmega, ZeroRho, ZeroSigma
@@ -19,7 +19,7 @@ def alpha(ρ: Scalar, σ: Scalar) -> Scalar:
     if not σ:
         raise ZeroSigma
     α = ρ / σ
-    if not (isfinite(α.real) and isfinite(α.imag)):
+    if not abs(α) < inf:
         raise Overflow
     return α
 

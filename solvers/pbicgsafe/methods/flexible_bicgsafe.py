@@ -38,6 +38,7 @@ from pbicgsafe.storage.diagonals import product
 MR, HALF, ROWS = range(ssbicgsafe2.ROWS, ssbicgsafe2.ROWS + 3)
 MU = BETWEEN
 TT, TS, TR, TY, ALL_DOTS = range(DOTS, DOTS + 5)
+SAFE_GAIN = 4.0**SAFE_EXPONENT
 CANCELLATION = 1e-13
 """The rounding error of a squared residual that is foretold from inner products, as a share of (r, r)."""
 INDEPENDENT = 1e-10
@@ -126,7 +127,7 @@ def iterate(
     compute_s()
     dots = reduce()
     # No product is spent on finding the size of A M, since this one tells.
-    if not (aim.scaled or 4.0**-SAFE_EXPONENT < dots[SS].real / (aim.unit * aim.unit) < 4.0**SAFE_EXPONENT):
+    if not (aim.scaled or 1 / SAFE_GAIN < dots[SS].real / (aim.unit * aim.unit) < SAFE_GAIN):
         raise Unscaled
     aim.scaled = True
     report(dots[RR])

@@ -16,7 +16,7 @@ from pbicgsafe.engine.state import State, state
 from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods import ssbicgsafe2
 from pbicgsafe.methods.base import Method
-from pbicgsafe.methods.space import R, Space
+from pbicgsafe.methods.space import Aim, R, Space
 from pbicgsafe.methods.ssbicgsafe2 import (
     DOTS,
     RR,
@@ -92,6 +92,9 @@ class Repair(State):
     updates_x: bool
     """Whether its step includes p, z and x, which otherwise wait for the next window."""
 
+    def begin(self, aim: Aim) -> None:
+        """Before the first product."""
+
     def review(self, dots: Sequence[Scalar]) -> None:
         """Look at a reduction's sums, before any coefficient is made from them."""
 
@@ -103,6 +106,7 @@ class Repair(State):
 @Routine
 def iterate(
     i: int,
+    aim: Aim,
     compute_s: Slot,
     start: Slot,
     compute_As: Slot,
@@ -114,6 +118,7 @@ def iterate(
     compute_Aw_and_update: Slot,
     update_x_and_compute_As: Slot,
 ) -> None:
+    repair.begin(aim)
     compute_s()
     start()
     compute_As()
@@ -140,6 +145,7 @@ def arguments(
     start, wait = space.reduction(sums)
     return {
         "i": space.first_iteration,
+        "aim": space.aim,
         "compute_s": space.product_with(R, S, ssbicgsafe2.inner_products),
         "start": start,
         "compute_As": space.product(S, AS),

@@ -20,7 +20,7 @@ from pbicgsafe.methods.breakdowns import Inexact
 from pbicgsafe.methods.drift import Drift
 from pbicgsafe.methods.p_bicgsafe import AW, ROWS, G, L, Repair, update_r
 from pbicgsafe.methods.shadow import ShadowWatch
-from pbicgsafe.methods.space import R, Space
+from pbicgsafe.methods.space import Aim, R, Space
 from pbicgsafe.methods.ssbicgsafe2 import (
     DOTS,
     RHO,
@@ -95,11 +95,13 @@ class Refresh(Repair):
 
     def __init__(self, space: Space, settings: Settings) -> None:
         self.shadow, self.doubted = ShadowWatch(space, settings), not space.operator.exact
-        self.tolerated_gap = (TOLERATED_GAP * space.aim.target) ** 2
         self.update_w, self.update = space.sweep(p_bicgsafe.direction), space.sweep(step)
         self.compute_s = space.product_with(R, AW, fresh_s)
         self.compute_g, self.compute_l = space.product(Y, G), space.product(T, L)
         self.note = space.refreshes.append
+
+    def begin(self, aim: Aim) -> None:
+        self.tolerated_gap = (TOLERATED_GAP * aim.target) ** 2
 
     def review(self, dots: Sequence[Scalar]) -> None:
         self.drift.note_gain(dots[SS].real, dots[RR].real)

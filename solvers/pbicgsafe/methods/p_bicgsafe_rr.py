@@ -11,12 +11,19 @@ from pbicgsafe.engine.steps import Slot, kernel
 from pbicgsafe.methods import p_bicgsafe, ssbicgsafe2
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.p_bicgsafe import AW, G, L, Repair
-from pbicgsafe.methods.space import R, Space, X
+from pbicgsafe.methods.space import Aim, R, Space, X
 from pbicgsafe.methods.ssbicgsafe2 import S, T, U, W, Y
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.diagonals import product
 
 B, ROWS = p_bicgsafe.ROWS, p_bicgsafe.ROWS + 1
+
+
+@kernel()
+def keep_b(A: None, V: Array, lo: int, hi: int, sums: Array) -> None:
+    v = packed(V)
+    for k in packs(v, lo, hi):
+        v[B, k] = v[R, k]
 
 
 @kernel(flops=1)
@@ -35,6 +42,7 @@ class Replacement(Repair):
 
     m: int
     M: int
+    keep_b: Slot
     update_u: Slot
     compute_w: Slot
     update_x: Slot
@@ -51,7 +59,7 @@ class Replacement(Repair):
             min(settings.replace_every, sys.maxsize),
             min(until, sys.maxsize),
         )
-        space.vectors[B][:] = space.vectors[R]
+        self.keep_b = space.sweep(keep_b)
         self.update_u = space.sweep(ssbicgsafe2.direction)
         self.compute_w = space.product(U, W)
         self.update_x = space.sweep(ssbicgsafe2.step, (R, U))
@@ -59,6 +67,9 @@ class Replacement(Repair):
         self.compute_l, self.compute_g = space.product(T, L), space.product(Y, G)
         self.compute_s = space.product_with(R, S, ssbicgsafe2.inner_products)
         self.note = space.refreshes.append
+
+    def begin(self, aim: Aim) -> None:
+        self.keep_b()
 
     def took_step(self, i: int, dots: Sequence[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
         if i % self.m or i == 0 or i >= self.M:

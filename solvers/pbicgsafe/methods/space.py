@@ -63,6 +63,11 @@ class Space:
         """Every step passes through this, for an instrument to wrap. `kind` and `sums` are those of an `Event`."""
         return step
 
+    @property
+    def facts(self) -> tuple[Any, ...]:
+        """All that can change from one start of a method to the next, apart from the `aim`."""
+        return self.first_iteration, self.restarts, self.M is None, self.operator.exact
+
     @cached_property
     def refreshes(self) -> Log:
         """Of the iterations that recomputed vectors."""
@@ -156,6 +161,13 @@ class Space:
 
     def norm(self, row: int, witness: int) -> float:
         """NaN if the row `witness` is not finite."""
-        self.sweep(squares, (row, witness, self.vectors.n))()
-        plain, enlarged, shrunk = self.blocking_reduction(squares.sums)()
+        if (key := ("norm", row, witness)) not in self._slots:
+            sweep = self.shown(
+                self.vectors.bind(squares, None, (row, witness, self.vectors.n)), "vectors", squares.sums
+            )
+            start, wait, sums = self._halves(squares.sums, False, 0)
+            self._slots[key] = self.vectors.slot(
+                sweep + start + wait, sums, 1, squares.flops * self.vectors.n
+            )
+        plain, enlarged, shrunk = self._slots[key]()
         return norm(plain.real, enlarged.real, shrunk.real)

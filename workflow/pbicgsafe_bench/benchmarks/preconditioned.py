@@ -31,8 +31,8 @@ COLUMNS = {
 }
 
 
-LONG_ROWS = ("FEMLAB/poisson3Da", "FIDAP/ex40", "Simon/raefsky1")
-"""Those with 25 entries or more in a row."""
+LONG_ROWS = ("FEMLAB/poisson3Da", "Simon/raefsky1")
+"""Those with 25 entries or more in a row, and a full diagonal."""
 
 
 def _cases(names: tuple[str, ...]) -> list[dict[str, Any]]:

@@ -21,7 +21,7 @@ from pbicgsafe_bench.experiments.timing import interleaved
 ROWS_PER_RANK = (256, 1024)
 SHIFT = -1.0
 """It makes the stencil indefinite, so that no solve ends early."""
-SHORT, LONG, UNREFRESHED = 4, 100, 24
+SHORT, LONG, UNREFRESHED = 4, 80, 24
 """Iterations. A short solve is subtracted from a long one. The default's budget allows no refresh in the last."""
 ROUNDS, SOLVES = 31, 10
 Solve = Callable[[], int]
