@@ -1,8 +1,10 @@
 """Pipelined BiCGSafe and its relatives, for SciPy and PETSc. Start with `solve`."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pbicgsafe._moved import Finder
 from pbicgsafe._version import __version__
 from pbicgsafe.errors import announced
 from pbicgsafe.names import METHODS
@@ -13,6 +15,8 @@ if TYPE_CHECKING:
     from pbicgsafe.ksp import KSP as KSP
     from pbicgsafe.result import Reason, Result
     from pbicgsafe.solver import Solver
+
+sys.meta_path.insert(0, Finder())
 
 # KSP is left out, so that `import *` does not load PETSc.
 __all__ = ["METHODS", "Reason", "Result", "Solver", "__version__", "pbicgsafe", "solve"]

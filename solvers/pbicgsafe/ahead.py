@@ -1,11 +1,13 @@
 """Compiling the kernels ahead of the first solve, by solving small systems that need each of them."""
 
 import itertools
+import sys
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from pbicgsafe.engine.foreign import c_step
 from pbicgsafe.engine.steps import NOTHING
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.engine.watcher import Watcher
@@ -42,6 +44,8 @@ def _for_several_ranks(A: scipy.sparse.csr_array) -> None:
         if stored:
             vectors.bind(stored.multiply, (*stored.arrays, np.zeros((1, n)), 0))
     Watcher(vectors).covering(NOTHING)
+    for words in (2, 3, 5, 7):  # as many as PETSc's and MPI's functions take
+        c_step(0, (0,) * words, None, sys.exit)
 
 
 def compile_kernels() -> None:

@@ -1,5 +1,7 @@
 """Small systems, and the residual by which every answer is judged."""
 
+import sys
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -59,3 +61,19 @@ class Counted(LinearOperator):
     def _matvec(self, x):
         self.calls += 1
         return self.function(x)
+
+
+def indefinite(side=32):
+    """No method solves it in a few hundred iterations."""
+    return scipy.sparse.csr_array(convection(side, 0.3) - 1.1 * scipy.sparse.eye_array(side**2))
+
+
+def python_calls(function):
+    """How many functions Python calls while this one runs."""
+    events = []
+    sys.setprofile(lambda frame, event, _: events.append(event))
+    try:
+        function()
+    finally:
+        sys.setprofile(None)
+    return events.count("call")

@@ -13,7 +13,7 @@ ROOM = 1024
 @Routine
 def _append(pending: Array, empty: Slot, entry: Scalar) -> None:
     """The first of `pending` counts the others."""
-    count = int(pending[0]) + 1
+    count = np.int64(pending[0]) + 1
     pending[0], pending[count] = count, entry.real
     if count == ROOM:
         empty()

@@ -39,7 +39,7 @@ class StallWatch(State):
             if self.gain * self.gain * self.least > self.before and 2 * self.suspects > self.length:
                 raise Stalled
             # The longer a solve has run, the more a restart forgets. And no plateau is cut short for ever.
-            self.length = max(self.shortest, self.iteration // 2)
+            self.length = self.iteration // 2 if self.iteration > 2 * self.shortest else self.shortest
             self.end, self.before, self.suspects = self.end + self.length, self.least, 0
         self.iteration += 1
         self.suspects += 1 if suspect else 0

@@ -1,0 +1,39 @@
+"""Modules that earlier releases had under other names can still be imported by those."""
+
+import importlib
+import importlib.util
+import sys
+from typing import Any
+
+MOVED = {
+    **{name: f"control.{name}" for name in ("driver", "pipelining", "stopping", "system", "workspace")},
+    **{name: f"engine.{name}" for name in ("reductions", "vectors", "watcher")},
+    **{f"kernels.{name}": f"engine.{name}" for name in ("compiler", "norms", "packs", "sweeps")},
+    "kernels": "engine",
+    "kernels.polling": "engine.header",
+    "checkpoints": "control.watch",
+    "cycle": "control.referee",
+    "record": "control.best",
+    "space": "methods.space",
+}
+
+
+class Finder:
+    """It is also the loader, which puts the module itself under the old name."""
+
+    def find_spec(self, name: str, *unused: Any) -> Any:
+        package, _, rest = name.partition(".")
+        loader: Any = self
+        return (
+            importlib.util.spec_from_loader(name, loader)
+            if package == __package__ and rest in MOVED
+            else None
+        )
+
+    def create_module(self, spec: Any) -> None:
+        """Python's own will do until it is replaced."""
+
+    def exec_module(self, module: Any) -> None:
+        sys.modules[module.__name__] = importlib.import_module(
+            f"{__package__}.{MOVED[module.__name__.partition('.')[2]]}"
+        )

@@ -1,0 +1,70 @@
+"""Python stays out of the iteration, and what it raises there comes out. On PETSc: programs/loop_checks.py."""
+
+import _thread
+import importlib
+import threading
+import traceback
+
+import pytest
+from scipy.sparse.linalg import LinearOperator
+
+from library.on_ranks import checks_of, outcome
+from library.systems import general, indefinite, python_calls, random_vector
+from pbicgsafe import Solver, solve
+from pbicgsafe._moved import MOVED
+
+
+@pytest.mark.parametrize("M", [None, "jacobi", "ilu"])
+def test_more_iterations_call_no_more_python(method, M):
+    A, b = indefinite(), random_vector(1024)
+
+    def calls(iterations, **settings):
+        solver = Solver(A, M, method, rtol=0, maxiter=iterations, replace_every=9, **settings)
+        for _ in range(10):  # converts the storages
+            assert solver.solve(b).iterations == iterations
+        return python_calls(lambda: solver.solve(b))
+
+    assert calls(90) < calls(10) + 40 and calls(90, monitor=max) > calls(10) + 80
+
+
+class Mine(BaseException):
+    pass
+
+
+@pytest.mark.parametrize("where", ["A", "M", "callback", "monitor"])
+def test_an_exception_comes_out_as_itself(method, where):
+    (A, b), error, left = general(), Mine(), [5]
+
+    def failing(x, *unused):
+        left[0] -= 1
+        if not left[0]:
+            raise error
+        return A @ x if where == "A" else x
+
+    given = {"A": A, where: LinearOperator(A.shape, failing, dtype=float) if where in "AM" else failing}
+    solver = Solver(**given, method=method)
+    with pytest.raises(Mine) as caught:
+        solver.solve(b)
+    assert caught.value is error and traceback.extract_tb(error.__traceback__)[-1].name == "failing"
+    assert solver.solve(b).iterations == solve(A, b, method).iterations
+
+
+def test_ctrl_c_ends_a_solve_that_has_nothing_to_decide():
+    A, b = indefinite(200), random_vector(40_000)
+    solver = Solver(A, rtol=0, maxiter=50_000, safeguards=False, product="csr")
+    solve(A, b, maxiter=1)  # compiles
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve(b)
+    assert solver._work.lookout.watch.iteration < 25_000
+
+
+@pytest.mark.parametrize("check", checks_of("loop_checks.py"))
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_on_petsc(ranks, check):
+    outcome("loop_checks.py", ranks, check)
+
+
+@pytest.mark.parametrize(("old", "new"), MOVED.items())
+def test_a_module_that_has_moved_keeps_its_old_name_too(old, new):
+    assert importlib.import_module(f"pbicgsafe.{old}") is importlib.import_module(f"pbicgsafe.{new}")
