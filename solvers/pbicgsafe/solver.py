@@ -21,6 +21,11 @@ from pbicgsafe.result import Result
 from pbicgsafe.settings import Settings
 
 PICKLE_VERSION = 1
+_OWN_ATTRIBUTES = (
+    *("_settings", "_callback", "_monitor", "_instruments", "_threads", "_turn"),
+    *("_work", "_matrices", "_system", "_method", "_shape"),
+)
+"""Any other is a subclass's or the caller's, and is copied as it is."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,6 +131,7 @@ class Solver:
         """What it was given. The rest holds addresses, and is made again."""
         return {
             "version": PICKLE_VERSION,
+            "others": {name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES},
             "settings": vars(self._settings),
             "threads": self._threads,
             "hooks": (self._callback, self._monitor, self._instruments),
@@ -137,6 +143,7 @@ class Solver:
 
         if state["version"] > PICKLE_VERSION:
             raise ValueError("This Solver was pickled by a later release of pbicgsafe")
+        vars(self).update(state["others"])
         self._settings, self._threads = Settings(**state["settings"]), state["threads"]
         self._callback, self._monitor, self._instruments = state["hooks"]
         self._matrices, self._work, self._turn = state["matrices"], None, _Turn()

@@ -20,6 +20,15 @@ vectors[0][:] = 2
 vectors.bind(squares, None, (0, 0, 3))()
 print(vectors.sums[0], 1 - squares.compiled[0].cache_hits)
 """
+WATCHING = """
+import fcntl, os, stat
+def flock(file, operation, real=fcntl.flock):
+    if operation == fcntl.LOCK_EX:
+        writable = fcntl.fcntl(file, fcntl.F_GETFL) & os.O_ACCMODE != os.O_RDONLY
+        print("locked", writable and stat.S_ISREG(os.fstat(file.fileno()).st_mode))
+    real(file, operation)
+fcntl.flock = flock
+"""
 COMPILED, LOADED = "12.0 1\n", "12.0 0\n"
 
 
@@ -43,19 +52,10 @@ def entries(package):
 
 
 def test_a_miss_locks_a_file_that_nfs_would_lock_and_a_hit_locks_none(package):
-    watching = """
-import fcntl, os, stat
-def flock(file, operation, real=fcntl.flock):
-    if operation == fcntl.LOCK_EX:
-        writable = fcntl.fcntl(file, fcntl.F_GETFL) & os.O_ACCMODE != os.O_RDONLY
-        print("locked", writable and stat.S_ISREG(os.fstat(file.fileno()).st_mode))
-    real(file, operation)
-fcntl.flock = flock
-"""
-    assert output(package, watching + NORM) == 2 * "locked True\n" + COMPILED
+    assert output(package, WATCHING + NORM) == 2 * "locked True\n" + COMPILED
     with entries(package)[0].with_name(LOCK).open("ab") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
-        assert output(package, watching + NORM) == LOADED
+        assert output(package, WATCHING + NORM) == LOADED
 
 
 def test_quotas_damage_and_changes_of_source(package):
@@ -73,6 +73,7 @@ pathlib.Path.write_bytes = write_bytes
     source.write_text(source.read_text().replace("_SCALES = 1.0,", "_SCALES = 2.0,"))
     assert output(package, fatal + quota + NORM) == output(package, full + NORM) == "48.0 1\n"
     assert [path.name for path in package.parent.glob("cache/*/*")] == [LOCK]
+    assert output(package, full + WATCHING + NORM).count("locked") == 1  # so that ranks compile side by side
     assert output(package, NORM) == "48.0 1\n"
     (entry,) = (path for path in entries(package) if "squares" in path.name)
     entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))

@@ -70,9 +70,10 @@ def test_a_copy_gives_the_same_bits_and_goes_its_own_way(duplicate, M, method):
     solver = Solver(2 * A, M, method, rtol=1e-11)
     unused = duplicate(solver)
     solver.update(A)
-    expected = solver.solve(b)
+    expected, solver.label = solver.solve(b), "the caller's"
     twin = duplicate(duplicate(solver))
     solver.close()
+    assert twin.label == "the caller's"
     assert_array_equal(twin.solve(b).x, expected.x)
     assert_array_equal(unused.solve(b).x, expected.x / 2)
     with pytest.raises(ValueError, match="closed"):

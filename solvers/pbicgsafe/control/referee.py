@@ -180,7 +180,13 @@ class Referee:
     # The rules, which return an `Ending` or None
 
     def _obey_the_test(self, iteration: int, norm: float) -> Ending | None:
-        """Convergence has to be confirmed by the true residual."""
+        """Convergence has to be confirmed by the true residual.
+
+        A test is collective, while each rank has reasons of its own to come here. So within the band it is not asked.
+        """
+        is_quiet = self._band[0] < norm < self._band[1] - self._gap and iteration < self._tolerance.maxiter
+        if is_quiet and not self._tolerance.remembers:
+            return None
         verdict = self._test(iteration, norm + self._gap, self._work.trial)
         if not (verdict and verdict.passed):
             return verdict and self._conclude(verdict, True)

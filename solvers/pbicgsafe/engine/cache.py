@@ -60,7 +60,10 @@ def _may_write(size: int) -> bool:
 
 
 class _Files:
-    """One function's entries. A file that cannot be read or written is a miss, and never an error."""
+    """One function's entries. A file that is missing or damaged is a miss."""
+
+    is_full = False
+    """Whether this process has failed to save an entry. Then nobody gains by waiting for another's compiling."""
 
     def __init__(self, folder: Path, name: str) -> None:
         self.folder, self.name, self.current = folder, name, f"{name}.{_STAMP}."
@@ -89,12 +92,13 @@ class _Files:
             if not path.name.startswith(self.current):
                 path.unlink(missing_ok=True)
         data, scratch = dumps(entry), self.folder / f".{uuid.uuid4().hex}"
-        if _may_write(_DIGEST_BYTES + len(data)):
-            try:
-                scratch.write_bytes(_digest(data) + data)
-                scratch.replace(self._path(key))
-            finally:
-                scratch.unlink(missing_ok=True)
+        if not _may_write(_DIGEST_BYTES + len(data)):
+            raise OSError("over the limit on a file's size")
+        try:
+            scratch.write_bytes(_digest(data) + data)
+            scratch.replace(self._path(key))
+        finally:
+            scratch.unlink(missing_ok=True)
 
 
 class Cache(FunctionCache):
@@ -106,14 +110,17 @@ class Cache(FunctionCache):
         self.files = self._cache_file = _Files(Path(self.cache_path), name)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):
+        try:
             super().save_overload(signature, compiled)
+        except OSError:
+            _Files.is_full = True
 
     @contextlib.contextmanager
     def turn(self, signature: Any, codegen: Any) -> Iterator[None]:
         """On a miss, one process compiles while the others wait. That spares work, and nothing rests on it."""
         with contextlib.ExitStack() as stack:
-            if sys.platform != "win32" and not self.files.read(key := self._index_key(signature, codegen)):
+            key = self._index_key(signature, codegen)
+            if sys.platform != "win32" and not (self.files.is_full or self.files.read(key)):
                 with contextlib.suppress(OSError):  # some cluster file systems have no locks
                     # NFS grants an exclusive lock only on a file that is open for writing.
                     lock = stack.enter_context((self.files.folder / LOCK).open("ab"))

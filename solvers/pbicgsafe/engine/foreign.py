@@ -15,8 +15,8 @@ from numba.extending import intrinsic
 from pbicgsafe.engine.state import WORD
 from pbicgsafe.engine.steps import Routine, Step
 
-_lock = types.ExternalFunction("PyGILState_Ensure", types.intc())
-_unlock = types.ExternalFunction("PyGILState_Release", types.void(types.intc))
+lock_python = types.ExternalFunction("PyGILState_Ensure", types.intc())
+unlock_python = types.ExternalFunction("PyGILState_Release", types.void(types.intc))
 _call = types.ExternalFunction("PyObject_CallNoArgs", types.int64(types.int64))
 _call_with = types.ExternalFunction("PyObject_CallOneArg", types.int64(types.int64, types.int64))
 _integer = types.ExternalFunction("PyLong_FromLongLong", types.int64(types.int64))
@@ -67,10 +67,10 @@ def now(typing: Any) -> Any:
 
 @Routine
 def _call_python(function: int) -> None:
-    held = _lock()
+    held = lock_python()
     returned = _call(function)
     _drop(returned)
-    _unlock(held)
+    unlock_python(held)
     if not returned:
         _pass_on_the_exception()
 
@@ -81,17 +81,17 @@ def python_step(function: Callable[[], object]) -> Step:
 
 @Routine
 def _call_c(function: int, words: tuple[int, ...], fail: int, locks: bool, interruptible: bool) -> None:
-    held = _lock() if locks else 0
+    held = lock_python() if locks else 0
     error = (_signalled() if interruptible else 0) or call_address(function, words)
     if locks:
-        _unlock(held)
+        unlock_python(held)
     if error:
-        held = _lock()
+        held = lock_python()
         if not _raised():
             code = _integer(error)
             _drop(_call_with(fail, code))
             _drop(code)
-        _unlock(held)
+        unlock_python(held)
         _pass_on_the_exception()
 
 

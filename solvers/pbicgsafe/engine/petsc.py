@@ -15,7 +15,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pbicgsafe.engine.compiler import Array, address_of
-from pbicgsafe.engine.foreign import c_step, call_address
+from pbicgsafe.engine.foreign import c_step, call_address, lock_python, unlock_python
 from pbicgsafe.engine.steps import Routine, Step
 
 AIJ = (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ)
@@ -159,10 +159,13 @@ def may_have_monitors(ksp: Any) -> bool:
 @Routine
 def _touch(get: int, restore: int, vectors: tuple[int, ...], room: Array) -> None:
     """Kernels write behind PETSc's back, and it keeps a Vec's norms until it learns of a change."""
+    held, refused = lock_python(), False
     for vector in vectors:
         words = vector, np.int64(room.ctypes.data)
-        if call_address(get, words) or call_address(restore, words):
-            raise RuntimeError("PETSc has refused access to a work vector")
+        refused = refused or call_address(get, words) != 0 or call_address(restore, words) != 0
+    unlock_python(held)
+    if refused:
+        raise RuntimeError("PETSc has refused access to a work vector")
 
 
 def application(function: str, thing: Any, *vectors: Any) -> Step:

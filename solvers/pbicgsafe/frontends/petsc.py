@@ -44,6 +44,8 @@ def _state(A: Any) -> tuple[int, ...]:
 
 class PetscSystem(System):
     dtype = np.dtype(PETSc.ScalarType)
+    _anchor: Any = None
+    """Once A is on another communicator: an object on the first, which PETSc would free with its last one."""
 
     def __init__(self, A: Any, product: str) -> None:
         self.comm, self.product, self.wrap = checks.communicator(A), product, Wrappers()
@@ -87,6 +89,8 @@ class PetscSystem(System):
                 agreed["M"] = M.getClassName(), M.getType()
         if not self.borrows:  # its one solve is about to
             self._collect_garbage()
+        if self._anchor is None and checks.communicator(A) != self.comm:
+            self._anchor = PETSc.Vec().create(self.matrix.getComm())
         A, M = copy.copy(A), copy.copy(M) if isinstance(M, PETSc.Object) else M
         rows = None if self.product == "petsc" else copies.read(A, self.comm, self.A, not self.borrows)
         self.M, self.scale = self.preconditioner.update(M, A, rows)

@@ -19,7 +19,8 @@ _OWN_REASONS = {
     Reason.MAX_ITERATIONS: REASONS.DIVERGED_MAX_IT,
     Reason.DIVERGED: REASONS.DIVERGED_DTOL,
 }
-_SHELLS = ("python", "shell")
+_SHELLS = ("python", "shell", "nest", "composite", "fieldsplit", "mg", "ksp", "galerkin")
+"""The types of Mat and PC that are the caller's own code, or are made of parts that the caller gives."""
 _SLACK = 1.001
 """PETSc's ‖b‖ is rounded unlike ours."""
 

@@ -1,14 +1,17 @@
 """The compiled loop calls PETSc and MPI itself, and a KSP misses nothing by that."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from petsc4py import PETSc
 
 from library.on_ranks import main
-from library.programs.distributed import WORLD, make_ksp, solved, to_mat, to_vec
+from library.programs.distributed import IS_LAST, WORLD, make_ksp, solved, to_mat, to_vec
 from library.systems import convection, indefinite, python_calls, random_vector
-from pbicgsafe import solve
+from pbicgsafe import Solver, solve
+from pbicgsafe.frontends.petsc_test import ConvergenceTest
 
 A, B = convection(32, 0.3), random_vector(1024)
 
@@ -58,6 +61,26 @@ def check_a_ksp_that_nobody_watches_does_as_one_that_is_watched():
         assert_array_equal(*outcomes, text)
 
 
+def check_all_ranks_ask_the_test_together():
+    """In a debug build it is collective. Only the last rank has a monitor, and so enters Python all the time."""
+    ksp, asked, test = make_ksp(to_mat(A)), [], ConvergenceTest.test
+    if IS_LAST:
+        ksp.setMonitor(lambda *_: None)
+    with mock.patch.object(ConvergenceTest, "test", lambda *given: asked.append(given[1]) or test(*given)):
+        solved(ksp, B)
+    assert asked[-1] == ksp.getIterationNumber() > len(asked)
+    return asked
+
+
+def check_the_first_communicator_outlasts_its_matrix():
+    first, second = to_mat(A, WORLD.Dup()), to_mat(A, WORLD.Dup())
+    solver = Solver(first)
+    solver.update(second)
+    PETSc.garbage_cleanup(first.getComm())
+    first.destroy()
+    assert solver.solve(to_vec(B, second)).converged
+
+
 class Shell:
     def __init__(self, act):
         self.act = act
@@ -68,10 +91,12 @@ class Shell:
 
 
 def check_a_shell_can_follow_the_iteration_number():
-    ksp, seen = make_ksp(to_mat(A), "-pc_type python -ksp_max_it 6"), set()
-    ksp.getPC().setPythonContext(Shell(lambda: seen.add(ksp.getIterationNumber())))
-    solved(ksp, B)
-    assert seen >= set(range(6))
+    for text in ("python", "composite -pc_composite_pcs python"):
+        ksp, seen = make_ksp(to_mat(A), f"-pc_type {text} -ksp_max_it 6"), set()
+        pc = ksp.getPC() if text == "python" else ksp.getPC().getCompositePC(0)
+        pc.setPythonContext(Shell(lambda ksp=ksp, seen=seen: seen.add(ksp.getIterationNumber())))
+        solved(ksp, B)
+        assert seen >= set(range(6))
 
 
 def check_errors_come_out_as_themselves():
