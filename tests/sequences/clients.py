@@ -105,12 +105,21 @@ class KeptKSP:
         self.new_pc()
 
     def follow(self, twins):
-        if self.ksp.getPC().getType() in ("bjacobi", "asm") or twins.sizes is not getattr(
-            self, "sizes", None
-        ):
-            self.ksp.reset()  # PETSc's own need it for another matrix
+        is_resized = twins.sizes is not getattr(self, "sizes", None)
         self.twins, self.sizes = twins, twins.sizes
+        if self.ksp.getPC().getType() in ("bjacobi", "asm"):
+            self.renew_pc()
+        elif is_resized:
+            self.ksp.reset()
         self.ksp.setOperators(twins.mat)
+
+    def renew_pc(self, reset=True):
+        """A new object, where PETSc's own would keep something of the old matrix, or of a failed solve."""
+        if reset:
+            self.ksp.reset()
+        self.ksp.setPC(PETSc.PC().create(WORLD))
+        self.ksp.setOperators(self.twins.mat)
+        self.new_pc(self.pc)
 
     def new_settings(self):
         with options(
@@ -179,9 +188,7 @@ class KeptKSP:
             system.assert_solved(gathered(x), rtol)
             assert sorted(set(asked)) == list(range(ksp.getIterationNumber() + 1)) or not asked
         else:  # PETSc's PC counts a solve that an error has ended as still under way, and refuses a third
-            ksp.setPC(PETSc.PC().create(WORLD))
-            ksp.setOperators(mat)
-            self.new_pc(self.pc)
+            self.renew_pc(reset=False)
         self.shell.ksp = None
         assert np.array_equal(gathered(b), system.b)
 

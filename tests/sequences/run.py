@@ -66,7 +66,7 @@ class Program:
         )
         self._do(pick(self.rng, pick(self.rng, groups) or [self.null_space]))
         if self.ksp.pc == "asm" or (self.ksp.pc == "bjacobi" and self.done[-1] == "Twins.change_type"):
-            self.ksp.reset()  # PETSc would keep blocks that no longer fit
+            self.ksp.renew_pc(reset=False)
         if not self.twins.singular:
             self.twins.keep_solvable()
         self.twins.assert_alike()

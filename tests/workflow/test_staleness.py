@@ -50,7 +50,7 @@ def test_a_changed_method_repeats_its_own_runs(project):
 
 
 def test_a_changed_kernel_repeats_all_runs_and_reads_no_matrix(project):
-    planned = planned_after_adding_a_line_to(project, "code/solvers/pbicgsafe/kernels/packs.py")
+    planned = planned_after_adding_a_line_to(project, "code/solvers/pbicgsafe/engine/packs.py")
     assert {f"{RUNS}/gpbicg.json", f"{RUNS}/bicgstab.json"} <= planned
     assert not [path for path in planned if path.startswith("matrices/")]
 

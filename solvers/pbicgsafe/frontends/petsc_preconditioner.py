@@ -37,7 +37,7 @@ class Preconditioner:
     """Whether the set-up of the PC in use has failed since its last success."""
 
     def __init__(self, comm: Any, wrap: Wrappers) -> None:
-        self.comm, self.wrap, self._size = comm, wrap, 0
+        self.comm, self.wrap = comm, wrap
         self._kept: dict[str, tuple[Any, Any]] = {}
         """Each part, after what it was made for. A part that is used again needs no binding again."""
         self._led: list[Any] = []
@@ -68,7 +68,7 @@ class Preconditioner:
                 "projected", (inner, null_space), lambda: Projected(inner, null_space, self.wrap)
             )
         self.permuted = isinstance(own, ILU) and anywhere(self.comm, own.order is not None)
-        self.given, self.source, self.is_spoiled, self._size = M, source, False, A.getSize()
+        self.given, self.source, self.is_spoiled = M, source, False
         return operator, scale
 
     def _part(self, name: str, purpose: Any, make: Any) -> Any:
@@ -103,7 +103,9 @@ class Preconditioner:
         if not pc.getOperators()[1].getType() and pc not in self._led:
             self._led.append(pc)
         if pc in self._led:
-            if self.is_spoiled or (self._size and A.getSize() != self._size):
+            earlier = pc.getOperators()[1]
+            is_resized = anywhere(self.comm, bool(earlier.getType()) and earlier.getSizes() != A.getSizes())
+            if self.is_spoiled or is_resized:
                 pc.reset()
             pc.setOperators(A, A)
         self.is_spoiled |= pc == self.given

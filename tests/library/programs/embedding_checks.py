@@ -240,6 +240,14 @@ def check_a_reduction_that_an_exception_leaves_unfinished():
         assert_array_equal(gathered(solver.solve(to_vec(b, mat)).x), expected)
 
 
+def check_a_pc_follows_a_matrix_of_the_same_size_that_is_shared_out_anew():
+    A, b, pc = grid(6), random_vector(36), PETSc.PC().create(WORLD)
+    pc.setType("jacobi")
+    solver = Solver(to_mat(A), pc)
+    solver.update(mat := to_mat(A, own=5 if WORLD.rank else 36 - 5 * (WORLD.size - 1)))
+    assert residual(A, b, gathered(solver.solve(to_vec(b, mat)).x)) <= 1e-8
+
+
 def check_a_callback_that_destroys_b():
     A, b = grid(150), random_vector(22500)
     mat = to_mat(A)
