@@ -14,14 +14,25 @@ if TYPE_CHECKING:
     from pbicgsafe.api import pbicgsafe, solve
     from pbicgsafe.ksp import KSP as KSP
     from pbicgsafe.pc import PC as PC
-    from pbicgsafe.preconditioning import ILU, Jacobi
+    from pbicgsafe.preconditioning import ILU, BlockJacobi, Jacobi
     from pbicgsafe.result import Reason, Result
     from pbicgsafe.solver import Solver
 
 sys.meta_path.insert(0, Finder())
 
 # KSP and PC are left out, so that `import *` does not load PETSc.
-__all__ = ["ILU", "METHODS", "Jacobi", "Reason", "Result", "Solver", "__version__", "pbicgsafe", "solve"]
+__all__ = [
+    "ILU",
+    "METHODS",
+    "BlockJacobi",
+    "Jacobi",
+    "Reason",
+    "Result",
+    "Solver",
+    "__version__",
+    "pbicgsafe",
+    "solve",
+]
 _HOMES = {
     "solve": "api",
     "pbicgsafe": "api",
@@ -30,6 +41,7 @@ _HOMES = {
     "Result": "result",
     "ILU": "preconditioning",
     "Jacobi": "preconditioning",
+    "BlockJacobi": "preconditioning",
     "KSP": "ksp",
     "PC": "pc",
     "compile_kernels": "ahead",

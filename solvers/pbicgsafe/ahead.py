@@ -33,7 +33,10 @@ def _solve(A: scipy.sparse.csr_array, convert_first: bool = False, **settings: A
 def _for_several_ranks(A: scipy.sparse.csr_array) -> None:
     n, pattern = A.shape[0], Pattern(A.indptr, A.indices)
     vectors, rows = Vectors(1, n, A.dtype), np.arange(n)
-    for stored in (csr.store_addend(pattern, A.data, rows), ell.store_addend(pattern, rows, n, np.inf)):
+    for stored in (
+        csr.store_addend(pattern, A.data, rows),
+        ell.store_addend(pattern, A.dtype, rows, n, np.inf),
+    ):
         if stored:
             vectors.bind(stored.multiply, (*stored.arrays, np.zeros((1, n)), 0))
     Watcher(vectors).covering(NOTHING)

@@ -47,8 +47,8 @@ def solve(
         b: the right-hand side. With a PETSc.Mat, b, x0 and the solution are PETSc.Vec.
         method: one of `pbicgsafe.METHODS`.
         x0: the initial guess, zero by default. It is never changed, and neither are A and b.
-        M: a right preconditioner: "auto", "jacobi", "ilu" for ILU(0), "ilut", a `pbicgsafe.ILU` or
-            `Jacobi`, or an approximate inverse of A. With PETSc, that is a Mat or a PC.
+        M: a right preconditioner: "auto", "jacobi", "block-jacobi", "ilu" for ILU(0), "ilut", a `pbicgsafe.ILU`,
+            `Jacobi` or `BlockJacobi`, or an approximate inverse of A. With PETSc, that is a Mat or a PC.
             A PC is set up, for A if it has no operators yet.
         safeguards: whether to restart after a breakdown, go on until the true residual meets the
             tolerance, and return nearly the best x reached. False runs the method as printed.

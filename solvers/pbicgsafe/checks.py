@@ -17,7 +17,7 @@ def largest_entry(values: Array) -> float:
     if not values.size:
         return 0.0
     if values.dtype.kind == "c":
-        return max(largest_entry(values.real), largest_entry(values.imag))
+        values = values.ravel("K").view(values.real.dtype)
     largest = float(max(np.maximum.reduce(values, None), -np.minimum.reduce(values, None)))
     return largest if largest < math.inf else math.inf
 
@@ -61,6 +61,12 @@ def require_switch(value: Any, name: str) -> bool | str:
     if isinstance(value, bool | np.bool_ | int) and value in (0, 1):
         return bool(value)
     raise ValueError(f"{name} must be 'auto', True or False, not {value!r}")
+
+
+def require_trans(value: Any) -> str:
+    if isinstance(value, str) and value.upper() in ("N", "T", "H"):
+        return value.upper()
+    raise ValueError(f"trans must be 'N', 'T' or 'H', not {value!r}")
 
 
 def numeric(values: Any, name: str) -> Array:

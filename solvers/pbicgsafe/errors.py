@@ -27,11 +27,15 @@ class ZeroPivot(UnfitPreconditioner):
     """ILU(0) met a pivot that it cannot divide by."""
 
 
+class NoTranspose(ValueError):
+    """A transposed solve has met an operator that cannot be applied transposed."""
+
+
 class CompilerOff(RuntimeError):
     """Numba has been told not to compile."""
 
 
-def petsc_cause(error: Exception) -> str:
+def petsc_cause(error: BaseException) -> str:
     """The last line of a PETSc.Error, which says what went wrong, without the rank."""
     return re.sub(r"^\[ *\d+\] ", "", str(error).strip().splitlines()[-1])
 

@@ -18,18 +18,17 @@ from pbicgsafe.solver import Solver
 
 
 class _Follower:
-    """Keeps a solver for A, or for its transpose, in step with whatever objects a KSP is given."""
+    """Keeps a solver in step with whatever objects a KSP is given."""
 
-    def __init__(self, transposed: bool) -> None:
-        self.transposed = transposed
+    def __init__(self) -> None:
         self.solver: Solver | None = None
         self.objects: tuple[Any, ...] = ()
         self.choices: tuple[Any, ...] = ()
 
     def solver_for(self, ksp: Any, settings: Settings, ours: str | None) -> Solver:
         (A, P), pc = ksp.getOperators(), ksp.getPC()
-        null_space = A.getTransposeNullSpace() if self.transposed else A.getNullSpace()
-        objects = A, A.getType(), P, pc, pc.getType(), null_space, ours and is_reused(pc)
+        null_spaces = A.getNullSpace(), A.getTransposeNullSpace()
+        objects = A, A.getType(), P, pc, pc.getType(), null_spaces, ours and is_reused(pc)
         if (settings, ours) != self.choices:
             self.close()
             self.choices = settings, ours
@@ -41,13 +40,12 @@ class _Follower:
                 f"set -{pc.getOptionsPrefix() or ''}pc_type none, "
                 f"or leave out -{ksp.getOptionsPrefix() or ''}ksp_pbicgsafe_pc."
             )
-        matrix = PETSc.Mat().createTranspose(A) if self.transposed else A
-        M = Prepared(pc, ours, null_space, self.transposed)
+        M = Prepared(pc, ours, null_spaces)
         if self.solver and A.getComm() == self.objects[0].getComm():
-            self.solver.update(matrix, M)
+            self.solver.update(A, M)
         else:
             self.close()
-            self.solver = Solver(matrix, M, **vars(settings))
+            self.solver = Solver(A, M, **vars(settings))
         self.objects = objects
         return self.solver
 
@@ -111,7 +109,7 @@ class KSP:
         self.result: Result | None = None
         """The last solve's result, whose x is this rank's entries."""
         self._test: ConvergenceTest | None = None
-        self._followers = _Follower(transposed=False), _Follower(transposed=True)
+        self._follower = _Follower()
 
     method, product = _setting("method"), _setting("product")
 
@@ -129,8 +127,7 @@ class KSP:
 
     @announced
     def reset(self, ksp: Any) -> None:
-        for follower in self._followers:
-            follower.close()
+        self._follower.close()
 
     @announced
     def setFromOptions(self, ksp: Any) -> None:
@@ -201,8 +198,8 @@ class KSP:
         test, outer = ConvergenceTest(ksp), self._test
         self._test, self.result = test, None
         try:
-            solver = self._followers[transposed].solver_for(ksp, self.settings, self.pc)
-            outcome = solver.solve_under(test, b, x if ksp.getInitialGuessNonzero() else None)
+            solver = self._follower.solver_for(ksp, self.settings, self.pc)
+            outcome = solver.solve_under(test, b, x if ksp.getInitialGuessNonzero() else None, transposed)
         except NotFinite:
             # A reason and not an error, as from PETSc's own solvers: SNES and TS recover from it.
             test.fail(test.reason_for(Reason.NON_FINITE))

@@ -20,7 +20,9 @@ SHADOW_VECTORS, MOST_SHADOW_VECTORS = 8, 32
 """The s of IDR(s)."""
 DEFAULT_METHOD = "p-bicgsafe-auto"
 PRODUCTS = ("auto", "diagonals", "ell", "csr", "petsc")
-PRECONDITIONERS = ("jacobi", "ilu", "ilut", "auto")
+BLOCK_SIZES = range(2, 9)
+"""Of the square blocks that our product and our preconditioners use."""
+PRECONDITIONERS = ("jacobi", "block-jacobi", "ilu", "ilut", "auto")
 OWN_PRECONDITIONERS = {f"own-{name}": name for name in PRECONDITIONERS}
 """What the command line and the workflow call ours. There, the plain names are SciPy's and PETSc's."""
 DROP = 1e-4

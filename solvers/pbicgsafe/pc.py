@@ -15,11 +15,11 @@ from pbicgsafe.preconditioning import freeze, recipe_of_ilu
 def _recipe(kind: str, drop: float | None) -> Recipe:
     if (name := preconditioner_name(kind)) == "auto":
         raise ValueError("auto has to watch the solve, so it needs pbicgsafe.KSP and -ksp_pbicgsafe_pc auto")
-    if name == "jacobi" and drop is not None:
-        raise ValueError("jacobi has no drop tolerance")
-    return (
-        Recipe(name) if name == "jacobi" else recipe_of_ilu(DROP if name == "ilut" and drop is None else drop)
-    )
+    if name.endswith("jacobi"):
+        if drop is not None:
+            raise ValueError(f"{name} has no drop tolerance")
+        return Recipe(name)
+    return recipe_of_ilu(DROP if name == "ilut" and drop is None else drop)
 
 
 class PC:

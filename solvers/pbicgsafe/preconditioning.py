@@ -61,3 +61,10 @@ class Jacobi(_Kept):
 
     def __init__(self, P: Any) -> None:
         super().__init__(P, Recipe("jacobi"))
+
+
+class BlockJacobi(_Kept):
+    """Likewise the inverse of its diagonal blocks. P is in BSR or BAIJ, or in AIJ with a block size."""
+
+    def __init__(self, P: Any) -> None:
+        super().__init__(P, Recipe("block-jacobi"))

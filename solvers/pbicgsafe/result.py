@@ -48,7 +48,7 @@ class Result:
     """The iterations in which p-BiCGSafe-rr or p-BiCGSafe-auto recomputed vectors."""
     method: str
     product: str
-    """How A was applied: diagonals, ell, csr, petsc or function."""
+    """How A was applied: diagonals, ell, blocks, csr, petsc or function."""
     pipelined_iterations: int = 0
     """How many of the iterations overlapped their reductions with a product."""
     progress: str = "none"
@@ -60,7 +60,7 @@ class Result:
     idr_iterations: int = 0
     """How many of the iterations were those of IDR(s), which the default method turns to when it is late."""
     preconditioner: str = "none"
-    """The one in use at the end: none, jacobi, ilu, ilut with any other drop tolerance, or other if it is not ours."""
+    """The one in use at the end: its name, with any other drop tolerance of ilut; none; or other if it is not ours."""
 
     @property
     def converged(self) -> bool:

@@ -8,13 +8,16 @@ import threading
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
+
 from pbicgsafe import methods
 from pbicgsafe.checks import require_count
 from pbicgsafe.control.driver import Driver, Outcome
 from pbicgsafe.control.pipelining import first_form
 from pbicgsafe.control.stopping import Current, Observer, Tolerance
-from pbicgsafe.control.system import KEPT, System
+from pbicgsafe.control.system import KEPT, Side, System
 from pbicgsafe.control.workspace import MakeSpace, Workspace
+from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.reductions import Reduction
 from pbicgsafe.methods.space import Space
 from pbicgsafe.names import DEFAULT_METHOD
@@ -168,25 +171,36 @@ class Solver:
 
     def _update(self, system: System, A: Any, M: Any) -> None:
         system.update(A, M)
-        for operator in (system.A, system.M) if self._instruments.convert_first else ():
-            while operator and operator.conversion:
-                operator.convert()
+        self._convert_first(system.plain)
         self._method = first_form(methods.find(self._settings), self._settings.pipeline, system)
         self._matrices = None
 
-    def solve(self, b: Any, x0: Any = None) -> Result:
-        """The result is the caller's own: later solves do not change it."""
+    def _convert_first(self, side: Side) -> None:
+        for operator in (side.A, side.M) if self._instruments.convert_first else ():
+            while operator and operator.conversion:
+                operator.convert()
+
+    def solve(self, b: Any, x0: Any = None, trans: str = "N") -> Result:
+        """The result is the caller's own: later solves do not change it.
+
+        With `trans` "T" the matrix is the transpose of A, and with "H" its conjugate transpose. So is M.
+        """
         with self._turn:
             system, settings = self._ready(), self._settings
-            system.check(b, x0)
-            holder = system.holder(b)
-            tolerance = Tolerance(
-                settings.rtol, settings.atol, settings.maxiter, self._observer(system, holder)
-            )
-            result = self._solve(system, tolerance, b, x0).result
+            trans = system.check(b, x0, trans)
+            holder, (rhs, guess) = system.holder(b), system.entries(b, x0)
+            if conjugated := trans == "H" and system.dtype.kind == "c":  # the conjugate of x solves with Aᵀ
+                rhs, guess = rhs.conj(), guess.conj() if isinstance(guess, np.ndarray) else guess
+            observer = self._observer(system, holder, np.conj if conjugated else np.copy)
+            tolerance = Tolerance(settings.rtol, settings.atol, settings.maxiter, observer)
+            result = self._solve(system, tolerance, rhs, guess, trans != "N").result
+        if conjugated:
+            np.conj(result.x, result.x)
         return result if holder is None else dataclasses.replace(result, x=system.hand_over(result.x, holder))
 
-    def _observer(self, system: System, holder: Any) -> Callable[[int, float, float, Current], None] | None:
+    def _observer(
+        self, system: System, holder: Any, copy_of: Callable[[Array], Array]
+    ) -> Callable[[int, float, float, Current], None] | None:
         """Whoever asks for x gets a copy, so that nobody can reach a work vector."""
         monitor, callback, watch = self._monitor, self._callback, self._instruments.observe
         if monitor is None and callback is None and watch is None:
@@ -194,29 +208,34 @@ class Solver:
 
         def observe(iteration: int, norm: float, b_norm: float, current: Current) -> None:
             if watch is not None:
-                watch(iteration, norm, lambda: current().copy())
+                watch(iteration, norm, lambda: copy_of(current()))
             if monitor is not None:
                 monitor(iteration, norm / (b_norm or 1.0))
             if callback is not None and iteration:
-                callback(system.hand_over(current().copy(), holder))
+                callback(system.hand_over(copy_of(current()), holder))
 
         return observe
 
-    def solve_under(self, tolerance: Tolerance, b: Any, x0: Any) -> Outcome:
+    def solve_under(self, tolerance: Tolerance, b: Any, x0: Any, transposed: bool = False) -> Outcome:
         """For the KSP, which has its own test and has checked b and x0."""
         with self._turn:
-            return self._solve(self._ready(), tolerance, b, x0)
+            system = self._ready()
+            return self._solve(system, tolerance, *system.entries(b, x0), transposed)
 
-    def _solve(self, system: System, tolerance: Tolerance, b: Any, x0: Any) -> Outcome:
-        rhs, guess = system.entries(b, x0)
-        work, iterations = self._workspace(system), 0
-        system.may_be_stale = not (system.borrows or system.A is system.original)
+    def _solve(
+        self, system: System, tolerance: Tolerance, rhs: Array, guess: Any, transposed: bool
+    ) -> Outcome:
+        work, side, iterations = self._workspace(system), system.side(transposed), 0
+        self._convert_first(side)
+        work.transposed, system.may_be_stale = transposed, not (system.borrows or side.A is side.original)
         try:
             outcome = Driver(work, self._method, tolerance, self._settings, rhs).run(guess)
             iterations = outcome.result.iterations
             return outcome
-        except BaseException:
+        except BaseException as error:
             work.recover()
+            if transposed:
+                system.blame_the_transpose(error)
             raise
         finally:
             work.end(iterations)

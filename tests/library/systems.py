@@ -36,6 +36,16 @@ def general(dtype=float, side=12):
     return A, random_vector(side**2, 2, dtype)
 
 
+def coupled(block, dtype=float, side=7, seed=3):
+    """In BSR, with no two values equal. The diagonal blocks dominate, but their own diagonals are zero."""
+    cells = convection(side)
+    noise = random_vector(cells.nnz * block**2, seed, dtype).reshape(-1, block, block)
+    blocks = cells.data[:, None, None] * (np.roll(np.eye(block), 1, 0) + 0.2 / block * noise)
+    is_diagonal = cells.data > 0
+    blocks[is_diagonal] *= 1.2 * (1 - np.eye(block))
+    return scipy.sparse.bsr_array((blocks, cells.indices, cells.indptr))
+
+
 def norm(vector):
     """BLAS's norm, which neither overflows nor underflows."""
     return float(scipy.linalg.norm(vector, check_finite=False)) if len(vector) else 0.0

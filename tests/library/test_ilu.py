@@ -14,7 +14,7 @@ from library.systems import random_vector, tridiagonal
 from mpi_support import run_python
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import ZeroPivot
-from pbicgsafe.preconditioners.ilu import ILU, Staged
+from pbicgsafe.preconditioners.ilu import ILU, staged
 from pbicgsafe.preconditioners.triangular.schedule import WINDOW
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe_bench import read_matrix
@@ -74,8 +74,8 @@ PATTERNS = {
 BOTH_STORAGES = pytest.mark.parametrize("name", ["box mesh", "scattered"])
 
 
-def factored(A, dtype=float, **options):
-    return ILU(Pattern(A.indptr, A.indices), A.data, np.dtype(dtype), **options)
+def factored(A, **options):
+    return ILU(Pattern(A.indptr, A.indices), A.data, **options)
 
 
 def converted(ilu):
@@ -122,11 +122,26 @@ def assert_close(x, expected, tolerance=1e-13):
 def test_each_pattern_gets_its_storage_and_the_textbook_factors(name, kind):
     (pattern, storage), (entries, vectors) = PATTERNS[name], KINDS[kind]
     A, b = filled(pattern, entries), random_vector(pattern.shape[0], 1, vectors)
-    ilu = factored(A, vectors)
-    by_diagonals = storage == "diagonals" and kind == "real"
+    ilu = factored(A)
+    by_diagonals = storage == "diagonals"
     assert ilu.stored.name == ("diagonals" if by_diagonals else "rows")
     assert_close(both_ways(ilu, b), textbook(A, b))
     assert ilu.stored.name == ("diagonals" if by_diagonals else "levels")
+
+
+@pytest.mark.parametrize("prepared", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+@BOTH_STORAGES
+def test_the_transpose_comes_from_the_same_factors_and_follows_them(name, kind, prepared):
+    pattern, (entries, vectors) = PATTERNS[name][0], KINDS[kind]
+    old, new = filled(pattern, entries), filled(pattern, entries, seed=5)
+    ilu, b = factored(old), random_vector(old.shape[0], 1, vectors)
+    if prepared:
+        converted(ilu)
+    assert_close(both_ways(first := ilu.transposed(), b), textbook(old.T, b))
+    staged(ilu, ilu.pattern, new.data, 0).take_up()
+    assert ilu.transposed() is first
+    assert_close(both_ways(first, b), textbook(new.T, b))
 
 
 def test_levels_have_slices_and_single_rows():
@@ -143,7 +158,7 @@ def test_small_sizes(n, kind):
     entries, vectors = KINDS[kind]
     for pattern in (band(n, -1, 1), band(n, -8, -1, 1, 8), scattered(n, 2)):
         A, b = filled(pattern, entries), random_vector(n, 1, vectors)
-        assert_close(both_ways(factored(A, vectors), b), textbook(A, b))
+        assert_close(both_ways(factored(A), b), textbook(A, b))
 
 
 @pytest.mark.parametrize("n", [WINDOW, WINDOW + 1, 65_528, 65_529, 65_536, 70_001])
@@ -196,17 +211,17 @@ def test_as_petsc_on_real_matrices(real_matrix, tmp_path):
 def test_an_update_is_a_fresh_start_in_the_same_arrays(name, kind, prepared):
     pattern, (entries, vectors) = PATTERNS[name][0], KINDS[kind]
     old, new = filled(pattern, entries), filled(pattern, entries, seed=5)
-    ilu, b = factored(old, vectors), random_vector(old.shape[0], 1, vectors)
+    ilu, b = factored(old), random_vector(old.shape[0], 1, vectors)
     if prepared:
         converted(ilu)
     stored = ilu.stored
     with pytest.raises(ZeroPivot):
-        Staged(ilu, ilu.pattern, old.data * np.nan, np.dtype(vectors))
-    staged = Staged(ilu, ilu.pattern, new.data, np.dtype(vectors))
-    assert applied(ilu.stored, b).tobytes() == applied(factored(old, vectors).stored, b).tobytes()
-    assert staged.take_up() is ilu
+        staged(ilu, ilu.pattern, old.data * np.nan, 0)
+    made = staged(ilu, ilu.pattern, new.data, 0)
+    assert applied(ilu.stored, b).tobytes() == applied(factored(old).stored, b).tobytes()
+    assert made.take_up() is ilu
     assert ilu.stored is stored
-    assert both_ways(ilu, b).tobytes() == applied(factored(new, vectors).stored, b).tobytes()
+    assert both_ways(ilu, b).tobytes() == applied(factored(new).stored, b).tobytes()
 
 
 @BOTH_STORAGES
@@ -224,7 +239,7 @@ def test_the_padding_stays_zero_when_the_result_is_not_finite(name):
 def test_the_scale_of_the_matrix_changes_no_digit(name, dtype, scale):
     A = filled(PATTERNS[name][0], dtype)
     b = random_vector(A.shape[0], 1, dtype)
-    assert_array_equal(both_ways(factored(A * scale, dtype), b) * scale, both_ways(factored(A, dtype), b))
+    assert_array_equal(both_ways(factored(A * scale), b) * scale, both_ways(factored(A), b))
 
 
 @pytest.mark.parametrize("scale", [1, 1e-200, 0.7, 1e200, 0.3 + 0.9j])
@@ -239,7 +254,7 @@ def test_the_scale_of_the_matrix_changes_no_digit(name, dtype, scale):
 def test_a_pivot_that_cancels_is_zero_at_any_scale(rows, scale):
     A = scipy.sparse.csr_array(np.array(rows, float) * scale)
     with pytest.raises(ZeroPivot, match=r"row 102 \(counted from 0\) has a zero pivot"):
-        factored(A, A.dtype, first_row=100)
+        factored(A, first_row=100)
 
 
 def test_a_small_pivot_and_a_zero_that_fills_in_are_accepted():
@@ -257,7 +272,7 @@ def test_a_bad_pivot_is_named_with_what_to_try(value, fault, dtype):
     A = filled(band(20, 1), dtype)
     A.data[A.indptr[13]] = value
     with pytest.raises(ZeroPivot, match=f"row 13 .*{fault}.*Try Jacobi") as caught:
-        Staged(None, Pattern(A.indptr, A.indices), A.data, A.dtype)
+        staged(None, Pattern(A.indptr, A.indices), A.data, 0)
     assert isinstance(caught.value, ValueError)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
 

@@ -60,8 +60,36 @@ def test_a_product_has_scipys_bits(storage, pattern):
             operator.refill(values, 1.0)
 
 
-def test_all_storages_give_one_solution(method):
-    A, b = general(side=13)
+@pytest.mark.parametrize("pattern", ["unsorted, 257 rows", "beyond 16-bit indices", "corners", "stencil"])
+@pytest.mark.parametrize("entries", [complex, float])
+@pytest.mark.parametrize("storage", STORAGES)
+def test_a_complex_product_rounds_each_real_operation(storage, entries, pattern):
+    """NumPy's real operations are the same on every processor, and its complex ones are not."""
+    A = PATTERNS[pattern]()
+    n, kind = A.shape[0], np.dtype(complex)
+    x, vectors = random_vector(n, 0, complex), Vectors(2, n, kind)
+    operator = Sparse(Pattern(A.indptr, A.indices), A.data.astype(entries), kind, storage, 1.0)
+    assert operator.name == storage
+    alike = np.ones(A.nnz) + 1j * (np.arange(A.nnz) > A.nnz // 2)  # pieces that differ only in one part
+    for values in (alike, random_vector(A.nnz, 1, complex)):
+        a, picked, expected = (
+            values if entries is complex else values.real.copy(),
+            x[A.indices],
+            np.zeros((2, n)),
+        )
+        operator.refill(a, 1.0)
+        rows = np.repeat(np.arange(n), np.diff(A.indptr))
+        np.add.at(expected[0], rows, a.real * picked.real - a.imag * picked.imag)
+        np.add.at(expected[1], rows, a.real * picked.imag + a.imag * picked.real)
+        vectors[0][:], vectors[1][:] = x, np.nan
+        operator.bind(vectors, 0, 1)()
+        assert_array_equal([vectors[1].real, vectors[1].imag], expected)
+        assert not vectors.padding.any()
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_all_storages_give_one_solution(method, dtype):
+    A, b = general(dtype, side=13)
     first, *others = (solve(A, b, method, product=storage, replace_every=7) for storage in STORAGES)
     assert tuple(result.product for result in (first, *others)) == STORAGES
     for result in others:

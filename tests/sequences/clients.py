@@ -242,12 +242,13 @@ class KeptSolver:
         return [self.update, self.new_pc]
 
     def solve(self):
-        self.system = system = System(self.twins, self.rng)
+        trans = pick(self.rng, "NNTH")
+        self.system = system = System(self.twins, self.rng, trans != "N")
         self.seen, self.raises_at = [], self.rng.integers(4) if self.rng.random() < 0.1 else None
         self.shell.calls_left = self.rng.integers(1, 8) if self.rng.random() < 0.3 else -1
         b, guess = self._vector(system.b), None if system.guess is None else self._vector(system.guess)
         results = []
-        if survives(lambda: results.append(self.solver.solve(b, guess))):
+        if survives(lambda: results.append(self.solver.solve(b, guess, trans))):
             (result,) = results
             assert result.converged, result
             system.assert_solved(self._whole(result.x), self.rtol)

@@ -24,13 +24,14 @@ class Twins:
         """With an `earlier` one, it has the same layout, and often the same pattern."""
         self.rng, self.singular = rng, False
         if earlier:
-            self.side, self.sizes = earlier.side, earlier.sizes
+            self.side, self.sizes, self.block = earlier.side, earlier.sizes, earlier.block
         else:
-            self.side = int(rng.choice([1, 2, 3, 5, 8, 11, 16, 17, LONG_SIDE], p=[0.1225] * 8 + [0.02]))
-            n, ranks = self.side**2, WORLD.size
+            self.side = int(rng.choice([1, 2, 3, 6, 8, 11, 16, 17, LONG_SIDE], p=[0.1225] * 8 + [0.02]))
+            self.block = int(rng.choice([size for size in (1, 2, 3) if not self.side % size]))
+            n, ranks = self.side**2 // self.block, WORLD.size
             uneven = rng.random() < 0.4  # which may leave a rank with no rows
             cuts = np.sort(rng.integers(0, n + 1, ranks - 1)) if uneven else np.arange(1, ranks) * n // ranks
-            self.sizes = np.diff([0, *cuts, n])
+            self.sizes = self.block * np.diff([0, *cuts, n])
         self.n = self.side**2
         twin = convection(self.side, rng.uniform(0, 0.6))
         if rng.random() < 0.3:
@@ -42,7 +43,7 @@ class Twins:
         self.twin, self.mat = scipy.sparse.csr_array(twin), self.distributed(twin)
 
     def distributed(self, matrix):
-        return to_mat(scipy.sparse.csr_array(matrix), own=int(self.sizes[WORLD.rank]))
+        return to_mat(scipy.sparse.csr_array(matrix), own=int(self.sizes[WORLD.rank]), block=self.block)
 
     def _scattered(self, count):
         count = min(count, 100)  # or the direct solve of a large one would fill in

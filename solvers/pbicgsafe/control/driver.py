@@ -134,7 +134,7 @@ class Driver:
             restarts=space.restarts,
             refreshes=space.take_refreshes(),
             method=self.name,
-            product=system.A.name,
+            product=self.work.side.A.name,
             pipelined_iterations=self.pipelined,
             progress=space.progress if self.pipelined else "none",
             permuted=system.permuted,

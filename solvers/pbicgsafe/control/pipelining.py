@@ -59,8 +59,9 @@ def may_pay(system: System) -> bool:
     ranks = system.reduction.ranks
     if ranks == 1 or system.noisy:
         return False
-    own = system.A.flops // 2 or 7 * system.n
-    own += (system.M.flops // 2 or own) if system.M else 0
+    A, M = system.plain.A, system.plain.M
+    own = A.flops // 2 or 7 * system.n
+    own += (M.flops // 2 or own) if M else 0
     machines, nonzeros = system.census(own)
     latency = BETWEEN_MACHINES * (machines > 1) if system.latency is None else system.latency
     network = Network(Network.rounds_among(ranks, machines), latency)

@@ -1,9 +1,10 @@
 """What a front end makes of a caller's A and M."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pbicgsafe.checks import require_trans
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.reductions import Reduction
 from pbicgsafe.operators import Operator
@@ -13,16 +14,23 @@ KEPT: Any = type("Kept", (), {"__repr__": lambda _: "KEPT"})()
 """As M in an update: the preconditioner stays the one that was given before."""
 
 
+class Side(NamedTuple):
+    """The operators of A x = b, or those of its transpose."""
+
+    A: Operator = Operator()
+    """For the iterations. It may be a copy."""
+    original: Operator = Operator()
+    """The caller's own matrix, for every true residual."""
+    M: Operator | None = None
+    scale: Array | None = None
+    """If A holds the caller's columns times these, which is Jacobi at no cost."""
+
+
 class System:
     """This rank's part of A and M. All methods are collective."""
 
-    A: Operator
-    """For the iterations. It may be a copy."""
-    original: Operator
-    """The caller's own matrix, for every true residual."""
-    M: Operator | None
-    scale: Array | None = None
-    """If A holds the caller's columns times these, which is Jacobi at no cost."""
+    plain = Side()
+    _transposed, _transposed_from = Side(), None
     n: int
     """The number of rows on this rank."""
     size: int
@@ -52,6 +60,18 @@ class System:
     def __init__(self) -> None:
         self.ladder = Ladder()
 
+    def side(self, transposed: bool) -> Side:
+        """The transposed one is made when it is first wanted after an update. Only that is collective."""
+        if not transposed:
+            return self.plain
+        if self._transposed_from is not self.plain:
+            self._transposed, self._transposed_from = self._transpose(self._transposed), self.plain
+        return self._transposed
+
+    def _transpose(self, earlier: Side) -> Side:
+        """From the caller's A, and the preconditioner as it was built. The `earlier` one may be refilled."""
+        raise NotImplementedError
+
     def ask_for_logging(self) -> None:
         """Set `is_logged` for the solve that begins."""
 
@@ -77,8 +97,9 @@ class System:
         """A and M as they were given."""
         raise NotImplementedError
 
-    def check(self, b: Any, x0: Any) -> None:
-        """The checks that need all ranks."""
+    def check(self, b: Any, x0: Any, trans: Any) -> str:
+        """The checks that need all ranks. Returns `trans` as a capital."""
+        return require_trans(trans)
 
     def entries(self, b: Any, x0: Any) -> tuple[Array, Any]:
         """Get ready for b and x0. Returns this rank's entries, which must not be changed."""
@@ -93,6 +114,9 @@ class System:
 
     def recover(self) -> None:
         """After an exception has ended a solve. It is not collective."""
+
+    def blame_the_transpose(self, error: BaseException) -> None:
+        """Raise `NoTranspose` if that is why this error has ended a transposed solve."""
 
     def forget_vectors(self) -> None:
         """Free what refers to the work vectors, which are about to be replaced."""

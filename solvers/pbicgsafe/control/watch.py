@@ -82,7 +82,7 @@ def _report(
     while row == NO_COPY or row == watch.stalled or row == watch.pushed_out:
         row = (row + 1) % len(norms)
     v = packed(V)
-    for k in packs(v, 0, end):
+    for k in packs(0, end):
         v[row, k] = v[X, k]
     norms[row] = watch.copied_norm = norm
     watch.latest, watch.copied_at = row, watch.iteration

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pbicgsafe.checks import require_finite_norm
-from pbicgsafe.control.system import System
+from pbicgsafe.control.system import Side, System
 from pbicgsafe.control.watch import Lookout
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.reductions import Reduction
@@ -20,6 +20,7 @@ from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.methods.base import Loop, Method
 from pbicgsafe.methods.space import BETWEEN, RESIDUAL, SAFE_EXPONENT, SHADOW, TRIAL, R, Space, X
 from pbicgsafe.operators import Operator, Scaled
+from pbicgsafe.preconditioners import jacobi
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.conversion import earliest_forecast, forecast
 
@@ -37,6 +38,9 @@ def _exponent(size: float) -> int:
 
 class Workspace:
     method: Method
+    side: Side
+    transposed = False
+    """Whether the next solve is of the system's transposed side."""
     b: Array
     base: Array | None
     """The x that the method corrects. None is zero."""
@@ -115,7 +119,8 @@ class Workspace:
     def _use_operators(self) -> None:
         """Have the method's products follow the system's operators."""
         system = self.system
-        A, M, exponent, _ = wanted = system.A, system.M, self._operator_exponent, system.is_logged
+        self.side = side = system.side(self.transposed)
+        A, M, exponent, _ = wanted = side.A, side.M, self._operator_exponent, system.is_logged
         if wanted != self._in_use:
             self._in_use, self._unconverted = None, [each for each in (A, M) if each and each.conversion]
             A, M = system.logged(A, M) if system.is_logged else (A, M)
@@ -124,9 +129,9 @@ class Workspace:
 
     def read_again(self) -> None:
         """Take up the caller's matrix as it is now, with the preconditioner that the system's ladder is at."""
-        before = self.system.A.magnitude, self.system.preconditioner
+        before = self.side.A.magnitude, self.system.preconditioner
         self.system.read_again()
-        if (self.system.A.magnitude, self.system.preconditioner) != before:
+        if (self.system.side(self.transposed).A.magnitude, self.system.preconditioner) != before:
             self.space.aim.scaled, self._operator_exponent = False, 0
         self._use_operators()
 
@@ -157,9 +162,9 @@ class Workspace:
 
     def scale_operator(self, residual_norm: float) -> None:
         """Find the size of A M, if need be from its product with row RESIDUAL."""
-        system, aim = self.system, self.space.aim
-        preconditioned = system.M or system.scale is not None
-        size = None if preconditioned else system.A.magnitude
+        side, aim = self.side, self.space.aim
+        preconditioned = side.M or side.scale is not None
+        size = None if preconditioned else side.A.magnitude
         if size is None:
             size = self._size_of_product(residual_norm)
             if aim.unit != 1 and not 1 / FAR_FROM_OVERFLOW < size < FAR_FROM_OVERFLOW:
@@ -182,7 +187,7 @@ class Workspace:
     @_quietly
     def _take_residual(self, norm: float) -> None:
         """Scale row RESIDUAL into r and r*."""
-        exponent, A, M, vectors = _exponent(norm), self.system.A, self.system.M, self.vectors
+        exponent, A, M, vectors = _exponent(norm), self.side.A, self.side.M, self.vectors
         kept = self._keeps_scale and abs(exponent) <= min(A.widest_scale, (M or A).widest_scale)
         self._residual_exponent, self.space.aim.unit = (0, 2.0**exponent) if kept else (exponent, 1.0)
         vectors.padding.fill(0)
@@ -215,9 +220,11 @@ class Workspace:
         """M b, straight after `begin`."""
         if self.space.M:
             self.space.preconditioner(RESIDUAL, BETWEEN)()
-            return self.vectors[BETWEEN]
-        with np.errstate(all="ignore"):
-            return self.b if self.system.scale is None else self.b * self.system.scale
+        elif self.side.scale is None:
+            return self.b
+        else:
+            jacobi.multiply(self.vectors[RESIDUAL], self.side.scale, self.vectors[BETWEEN])
+        return self.vectors[BETWEEN]
 
     def trial(self, row: int = X) -> Array:
         """The solution that the method's correction in this row stands for, in row TRIAL."""
@@ -229,8 +236,9 @@ class Workspace:
     @_quietly
     def _add_to_the_base(self, correction: Array) -> Array:
         trial, exponent = self.vectors[TRIAL], self._residual_exponent - self._operator_exponent
-        if self.system.scale is not None:
-            correction = np.multiply(correction, self.system.scale, trial)
+        if self.side.scale is not None:
+            jacobi.multiply(correction, self.side.scale, trial)
+            correction = trial
         if abs(exponent) > 1022:  # the ratio of the units may be out of range where x is not
             correction = np.multiply(correction, 2.0 ** (exponent // 2), trial)
             exponent -= exponent // 2
@@ -242,9 +250,9 @@ class Workspace:
     def _multiply_by_the_original(self, x: Array) -> Array:
         if x is not self.vectors[TRIAL]:
             self.vectors[TRIAL][:] = x
-        if self._original is not self.system.original:
-            self._multiply.fill(self.system.original.bind(self.vectors, TRIAL, RESIDUAL), products=1)
-            self._original = self.system.original
+        if self._original is not self.side.original:
+            self._multiply.fill(self.side.original.bind(self.vectors, TRIAL, RESIDUAL), products=1)
+            self._original = self.side.original
         self._multiply()
         return self.vectors[RESIDUAL]
 

@@ -24,7 +24,7 @@ def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness:
     v = packed(V)
     for place in range(3):
         scale, square = _SCALES[place], zero(v)
-        for k in packs(v, lo, hi):
+        for k in packs(lo, hi):
             x = scale * (v[row, k] + 0.0 * v[witness, k])
             square += dot(x, x)
         sums[place] = found = total(square)

@@ -19,6 +19,7 @@ from pbicgsafe.engine.foreign import c_step, call_address, lock_python, unlock_p
 from pbicgsafe.engine.steps import Routine, Step
 
 AIJ = (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ)
+BAIJ = (PETSc.Mat.Type.SEQBAIJ, PETSc.Mat.Type.MPIBAIJ)
 _LIBRARY = ctypes.PyDLL(PETSc.__file__)  # a symbol is also looked for in the libraries that this one loaded
 _Memory: Any = ctypes.c_char * 2**60
 _Pointer, _Int = ctypes.c_void_p, np.ctypeslib.as_ctypes_type(PETSc.IntType)
@@ -29,7 +30,7 @@ _MONITORS = 5
 
 
 class CSR(NamedTuple):
-    """Views of PETSc's own memory. They must not be changed, or kept."""
+    """Views of PETSc's own memory. They must not be changed, or kept. In BAIJ the indices count blocks."""
 
     indptr: Array
     indices: Array
@@ -52,10 +53,10 @@ def _fail(code: int) -> NoReturn:
     raise PETSc.Error(code)
 
 
-def _outputs(function: str, handle: int | None, *kinds: Any) -> list[Any]:
-    """Call a function that takes an object, and returns through pointers to these types."""
+def _outputs(function: str, handle: int | None, *kinds: Any, given: tuple[Any, ...] = ()) -> list[Any]:
+    """Call a function that takes an object and what is `given`, and returns through pointers to these types."""
     outputs = [kind() for kind in kinds]
-    if error := getattr(_LIBRARY, function)(_Pointer(handle), *map(ctypes.byref, outputs)):
+    if error := getattr(_LIBRARY, function)(_Pointer(handle), *given, *map(ctypes.byref, outputs)):
         _fail(error)
     return [output.value for output in outputs]
 
@@ -71,37 +72,53 @@ def _view(address: int | None, count: int, dtype: Any) -> Array:
     return np.frombuffer(_Memory.from_address(address), dtype, count) if count else np.empty(0, dtype)
 
 
-def _csr(handle: int | None, rows: int) -> tuple[CSR, int]:
-    """A sequential matrix, and how many columns it has."""
+def _arrays_of_baij(handle: int | None, rows: int) -> tuple[list[int | None], int]:
+    """The addresses of its three arrays, and its block size.
+
+    Asked for by blocks and from 0, they are the matrix's own, and nothing is held. So they are not given back:
+    `MatSeqBAIJRestoreArray` would mark the matrix as changed, and have every PC of it set up again.
+    """
+    (block,), how = _outputs("MatGetBlockSize", handle, _Int), (_Int(0), _Bool(False), _Bool(True))
+    count, i, j, _ = _outputs("MatGetRowIJ", handle, _Int, _Pointer, _Pointer, _Bool, given=how)
+    _require("rows in whole blocks", rows, count * block)
+    return [i, j, *_outputs("MatSeqBAIJGetArray", handle, _Pointer)], block
+
+
+def _csr(A: Any, handle: int | None) -> tuple[CSR, int]:
+    """A sequential part of A, and how many columns it has."""
     height, width = _outputs("MatGetLocalSize", handle, _Int, _Int)
-    _require("rows in a block", rows, height)
-    i, j, a, _ = _outputs("MatSeqAIJGetCSRAndMemType", handle, _Pointer, _Pointer, _Pointer, ctypes.c_int)
-    indptr = _view(i, height + 1, PETSc.IntType)
-    count = int(indptr[height])
-    return CSR(indptr, _view(j, count, PETSc.IntType), _view(a, count, PETSc.ScalarType)), width
+    _require("rows in a block", A.getLocalSize()[0], height)
+    if A.getType() in BAIJ:
+        (i, j, a), block = _arrays_of_baij(handle, height)
+    else:
+        (i, j, a, _), block = _outputs("MatSeqAIJGetCSRAndMemType", handle, *[_Pointer] * 3, ctypes.c_int), 1
+    indptr = _view(i, height // block + 1, PETSc.IntType)
+    count = int(indptr[-1])
+    return CSR(indptr, _view(j, count, PETSc.IntType), _view(a, count * block**2, PETSc.ScalarType)), width
 
 
 def _blocks(A: Any) -> list[int | None]:
     """The diagonal block, the other, and that one's columns."""
-    return _outputs("MatMPIAIJGetSeqAIJ", A.handle, _Pointer, _Pointer, _Pointer)
+    function = "MatMPIBAIJGetSeqBAIJ" if A.getType() in BAIJ else "MatMPIAIJGetSeqAIJ"
+    return _outputs(function, A.handle, _Pointer, _Pointer, _Pointer)
 
 
 def own_block(A: Any) -> CSR:
-    """This rank's rows and columns of an assembled AIJ matrix. Each row's columns ascend."""
-    n = A.getLocalSize()[0]
-    block, width = _csr(A.handle if A.getType() == PETSc.Mat.Type.SEQAIJ else _blocks(A)[0], n)
-    _require("columns in the diagonal block", n, width)
+    """This rank's rows and columns of an assembled AIJ or BAIJ matrix. Each row's columns ascend."""
+    block, width = _csr(A, A.handle if A.getType().startswith("seq") else _blocks(A)[0])
+    _require("columns in the diagonal block", A.getLocalSize()[0], width)
     return block
 
 
 def remote_block(A: Any) -> tuple[CSR, Array]:
-    """The rest of this rank's rows of an MPIAIJ matrix, and the column of A that each of its columns is.
+    """The rest of this rank's rows of a parallel one, and the column of A that each of its single columns is.
 
     Some of those columns may have no entry: `MatZeroRows` drops entries, but still fetches their values.
     """
     _, handle, columns = _blocks(A)
-    block, width = _csr(handle, A.getLocalSize()[0])
-    return block, _view(columns, width, PETSc.IntType)
+    (block, width), size = _csr(A, handle), A.getBlockSize() if A.getType() in BAIJ else 1
+    firsts = size * _view(columns, width // size, PETSc.IntType)
+    return block, np.add.outer(firsts, np.arange(size, dtype=firsts.dtype)).ravel()
 
 
 def has_default_test(ksp: Any) -> bool:

@@ -7,16 +7,19 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pbicgsafe.engine.packs import _LANE, _VECTOR, LANES, _pack, _require_within
+from pbicgsafe.engine.lanes import LANE, by_parts, joined, parts, picked, require_within, times
+from pbicgsafe.engine.packs import LANES
 
 _AHEAD = 4096
 """Bytes: a page, since a processor's own prefetching stops at the end of one."""
+_LINE = 64
 
 
 def _shuffled(builder: Any, pack: Any, lanes: list[int], otherwise: float = 0.0) -> Any:
-    """The listed lanes of a pack, with `otherwise` for those that it does not have."""
-    mask = ir.VectorType(_LANE, LANES)([lane if 0 <= lane < LANES else LANES for lane in lanes])
-    return builder.shuffle_vector(pack, _VECTOR([otherwise] * LANES), mask)
+    """The listed lanes of a pack, with the real number `otherwise` for those that it does not have."""
+    mask = [lane if 0 <= lane < LANES else LANES for lane in lanes]
+    found = zip(parts(builder, pack), (otherwise, 0.0), strict=False)
+    return joined(builder, [picked(builder, mask, part, part.type([fill] * LANES)) for part, fill in found])
 
 
 def _recurrence(direction: int) -> Any:
@@ -26,15 +29,15 @@ def _recurrence(direction: int) -> Any:
     def solve(typing: Any, y: Any, a: Any, before: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             y, a, before = arguments
-            a = builder.fneg(a)
+            a = by_parts(builder, builder.fneg, a)
             for reach in (1, 2, 4):
                 earlier = [lane - direction * reach for lane in range(LANES)]
-                y = builder.fadd(y, builder.fmul(a, _shuffled(builder, y, earlier)))
-                a = builder.fmul(a, _shuffled(builder, a, earlier, 1.0))
+                y = by_parts(builder, builder.fadd, y, times(builder, a, _shuffled(builder, y, earlier)))
+                a = times(builder, a, _shuffled(builder, a, earlier, 1.0))
             nearest = _shuffled(builder, before, [LANES - 1 if direction > 0 else 0] * LANES)
-            return builder.fadd(y, builder.fmul(a, nearest))
+            return by_parts(builder, builder.fadd, y, times(builder, a, nearest))
 
-        return _pack(_pack, _pack, _pack), lower
+        return y(y, a, y), lower
 
     return solve
 
@@ -45,17 +48,23 @@ backwards = _recurrence(-1)
 """backwards(y, a, before): the pack of x[i] = y[i] - a[i] x[i + 1], given the pack of x that follows it."""
 
 
+def fetch_ahead(builder: Any, pointer: Any, size: int) -> None:
+    """Start fetching as many bytes from some way past the pointer. Beyond an array's end, that is harmless."""
+    here = builder.bitcast(pointer, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, LANE, LANE, LANE])
+    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for_reading, into_every_cache, as_data = LANE(0), LANE(3), LANE(1)
+    for line in range(_AHEAD, _AHEAD + size, _LINE):
+        builder.call(prefetch, [builder.gep(here, [LANE(line)]), for_reading, into_every_cache, as_data])
+
+
 @intrinsic
 def read_ahead(typing: Any, array: Any, place: Any) -> Any:
-    """Start fetching what lies some way past this place in a flat array. Beyond its end, that is harmless."""
+    """Start fetching the pack that lies some way past this place in a flat array."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
-        here = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
-        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for_reading, into_every_cache, as_data = _LANE(0), _LANE(3), _LANE(1)
-        builder.call(prefetch, [builder.gep(here, [_LANE(_AHEAD)]), for_reading, into_every_cache, as_data])
+        fetch_ahead(builder, builder.gep(data, [arguments[1]]), LANES * array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     return types.none(array, types.intp), lower
@@ -68,8 +77,8 @@ def clear_padding(typing: Any, V: Any, row: Any, n: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array = context.make_array(V)(context, builder, arguments[0])
         (count, stride), (_, row, n) = cgutils.unpack_tuple(builder, array.shape), arguments
-        _require_within(context, builder, row, 1, row.type(0), count)
-        _require_within(context, builder, n, LANES, n.type(0), stride)
+        require_within(context, builder, row, 1, row.type(0), count)
+        require_within(context, builder, n, LANES, n.type(0), stride)
         first = builder.add(builder.mul(row, stride), n)
         cgutils.memset(
             builder, builder.gep(array.data, [first]), first.type(LANES * V.dtype.bitwidth // 8), 0

@@ -13,6 +13,7 @@ from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.foreign import python_step
 from pbicgsafe.engine.steps import Step
 from pbicgsafe.engine.vectors import Vectors
+from pbicgsafe.errors import NoTranspose
 from pbicgsafe.operators import Operator
 from pbicgsafe.storage import csr
 
@@ -45,18 +46,26 @@ def _by_parts(apply: Apply, x: Array) -> Array:
     return y
 
 
+def _transposed(operator: Any, name: str, x: Array) -> Array:
+    try:
+        return operator.rmatvec(x.conj()).conj()
+    except NotImplementedError as error:
+        raise NoTranspose(f"{name} has no transpose: give its LinearOperator an rmatvec") from error
+
+
 class Adapted(Operator):
     """A LinearOperator, which may take only single precision or real numbers. Its first call finds out."""
 
     name = "function"
 
-    def __init__(self, operator: Any, name: str, dtype: np.dtype, single: bool) -> None:
+    def __init__(self, operator: Any, name: str, dtype: np.dtype, single: bool, transposed: bool) -> None:
         """`single` says that A is in single precision, so that SciPy might have passed such vectors."""
         self.role, self.declared, self.made_from = name, operator.dtype, (operator, dtype, single)
         precisions = (_in_double, _in_single) if single or is_single(operator) else (_in_double,)
         if _in_single in precisions:
             self.widest_scale = 60
-        self.ways: list[Apply] = [partial(precision, operator.matvec) for precision in precisions]
+        matvec = partial(_transposed, operator, name) if transposed else operator.matvec
+        self.ways: list[Apply] = [partial(precision, matvec) for precision in precisions]
         if dtype.kind == "c" and not is_complex(operator):
             by_parts: list[Apply] = [partial(_by_parts, way) for way in self.ways]
             # A real A that mistook complex input would spoil the answer. A real M can only fail to help.
@@ -88,18 +97,21 @@ class Adapted(Operator):
         raise errors[0] if errors else TypeError(f"{self.role} returned real numbers for a complex vector")
 
 
-def _as_we_store_it(A: Any) -> bool:
+def _as_we_store_it(A: Any, dtype: np.dtype) -> bool:
     indices_fit = (
         A.indptr.dtype == A.indices.dtype == np.int32 and A.indptr.flags.carray and A.indices.flags.carray
     )
     lengths_fit = len(A.indptr) == A.shape[0] + 1 and A.indptr[-1] <= min(len(A.indices), len(A.data))
-    return indices_fit and lengths_fit and A.data.dtype == np.float64 and A.data.flags.carray
+    return indices_fit and lengths_fit and A.data.dtype in (np.float64, dtype) and A.data.flags.carray
 
 
 class Callers(Operator):
-    """The product with whatever a sparse or dense `matrix` holds at the time."""
+    """The product with whatever a sparse or dense `matrix` holds at the time, or with its transpose."""
 
     matrix: Any
+
+    def __init__(self, transposed: bool) -> None:
+        self.transposed = transposed
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         x, y, shape = vectors[source], vectors[target], (vectors.n, vectors.n)
@@ -109,17 +121,18 @@ class Callers(Operator):
         def multiply() -> None:
             nonlocal seen, quick
             A = self.matrix
-            if type(A) in _CSR and A.shape == shape:
+            if type(A) in _CSR and A.shape == shape and not self.transposed:
                 # SciPy takes longer to choose its product than a small one lasts. Ours has the same bits.
                 if not (A.indptr is seen[0] and A.indices is seen[1] and A.data is seen[2]):
                     seen, quick = (A.indptr, A.indices, A.data), None
-                    if _as_we_store_it(A):
+                    if _as_we_store_it(A, vectors.dtype):
                         arrays = A.indptr.view(np.uint32), A.indices.view(np.uint32), A.data
                         quick = vectors.bind(csr.multiply, (*arrays, source, target))
                 if quick:
                     return quick()
+            A = A if scipy.sparse.issparse(A) else numeric(A, "A")
             with np.errstate(all="ignore"):  # unlike an assignment, copyto refuses to drop an imaginary part
-                np.copyto(y, (A if scipy.sparse.issparse(A) else numeric(A, "A")) @ x)
+                np.copyto(y, (A.T if self.transposed else A) @ x)
             return None
 
         return python_step(multiply)

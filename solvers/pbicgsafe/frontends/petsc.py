@@ -8,11 +8,13 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pbicgsafe.checks import require_trans
 from pbicgsafe.control.pipelining import LATENCY, stated_latency
-from pbicgsafe.control.system import KEPT, System
+from pbicgsafe.control.system import KEPT, Side, System
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.petsc import count_reductions
 from pbicgsafe.engine.reductions import MPIReduction, Reduction
+from pbicgsafe.errors import NoTranspose, petsc_cause
 from pbicgsafe.frontends import petsc_checks as checks
 from pbicgsafe.frontends import petsc_copies as copies
 from pbicgsafe.frontends.petsc_checks import anywhere, together
@@ -24,6 +26,8 @@ from pbicgsafe.preconditioners.own import Frozen
 
 NOISY_TYPES = ("mffd", "schurcomplement")
 """A product with one of these is a finite difference, or holds an inner solve."""
+_UNSUPPORTED = 56, 83
+"""PETSC_ERR_SUP, and PETSC_ERR_USER, which shells give."""
 
 
 def entries(vector: Any) -> Array:
@@ -40,7 +44,7 @@ def fill(vector: Any, values: Array) -> Any:
 
 def _state(A: Any) -> tuple[int, ...]:
     """It changes with the entries. A change through the diagonal block shows only in the block's own."""
-    if A.getType() != PETSc.Mat.Type.MPIAIJ or not A.isAssembled():
+    if A.getType() not in (PETSc.Mat.Type.MPIAIJ, PETSc.Mat.Type.MPIBAIJ) or not A.isAssembled():
         return A.stateGet(), A.isAssembled()
     return A.stateGet(), A.getDiagonalBlock().stateGet()
 
@@ -57,8 +61,7 @@ class PetscSystem(System):
         self.reduction = MPIReduction(self.comm) if self.comm.size > 1 else Reduction()
         # References of our own, which outlast the caller's `destroy`.
         self.matrix, self._preconditioner = copy.copy(A), Preconditioner(self.comm, self.wrap, self.ladder)
-        self.A = self.original = Operator()
-        self.M, self.n, self.layout = None, -1, 0
+        self.n, self.layout = -1, 0
 
     def census(self, nonzeros: int) -> tuple[int, int]:
         name = MPI.Get_processor_name()
@@ -106,14 +109,8 @@ class PetscSystem(System):
         if self._anchor is None and checks.communicator(A) != self.comm:
             self._anchor = PETSc.Vec().create(self.matrix.getComm())
         A, M = copy.copy(A), copy.copy(M) if isinstance(M, PETSc.Object) else M
-        rows = None if self.product == "petsc" else copies.read(A, self.comm, self.A, not self.borrows)
-        self.M, self.scale = self._preconditioner.update(M, A, rows)
-        if self.matrix != A or not isinstance(self.original, Applied):
-            self.original = Applied("MatMult", A, self.wrap)
-        earlier = self.A
-        self.A = copies.product(A, rows, self.scale, earlier, self.product) if rows else self.original
-        if self.A is not earlier:
-            earlier.close()
+        rows = self._read(A)
+        self.plain = self._side(A, "MatMult", rows, *self._preconditioner.update(M, A, rows), self.plain)
         self.matrix, source, self.permuted = A, self._preconditioner.source, self._preconditioner.permuted
         self.preconditioner, self.first_row = self._preconditioner.name, A.getOwnershipRange()[0]
         self.layout += self.n < 0 or anywhere(self.comm, A.getLocalSize()[0] != self.n)
@@ -121,6 +118,32 @@ class PetscSystem(System):
         copied = [A] * bool(rows) + [source] * (source is not None and not (rows and source == A))
         self._copied = [] if self.borrows else copied
         self.may_be_stale, self._states = False, [_state(each) for each in self._copied]
+
+    def _read(self, A: Any) -> copies.Rows | None:
+        return None if self.product == "petsc" else copies.read(A, self.comm, self.plain.A, not self.borrows)
+
+    def _side(
+        self,
+        A: Any,
+        function: str,
+        rows: copies.Rows | None,
+        M: Operator | None,
+        scale: Array | None,
+        earlier: Side,
+    ) -> Side:
+        original = earlier.original
+        if not (isinstance(original, Applied) and original.thing == A):
+            original = Applied(function, A, self.wrap)
+        product = copies.product(A, rows, scale, earlier.A, self.product) if rows else original
+        if product is not earlier.A:
+            earlier.A.close()
+        return Side(product, original, M, scale)
+
+    def _transpose(self, earlier: Side) -> Side:
+        if rows := self._read(A := self.matrix):
+            rows = copies.transposed(A, rows)
+        M, scale = self._preconditioner.side(bool(rows), transposed=True)
+        return self._side(A, "MatMultTranspose", rows, M, scale, earlier)
 
     def read_again(self) -> None:
         self.update(self.matrix)
@@ -131,12 +154,13 @@ class PetscSystem(System):
             "Make another Solver."
         )
 
-    def check(self, b: Any, x0: Any) -> None:
+    def check(self, b: Any, x0: Any, trans: Any) -> str:
         with together(self.matrix) as agreed:
             checks.check_vector(b, self.matrix, "b")
             if x0 is not None:
                 checks.check_vector(x0, self.matrix, "x0")
-            agreed["x0"] = x0 is None
+            agreed.update(x0=x0 is None, trans=require_trans(trans))
+        return agreed["trans"]
 
     def entries(self, b: Any, x0: Any) -> tuple[Array, Any]:
         # The matrix may have changed in place, and its state can differ between ranks.
@@ -157,8 +181,15 @@ class PetscSystem(System):
     def recover(self) -> None:
         self.wrap.recover()
 
+    def blame_the_transpose(self, error: BaseException) -> None:
+        """Only a call can tell, as a Python shell or a nested PC claims to have every operation."""
+        is_lacking = isinstance(error, PETSc.Error) and getattr(error, "ierr", 0) in _UNSUPPORTED
+        if is_lacking and "transpose" in (cause := petsc_cause(error)).lower():
+            raise NoTranspose(f"A or its preconditioner has no transpose. PETSc says: {cause}") from error
+
     def forget_vectors(self) -> None:
         self.wrap.destroy()
 
     def close(self) -> None:
-        self.A.close()
+        self.plain.A.close()
+        self._transposed.A.close()

@@ -24,8 +24,8 @@ class Prepared(NamedTuple):
     pc: Any
     ours: str | None
     """The name of our preconditioner, if that is to be made from the PC's matrix and take its place."""
-    null_space: Any
-    transposed: bool
+    null_spaces: tuple[Any, Any]
+    """Of A, and of its transpose."""
 
 
 class Preconditioner:
@@ -39,65 +39,67 @@ class Preconditioner:
     """Whether the set-up of the PC in use has failed since its last success."""
     name = "none"
     """For `Result`."""
+    _ours: Inverse | Array | None = None
 
     def __init__(self, comm: Any, wrap: Wrappers, ladder: Ladder) -> None:
         self.comm, self.wrap, self.ladder = comm, wrap, ladder
-        self._kept: dict[str, tuple[Any, Any]] = {}
+        self._kept: dict[Any, tuple[Any, Any]] = {}
         """Each part, after what it was made for. A part that is used again needs no binding again."""
         self._led: list[Any] = []
         """The PCs that came with no operators, and so follow A."""
 
     def update(self, M: Any, A: Any, rows: copies.Rows | None) -> tuple[Operator | None, Array | None]:
         """What is to be applied, and what is to be folded into the `rows` of A."""
-        operator: Operator | None = None
-        scale, null_space = None, M.null_space if isinstance(M, Prepared) else None
         source, recipe, own = self._own(M, A, rows)
-        if isinstance(own, Operator):
-            operator = own
-        elif own is not None and rows and not null_space:
-            scale = own
-        elif own is not None:
-            operator = self._part("diagonal", len(own), lambda: Diagonal(np.empty_like(own)))
-            operator.scale[:] = own
-        elif isinstance(M, PETSc.Mat):
-            operator = self._applied(M, "MatMult")
-        elif isinstance(M, Prepared):
-            if null_space or M.pc.getType() != PETSc.PC.Type.NONE:
-                operator = self._applied(M.pc, "PCApplyTranspose" if M.transposed else "PCApply")
-        elif isinstance(M, PETSc.PC) and M.getType() != PETSc.PC.Type.NONE:
-            self._set_up(M, A)
-            operator = self._applied(M, "PCApply")
-        is_theirs = isinstance(operator, Applied) and not (
-            isinstance(M, Prepared) and M.pc.getType() == "none"
+        theirs = M.pc if isinstance(M, Prepared) else M
+        is_theirs = (
+            own is None and isinstance(theirs, PETSc.Object) and theirs.getType() != PETSc.PC.Type.NONE
         )
-        self.name = "other" if is_theirs else str(recipe)
-        if null_space and (inner := operator):
-            operator = self._part(
-                "projected", (inner, null_space), lambda: Projected(inner, null_space, self.wrap)
-            )
+        if is_theirs and isinstance(M, PETSc.PC):
+            self._set_up(M, A)
+        self.name, self._ours = "other" if is_theirs else str(recipe), own
         self.permuted = (
             M.permuted
             if isinstance(M, Frozen)
             else isinstance(own, Inverse) and anywhere(self.comm, own.permuted)
         )
         self.given, self.source, self.is_spoiled = M, source, False
-        return operator, scale
+        return self.side(bool(rows), transposed=False)
 
-    def _part(self, name: str, purpose: Any, make: Any) -> Any:
+    def side(self, can_fold: bool, transposed: bool) -> tuple[Operator | None, Array | None]:
+        """What `update` returns, or the same for the transpose."""
+        M, own, wrap = self.given, self._ours, self.wrap
+        theirs, null_space = (M.pc, M.null_spaces[transposed]) if isinstance(M, Prepared) else (M, None)
+        operator: Operator
+        if isinstance(own, Inverse):
+            operator = own.transposed() if transposed else own
+        elif own is not None and can_fold and not null_space:
+            return None, own
+        elif own is not None:
+            operator = diagonal = self._part("diagonal", len(own), lambda: Diagonal(np.empty_like(own)))
+            diagonal.scale[:] = own
+        elif self.name == "other" or null_space:
+            function = ("MatMult" if isinstance(theirs, PETSc.Mat) else "PCApply") + "Transpose" * transposed
+            operator = self._part(("applied", transposed), theirs, lambda: Applied(function, theirs, wrap))
+        else:
+            return None, None
+        if null_space:
+            parts = operator, null_space
+            operator = self._part(("projected", transposed), parts, lambda: Projected(*parts, wrap))
+        return operator, None
+
+    def _part(self, name: Any, purpose: Any, make: Any) -> Any:
         if name not in self._kept or self._kept[name][0] != purpose:
             self._kept[name] = purpose, make()
         return self._kept[name][1]
 
-    def _applied(self, thing: Any, function: str) -> Applied:
-        return self._part("applied", (thing, function), lambda: Applied(function, thing, self.wrap))
-
-    def _own(self, M: Any, A: Any, rows: copies.Rows | None) -> tuple[Any, Recipe, Operator | Array | None]:
+    def _own(self, M: Any, A: Any, rows: copies.Rows | None) -> tuple[Any, Recipe, Inverse | Array | None]:
         """The matrix that ours is made from and follows, what it is, and the factors or the inverse diagonal."""
-        name, source, transposed, reused = M if isinstance(M, str) else None, A, False, False
+        name, source, reused = M if isinstance(M, str) else None, A, False
         if isinstance(M, Prepared) and M.ours:
-            name, source, transposed, reused = M.ours, M.pc.getOperators()[1], M.transposed, is_reused(M.pc)
+            name, source, reused = M.ours, M.pc.getOperators()[1], is_reused(M.pc)
 
-        def make(recipe: Recipe) -> Operator | Array | None:
+        def make(recipe: Recipe) -> Inverse | Array | None:
             if recipe.name == "none":
                 return None
             purpose = recipe, A.getOwnershipRanges().tolist() if self.comm.size > 1 else A.getSize()
@@ -107,9 +109,7 @@ class Preconditioner:
                 if recipe.name == "jacobi":
                     own = copies.inverse_diagonal(source, read)
                 else:
-                    own = copies.factored(
-                        source, recipe, transposed, read, own if made_for == purpose else None
-                    )
+                    own = copies.factored(source, recipe, read, own if made_for == purpose else None)
                 self._kept["own"] = purpose, own
             return own
 
@@ -117,7 +117,7 @@ class Preconditioner:
         if own is None:
             self._kept.pop("own", None)
         if isinstance(M, Frozen):
-            return None, M.recipe, M.entries if M.recipe.name == "jacobi" else M.operator(copies.SCALAR)
+            return None, M.recipe, M.part
         return None if own is None else source, recipe, own
 
     def _set_up(self, pc: Any, A: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from pbicgsafe.checks import largest_entry, numeric, require_finite
-from pbicgsafe.control.system import KEPT, System
+from pbicgsafe.control.system import KEPT, Side, System
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.vectors import ALL_CORES
 from pbicgsafe.errors import UnfitPreconditioner
@@ -17,8 +17,10 @@ from pbicgsafe.names import preconditioner_name
 from pbicgsafe.operators import Function, Operator
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.preconditioners import jacobi, own
+from pbicgsafe.preconditioners.ilu import Inverse
 from pbicgsafe.preconditioners.ladder import Recipe
-from pbicgsafe.storage.pattern import Pattern, pattern_of
+from pbicgsafe.storage import regrouping
+from pbicgsafe.storage.pattern import Form, Pattern, pattern_of
 
 REAL, COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
 
@@ -31,6 +33,15 @@ class _Read(NamedTuple):
     magnitude: float = 0.0
     pattern: Pattern | None = None
     values: Any = None
+    is_transposed: bool = False
+    """Whether the pattern and the values are those of the transpose of the `matrix`."""
+
+    def transposed(self) -> "_Read":
+        if self.pattern is None:
+            return self._replace(values=None if self.values is None else self.values.T, is_transposed=True)
+        return _Read(
+            self.name, self.matrix, self.magnitude, *regrouping.transposed(self.pattern, self.values), True
+        )
 
 
 def _read(matrix: Any, name: str, earlier: Operator | None, copy: bool = True) -> _Read:
@@ -44,13 +55,15 @@ def _read(matrix: Any, name: str, earlier: Operator | None, copy: bool = True) -
 
 
 def _operator(read: _Read, earlier: Operator | None, dtype: np.dtype, product: str, single: bool) -> Operator:
-    name, matrix, magnitude, pattern, values = read
+    name, matrix, magnitude, pattern, values, transposed = read
     if values is None:
         if isinstance(earlier, Adapted) and earlier.made_from == (matrix, dtype, single):
             return earlier
-        return Adapted(matrix, name, dtype, single)
+        return Adapted(matrix, name, dtype, single, transposed)
     if pattern is None:
-        return Function(np.errstate(all="ignore")(matrix.astype(dtype, copy=False).dot), magnitude)
+        return Function(np.errstate(all="ignore")(values.astype(dtype, copy=False).dot), magnitude)
+    if product != "auto":
+        pattern, values = regrouping.ungrouped(pattern, values, getattr(earlier, "pattern", None))
     lent = np.may_share_memory(values, matrix.data)
     return Sparse.replacing(earlier, pattern, values, dtype, product, magnitude, lent)
 
@@ -67,7 +80,9 @@ def _preconditioner(M: Any, A: Any, matrix: Any) -> Any:
     if M is None and hasattr(A, "psolve"):
         from scipy.sparse.linalg import LinearOperator
 
-        M = LinearOperator(matrix.shape, A.psolve, dtype=getattr(A, "dtype", None))
+        M = LinearOperator(
+            matrix.shape, A.psolve, getattr(A, "rpsolve", None), dtype=getattr(A, "dtype", None)
+        )
     if M is not None and (M := square(M, "M")).shape != matrix.shape:
         raise ValueError(f"M has shape {M.shape}, but A has shape {matrix.shape}")
     return M
@@ -79,7 +94,8 @@ def _tidy(read: _Read, earlier: Any) -> tuple[Pattern, Array]:
         return read.pattern, read.values
     tidy = scipy.sparse.csr_array(read.matrix, dtype=read.values.dtype, copy=True)
     tidy.sum_duplicates()
-    return pattern_of(tidy.indptr, tidy.indices, getattr(earlier, "pattern", None)), tidy.data
+    known, form = getattr(earlier, "pattern", None), Form(read.pattern.form.block if read.pattern else 1)
+    return pattern_of(tidy.indptr, tidy.indices, known, form=form), tidy.data
 
 
 def _require_entries(read: _Read, recipe: Recipe) -> None:
@@ -94,21 +110,22 @@ def _inverse_diagonal(read: _Read) -> Array:
     return jacobi.inverse(diagonal, 0, read.magnitude, lambda: read.matrix.astype(diagonal.dtype))
 
 
-def _own(read: _Read, earlier: Operator | None, dtype: np.dtype, recipe: Recipe) -> Operator | Array | None:
+def _own(read: _Read, earlier: Operator | None, recipe: Recipe) -> Inverse | Array | None:
     """The factors, or the inverse diagonal."""
     if recipe.name == "none":
         return None
     _require_entries(read, recipe)
     if recipe.name == "jacobi":
         return _inverse_diagonal(read)
-    return own.staged(recipe, earlier, *_tidy(read, earlier), dtype)[0]()
+    return own.staged(recipe, earlier, *_tidy(read, earlier)).take_up()
 
 
 def frozen(P: Any, recipe: Recipe) -> own.Frozen:
     _require_entries(read := _read(square(P, "P"), "P", None), recipe)
     if recipe.name == "jacobi":
         return own.Frozen(recipe, _inverse_diagonal(read), False)
-    return own.Frozen(recipe, *own.factored(recipe, *_tidy(read, None)))
+    inverse = own.staged(recipe, None, *_tidy(read, None)).take_up()
+    return own.Frozen(recipe, inverse.factored(), inverse.permuted)
 
 
 def _kind(A: Any) -> tuple[Any, Any]:
@@ -123,8 +140,9 @@ class ScipySystem(System):
         super().__init__()
         self.product, self.threads = product, threads or ALL_CORES
         self.given: tuple[Any, Any] = (None, None)
-        self.A = self.original = Operator()
-        self.M, self._callers = None, Callers()
+        self._callers = Callers(transposed=False), Callers(transposed=True)
+        self._ours: Inverse | Array | None = None
+        """The factors, or the inverse diagonal."""
         self.complex_vectors = False
         """Whether the last b or x0 was complex."""
 
@@ -138,35 +156,52 @@ class ScipySystem(System):
         parts = matrix, *([] if theirs is None else [theirs]), *([fixed.entries] if fixed else [])
         complex_matrices = any(map(is_complex, parts))
         dtype = COMPLEX if complex_matrices or self.complex_vectors else REAL
-        single = hasattr(A, "dtype") and is_single(A)
+        single, earlier = hasattr(A, "dtype") and is_single(A), self.plain
         self.borrows &= theirs is None  # A may have brought its own M
-        read, scale = (
-            _read(matrix, "A", self.A, not self.borrows and (self.product != "csr" or bool(name))),
-            None,
-        )
+        read = _read(matrix, "A", earlier.A, not self.borrows and (self.product != "csr" or bool(name)))
         made: Any = (
-            None if theirs is None else _operator(_read(theirs, "M", self.M), self.M, dtype, "auto", single)
+            None
+            if theirs is None
+            else _operator(_read(theirs, "M", earlier.M), earlier.M, dtype, "auto", single)
         )
-        recipe, ours = self.ladder.build(name, partial(_own, read, self.M, dtype))
+        recipe, ours = self.ladder.build(name, partial(_own, read, earlier.M))
         if fixed:
-            recipe, ours = (
-                fixed.recipe,
-                fixed.entries if fixed.recipe.name == "jacobi" else fixed.operator(dtype),
-            )
-        if not isinstance(ours, np.ndarray):
-            self.M = made or ours
-        elif read.pattern and np.can_cast(ours.dtype, read.values.dtype):
-            self.M, scale = None, ours
-            read = read._replace(values=jacobi.folded(read.values, read.pattern.indices, scale))
-        else:
-            self.M = jacobi.Diagonal(ours)
-        self.A, self.scale = _operator(read, self.A, dtype, self.product, single), scale
-        self.original, self._callers.matrix = self.A if self.A.opaque else self._callers, A
-        self.given, self.dtype, self.complex_matrices = (A, M), dtype, complex_matrices
+            recipe, ours = fixed.recipe, fixed.part
+        self.plain = self._side(A, read, made or ours, earlier.A, dtype, single)
+        self.given, self._ours, self.dtype, self.complex_matrices = (A, M), ours, dtype, complex_matrices
         self.preconditioner = "other" if made else str(recipe)
-        self.permuted = getattr(fixed or self.M, "permuted", False)
+        self.permuted = getattr(fixed or ours, "permuted", False)
         self.n = self.size = self.layout = matrix.shape[0]
-        self.may_be_stale, self._kind = False, _kind(A)
+        self.may_be_stale, self._kind, self._single = False, _kind(A), single
+
+    def _side(
+        self,
+        given: Any,
+        read: _Read,
+        M: Operator | Array | None,
+        earlier: Operator,
+        dtype: np.dtype,
+        single: bool,
+    ) -> Side:
+        """An inverse diagonal as M is folded into a sparse A."""
+        scale, callers = None, self._callers[read.is_transposed]
+        if isinstance(M, np.ndarray):
+            if read.pattern and np.can_cast(M.dtype, read.values.dtype):
+                read, scale, M = read._replace(values=jacobi.folded(read.pattern, read.values, M)), M, None
+            else:
+                M = jacobi.Diagonal(M)
+        A, callers.matrix = _operator(read, earlier, dtype, self.product, single), given
+        return Side(A, A if A.opaque else callers, M, scale)
+
+    def _transpose(self, earlier: Side) -> Side:
+        A, given = self.given
+        M: Any
+        matrix, M = square(A, "A"), self._ours.transposed() if isinstance(self._ours, Inverse) else self._ours
+        if self.preconditioner == "other":
+            theirs = _read(_preconditioner(given, A, matrix), "M", self.plain.M).transposed()
+            M = _operator(theirs, earlier.M, self.dtype, "auto", self._single)
+        read = _read(matrix, "A", self.plain.A).transposed()
+        return self._side(A, read, M, earlier.A, self.dtype, self._single)
 
     def read_again(self) -> None:
         self.update(*self.given)

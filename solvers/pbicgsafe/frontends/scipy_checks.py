@@ -8,7 +8,8 @@ import scipy.sparse
 
 from pbicgsafe.checks import numeric
 from pbicgsafe.engine.compiler import Array
-from pbicgsafe.storage.pattern import Pattern
+from pbicgsafe.storage.pattern import SCALAR_FORM, Form, Pattern
+from pbicgsafe.storage.regrouping import transposed_blocks
 
 
 def _refuse_petsc(thing: Any, name: str) -> None:
@@ -19,8 +20,12 @@ def _refuse_petsc(thing: Any, name: str) -> None:
         raise TypeError(f"{name} is a PETSc.{type(thing).__name__}, but {first} is not a PETSc.Mat")
 
 
+def _form(A: Any) -> Form:
+    return Form.stated(A.blocksize, grouped=True) if A.format == "bsr" else SCALAR_FORM
+
+
 def square(A: Any, name: str) -> Any:
-    """In CSR, or as a dense array or a LinearOperator."""
+    """In CSR, in BSR if we use its blocks, or as a dense array or a LinearOperator."""
     _refuse_petsc(A, name)
     if not (sparse := scipy.sparse.issparse(A)):
         if hasattr(A, "matvec") and hasattr(A, "shape"):
@@ -31,13 +36,17 @@ def square(A: Any, name: str) -> Any:
             A = numeric(A, name)
     if len(A.shape) != 2 or A.shape[0] != A.shape[1]:
         raise ValueError(f"{name} must be a square matrix, but has shape {A.shape}")
-    return A.tocsr() if sparse else A
+    return A.tocsr() if sparse and not _form(A).grouped else A
 
 
-def _is_plain_csr(A: Any) -> bool:
+def _fits(A: Any) -> bool:
+    return A.data.shape == (*A.indices.shape, *getattr(A, "blocksize", ())) and A.indices.ndim == 1
+
+
+def _is_plain(A: Any, block: int) -> bool:
     """The kernels trust the indices. This is what `check_format` looks at, in a fifth of its time."""
-    indptr, indices, n = A.indptr, A.indices, A.shape[0]
-    if not (indices.size and indptr.shape == (n + 1,) and indices.shape == A.data.shape == (indptr[-1],)):
+    indptr, indices, n = A.indptr, A.indices, A.shape[0] // block
+    if not (indices.size and indptr.shape == (n + 1,) and _fits(A) and len(indices) == indptr[-1]):
         return False
     if indices.dtype.kind != "i" or indptr.dtype.kind != "i" or indptr[0]:
         return False
@@ -47,14 +56,16 @@ def _is_plain_csr(A: Any) -> bool:
 
 
 def pattern_and_values(A: Any, name: str, known: Pattern | None, copy: bool) -> tuple[Pattern, Array]:
-    """Of a CSR matrix. The pattern is the `known` one if that is the same. The values may be the caller's."""
-    if not (known and known.is_that_of(A.indptr, A.indices) and A.data.shape == A.indices.shape):
-        if not _is_plain_csr(A):
-            A = scipy.sparse.csr_array(A)
+    """Of a CSR or BSR matrix. The pattern is the `known` one if that is the same. The values may be the caller's."""
+    form = _form(A)
+    if not (known and known.is_that_of(A.indptr, A.indices, form) and _fits(A)):
+        if not _is_plain(A, form.block):
+            A = (scipy.sparse.bsr_array if form.grouped else scipy.sparse.csr_array)(A)
             A.check_format(full_check=True)
-        known = Pattern(A.indptr, A.indices, copy)
+        known = Pattern(A.indptr, A.indices, copy, form)
     values = numeric(A.data, name)
-    return known, values if values.flags.carray else values.copy()
+    values = values if values.flags.carray else values.copy()
+    return known, transposed_blocks(form.block, values.ravel()) if form.grouped else values
 
 
 def vector(values: Any, n: int, name: str) -> Array:

@@ -133,7 +133,7 @@ def windows(events: list[Event]) -> list[list[Event]]:
 
 def stored_bytes(indptr: Array, indices: Array, values: Array) -> int:
     """What a product reads of a stencil, given in CSR, once that is stored by diagonals."""
-    stored = store(Pattern(indptr, indices), "diagonals", forced=True)
+    stored = store(Pattern(indptr, indices), values.dtype, "diagonals", forced=True)
     assert stored
     stored.fill(values)
     starts, pieces, entries = stored.arrays

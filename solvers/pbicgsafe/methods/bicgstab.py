@@ -19,7 +19,7 @@ T = R  # r is not needed again once t is known
 def residual_dots(A: None, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
     ρ = rr = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         ρ += dot(v[SHADOW, k], v[R, k])
         rr += dot(v[R, k], v[R, k])
     sums[0], sums[1] = total(ρ), total(rr)
@@ -28,7 +28,7 @@ def residual_dots(A: None, V: Array, lo: int, hi: int, sums: Array) -> None:
 @kernel(flops=4)
 def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ω: Scalar) -> None:
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         v[P, k] = v[R, k] + β * (v[P, k] - ω * v[AP, k])
 
 
@@ -36,7 +36,7 @@ def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ω: 
 def sigma(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
     σ = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         σ += dot(v[SHADOW, k], product(A, v, AP, k, True))
     sums[0] = total(σ)
 
@@ -44,7 +44,7 @@ def sigma(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
 @kernel(flops=2)
 def half_step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar) -> None:
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         v[T, k] = v[R, k] - α * v[AP, k]
 
 
@@ -52,7 +52,7 @@ def half_step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar) -> N
 def omega_dots(A: Any, V: Array, lo: int, hi: int, sums: Array, safeguards: Scalar) -> None:
     v = packed(V)
     AtAt = Att = tt = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         At, t = product(A, v, AT, k, True), v[T, k]
         AtAt += dot(At, At)
         Att += dot(At, t)
@@ -65,7 +65,7 @@ def omega_dots(A: Any, V: Array, lo: int, hi: int, sums: Array, safeguards: Scal
 def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scalar) -> None:
     v = packed(V)
     ρ = rr = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         t = v[T, k]
         v[X, k] = v[X, k] + α * v[P, k] + ω * t
         v[R, k] = r = t - ω * v[AT, k]

@@ -50,7 +50,7 @@ def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
     dots = no_dots(v)
     tt = ts = tr = ty = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         s, t = product(A, v, S, k, True), v[T, k]
         dots = add_dots(dots, v, k, s)
         tt += dot(t, t)
@@ -68,7 +68,7 @@ def half_step(
     """x + ζ M r + η z + θ (p − M u), and the square of its residual r − ζ s − η y − θ t."""
     v = packed(V)
     square = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         v[HALF, k] = v[X, k] + (ζ * v[Mr, k] + η * v[Z, k] + θ * v[P_LESS_U, k])
         r = v[R, k] - (ζ * v[S, k] + η * v[Y, k] + θ * v[T, k])
         square += dot(r, r)

@@ -20,7 +20,7 @@ W = Y  # w is used once, to make y
 @kernel(flops=5)
 def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar) -> None:
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         v[W, k] = v[AT, k] + β * v[AP, k]
         v[P, k] = v[R, k] + β * (v[P, k] - v[U, k])
 
@@ -28,7 +28,7 @@ def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar) -> N
 @kernel(flops=10)
 def half_step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: Scalar) -> None:
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         r, t, Ap = v[R, k], v[T, k], v[AP, k]
         v[Y, k] = t - r - α * v[W, k] + α * Ap
         v[U, k] = t - r + β * v[U, k]  # the bracket in the formula for u, while the old t is at hand
@@ -39,7 +39,7 @@ def half_step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: 
 def zeta_dots(A: Any, V: Array, lo: int, hi: int, sums: Array, safeguards: Scalar) -> None:
     v = packed(V)
     a = b = c = d = e = tt = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         At, t, y = product(A, v, AT, k, True), v[T, k], v[Y, k]
         a += dot(y, y)
         b += dot(At, t)
@@ -56,7 +56,7 @@ def zeta_dots(A: Any, V: Array, lo: int, hi: int, sums: Array, safeguards: Scala
 def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ζ: Scalar, η: Scalar) -> None:
     v = packed(V)
     ρ = rr = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         v[U, k] = u = ζ * v[AP, k] + η * v[U, k]
         v[Z, k] = z = ζ * v[R, k] + η * v[Z, k] - α * u
         v[X, k] = v[X, k] + α * v[P, k] + z

@@ -37,7 +37,7 @@ def _project(v: Rows, lo: int, hi: int, row: int, s: int, sums: Array, place: in
     for first in range(0, s, TOGETHER):
         p = FIRST_G + 2 * s + first
         a = b = c = d = zero(v)
-        for k in packs(v, lo, hi):
+        for k in packs(lo, hi):
             y = v[row, k]
             a += dot(v[p, k], y)
             b += dot(v[p + 1, k], y)
@@ -52,7 +52,7 @@ def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array, s: int, proj
     """It projects t, and if `projected` is 2, r as well."""
     v = packed(V)
     rr = tt = tr = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         t, r = product(A, v, T, k, True), v[R, k]
         rr += dot(r, r)
         tt += dot(t, t)
@@ -77,7 +77,7 @@ def combine(
 ) -> None:
     """One row becomes a times another, plus b times the sum over i ≥ j of c[i] times the ith of s rows."""
     (target, source, first), v = rows, packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         y = zero(v)
         for i in range(np.int64(j.real), len(c)):
             y += c[i] * v[first + i, k]
@@ -88,7 +88,7 @@ def combine(
 def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Array, j: Scalar, β: Scalar) -> None:
     """The jth g and u, made orthogonal to the shadow vectors before the jth, and the step along them."""
     v, first_u, last = packed(V), FIRST_G + len(α), np.int64(j.real)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         g, u = v[T, k], v[NEW_U, k]
         for i in range(last):
             g -= α[i] * v[FIRST_G + i, k]
@@ -101,7 +101,7 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Array, j: Scalar,
 @kernel(flops=4)
 def next_space(A: None, V: Array, lo: int, hi: int, sums: Array, Mr: int, ω: Scalar) -> None:
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         v[X, k] = v[X, k] + ω * v[Mr, k]
         v[R, k] = v[R, k] - ω * v[T, k]
 

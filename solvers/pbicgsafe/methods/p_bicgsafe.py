@@ -41,7 +41,7 @@ OLD_R = AS  # from when A s is used up until the next one overwrites it
 @kernel(flops=7)
 def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ζ: Scalar, η: Scalar) -> None:
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         q = v[AS, k] + β * v[L, k]
         v[W, k] = ζ * q + η * (v[G, k] + β * v[W, k])
 
@@ -63,7 +63,7 @@ def update_r(v: Rows, k: int, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) ->
 def step(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> None:
     v = packed(V)
     dots = no_dots(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         Aw = product(A, v, AW, k, False)
         As, q = update_r(v, k, α, β, ζ, η)
         v[L, k] = q - Aw
@@ -79,7 +79,7 @@ def window(
 ) -> None:
     """While the reduction is under way: the last iteration's p, z and x, and A s."""
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         poll(V, k)
         update_x(v, k, v[OLD_R, k], v[U, k], α, β, ζ, η)
         product(A, v, AS, k, True)

@@ -58,7 +58,7 @@ def step(
 ) -> None:
     """That of p-BiCGSafe, without the three vectors that are about to be refreshed."""
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         v[Q, k] = update_r(v, k, α, β, ζ, η)[1]
 
 
@@ -67,7 +67,7 @@ def fresh_s(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar) -> None
     """s = A r, the inner products, and the squared distance to the s that the recurrence would give."""
     v = packed(V)
     dots, drift = no_dots(v), zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         s = product(A, v, AW, k, False)
         error = v[S, k] - α * v[Q, k] - v[G, k] - s
         v[S, k] = s

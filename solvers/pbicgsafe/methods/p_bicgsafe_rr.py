@@ -22,14 +22,14 @@ B, ROWS = p_bicgsafe.ROWS, p_bicgsafe.ROWS + 1
 @kernel()
 def keep_b(A: None, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         v[B, k] = v[R, k]
 
 
 @kernel(flops=1)
 def true_residual(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         v[R, k] = v[B, k] - product(A, v, AW, k, False)
 
 

@@ -23,7 +23,7 @@ def half_step(
 ) -> None:
     v = packed(V)
     yy = yq = qq = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         r, w, s, z = v[R, k], v[W, k], v[S, k], v[Z, k]
         v[P, k] = r + β * (v[P, k] - ω * s)
         v[S, k] = s = w + β * (s - ω * z)
@@ -41,7 +41,7 @@ def half_step(
 def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scalar) -> None:
     v = packed(V)
     ρ = σ_w = σ_s = σ_z = rr = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         q, y, shadow = v[Q, k], v[Y, k], v[SHADOW, k]
         v[R, k] = r = q - ω * y
         v[W, k] = w = y - ω * (v[T, k] - α * v[AZ, k])
@@ -58,7 +58,7 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scala
 def window(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scalar) -> None:
     """While the second reduction is under way: x, and t = A w."""
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         poll(V, k)
         v[X, k] = v[X, k] + α * v[P, k] + ω * v[OLD_Q, k]
         product(A, v, T, k, True)

@@ -55,7 +55,7 @@ def store_dots(dots: tuple[Pack, ...], sums: Array) -> None:
 def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
     dots = no_dots(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         dots = add_dots(dots, v, k, product(A, v, S, k, True))
     store_dots(dots, sums)
 
@@ -63,7 +63,7 @@ def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
 @kernel(flops=7)
 def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ζ: Scalar, η: Scalar) -> None:
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         o = v[S, k] + β * v[T, k]
         v[U, k] = ζ * o + η * (v[Y, k] + β * v[U, k])
 
@@ -94,7 +94,7 @@ def step(
     """Mr and Mu are the rows of r and u, or in the flexible form of M r and M u. It sums the new (r, r)."""
     v = packed(V)
     rr = zero(v)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         w, s = product(A, v, W, k, False), v[S, k]
         o = s + β * v[T, k]
         update_x(v, k, v[Mr, k], v[Mu, k], α, β, ζ, η)

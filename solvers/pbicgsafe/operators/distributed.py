@@ -1,4 +1,4 @@
-"""An AIJ matrix on several ranks: our product for a rank's own columns, while PETSc fetches the rest."""
+"""An AIJ or BAIJ matrix on several ranks: our product for a rank's own columns, while PETSc fetches the rest."""
 
 from typing import Any
 
@@ -23,9 +23,10 @@ SHORTEST_INTERIOR = 4096
 class Halo:
     """The entries of a vector that a rank needs from the others. Making, using and closing it are collective."""
 
-    def __init__(self, A: Any, columns: Array) -> None:
+    def __init__(self, A: Any, columns: Array, are_its_own: bool) -> None:
+        """`are_its_own` says that A's star forest fetches just these columns, one by one."""
         self.columns, self.values = columns.copy(), np.zeros((1, len(columns)), PETSc.ScalarType)
-        if hasattr(A, "getMultPetscSF"):  # older petsc4py lacks it
+        if are_its_own and hasattr(A, "getMultPetscSF"):  # older petsc4py lacks it
             self.forest = A.getMultPetscSF()
         else:
             ours = PETSc.Vec().createSeq(len(columns), comm=PETSc.COMM_SELF)
@@ -80,7 +81,7 @@ class Distributed(Sparse):
             return
         values = self.remote.arrays[-1]
         width, limit = len(self.halo.columns), REMOTE_FILL * len(values)
-        if stored := ell.store_addend(self.remote_pattern, self.boundary, width, limit):
+        if stored := ell.store_addend(self.remote_pattern, values.dtype, self.boundary, width, limit):
             stored.fill(values)
             self.remote = stored
 

@@ -1,4 +1,4 @@
-"""A sparse matrix in our own storage. It starts as CSR, and is converted once that will pay."""
+"""A sparse matrix in our own storage. Unless it has blocks it starts as CSR, and is converted once that will pay."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.steps import Kernel, Step
 from pbicgsafe.engine.vectors import RowNumbers, Vectors
 from pbicgsafe.operators import Operator
-from pbicgsafe.storage import candidates, csr, diagonals, store
+from pbicgsafe.storage import blocks, candidates, csr, diagonals, store
 from pbicgsafe.storage.conversion import Conversion
 from pbicgsafe.storage.pattern import Pattern
 
@@ -22,22 +22,33 @@ class Sparse(Operator):
     def __init__(
         self, pattern: Pattern, values: Array, dtype: np.dtype, storage: str, magnitude: float
     ) -> None:
-        """The values are kept, and not copied."""
+        """The values are kept, and not copied. They may be `grouped` only for the storage "auto"."""
         self.pattern, self.types, self.storage, self.magnitude = (
             pattern,
             (values.dtype, dtype),
             storage,
             magnitude,
         )
-        self.stored, self.name = csr.store(pattern, values), "csr"
-        self.flops = 2 * len(values)
+        self.stored = (blocks.store_grouped if pattern.form.grouped else csr.store)(pattern, values)
+        self.name, self.flops = self.stored.name, 2 * len(values)
         self._values, self._stages = values, [[storage]]
         """In the order of CSR while a conversion may need them, and the storages that each is to try."""
-        if dtype.kind != "c" and storage == "auto":
+        if storage not in ("auto", "csr"):
+            self.convert()
+        elif storage == "auto" and not (pattern.form.grouped or self._take_blocks()):
             self._stages = []
             self.conversion = Conversion(len(values), REPAID_AFTER, diagonals.find_pieces)
-        elif dtype.kind != "c" and storage != "csr":
-            self.convert()
+
+    def _take(self, name: str) -> bool:
+        if stored := store(self.pattern, self.types[0], name, forced=self.storage != "auto"):
+            stored.fill(self._values)
+            self.stored, self.name = stored, name
+        return stored is not None
+
+    def _take_blocks(self) -> bool:
+        if is_taken := self.pattern.form.block > 1 and self._take("blocks"):
+            self._values = np.empty(0)
+        return is_taken
 
     @staticmethod
     def replacing(
@@ -62,11 +73,7 @@ class Sparse(Operator):
 
     def convert(self) -> None:
         names, *self._stages = self._stages or candidates(self.pattern)
-        for name in names:
-            if stored := store(self.pattern, name, forced=self.storage != "auto"):
-                stored.fill(self._values)
-                self.stored, self.name = stored, name
-                break
+        any(map(self._take, names))
         if self._stages:
             self.conversion = Conversion(len(self._values), SECOND_REPAID_AFTER, diagonals.find_pieces)
         else:

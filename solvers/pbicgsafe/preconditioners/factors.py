@@ -4,6 +4,7 @@ With the pivots taken out of U, both triangular solves have the same form, and n
 by a pivot while the next row waits.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,17 +88,15 @@ class Factors:
     rows that have entries in each: in a very sparse matrix, few do.
     """
 
+    block, flops = 1, 0
+
     def __init__(self, pattern: Pattern, first_row: int) -> None:
-        self.n, self.indptr, self.indices, self.first_row = (
-            pattern.n,
-            pattern.indptr,
-            pattern.indices,
-            first_row,
-        )
-        self.diagonal = np.empty(self.n, self.indptr.dtype)
-        lists = np.empty((2, self.n), np.uint32)
+        self.n, self.first_row = pattern.n * self.block, first_row
+        self.pattern, self.indptr, self.indices = pattern, pattern.indptr, pattern.indices
+        self.diagonal = np.empty(pattern.n, self.indptr.dtype)
+        lists = np.empty((2, pattern.n), np.uint32)
         row, lower, upper = _find_diagonal(self.indptr, self.indices, self.diagonal, lists)
-        if row < self.n:
+        if row < pattern.n:
             raise NoDiagonal(self.fault(row, "has no diagonal entry"))
         self.lower, self.upper = lists[0, :lower], lists[1, :upper]
 
@@ -115,6 +114,15 @@ class Factors:
     def fault(self, row: int, what: str) -> str:
         return f"ILU(0) failed: row {self.first_row + row} (counted from 0) {what}"
 
+    @cached_property
+    def transposed(self) -> tuple["Factors", Array]:
+        """Those of the transpose, and where each of their entries is among these."""
+        pattern, places = self.pattern.transposed
+        return Factors(pattern, self.first_row), places
+
+    def transposed_entries(self, entries: Array) -> Array:
+        return entries.take(self.transposed[1])
+
 
 class Factored(NamedTuple):
     """Factors of a matrix whose row `rows[i]` is their row i, and whose column j is their column `columns[j]`."""
@@ -131,11 +139,9 @@ class Factored(NamedTuple):
         return Factored(Factors(Pattern(combined.indptr, combined.indices), 0), combined.data, rows, columns)
 
     def transposed(self) -> "Factored":
-        indices, indptr = self.factors.indices.astype(np.int64), self.factors.indptr.astype(np.int64)
-        combined = scipy.sparse.csc_array(
-            (self.entries, indices, indptr), shape=(self.factors.n,) * 2
-        ).tocsr()
         rows, columns = (
             each if each is None else each.argsort().astype(np.uint32) for each in (self.columns, self.rows)
         )
-        return Factored.of(combined, rows, columns)
+        return Factored(
+            self.factors.transposed[0], self.factors.transposed_entries(self.entries), rows, columns
+        )

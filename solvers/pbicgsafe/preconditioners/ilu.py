@@ -1,6 +1,7 @@
-"""ILU(0) of a square block, and the rule that picks a storage for its factors."""
+"""ILU(0) of a rank's square part, by entries or by blocks, and the rule that picks a storage for its factors."""
 
-from typing import Any
+import contextlib
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import ZeroPivot
 from pbicgsafe.operators import Operator
 from pbicgsafe.preconditioners import matching
+from pbicgsafe.preconditioners.block_factors import BlockFactors
 from pbicgsafe.preconditioners.factors import Factored, Factors, NoDiagonal
-from pbicgsafe.preconditioners.triangular import diagonals, levels, rows, schedule
+from pbicgsafe.preconditioners.triangular import blocks, diagonals, levels, rows, schedule
+from pbicgsafe.storage import regrouping
 from pbicgsafe.storage.conversion import Conversion
 from pbicgsafe.storage.pattern import Pattern
 
@@ -24,31 +27,57 @@ IF_SINGULAR = "The matrix is singular, or on several ranks this rank's block is.
 class Inverse(Operator):
     """That of triangular factors.
 
-    A real stencil is stored by diagonals from the start, since they round in their own way. Any other
-    block is solved by rows until it pays to sort them into levels, which changes no bit of any result.
+    A stencil is stored by diagonals from the start, since they round in their own way. Any other matrix
+    without blocks is solved by rows until it pays to sort them into levels, which changes no bit of any result.
     """
 
     opaque = False
     exact = False
     """Rounding errors can grow in a triangular solve."""
+    _transposed: "Inverse | None" = None
+    _transposed_is_stale = False
 
-    def __init__(self, factored: Factored, dtype: np.dtype) -> None:
-        """`dtype` is that of the work vectors."""
+    def __init__(self, factored: Factored) -> None:
         self.factors, entries, self.order, self._columns = factored
         self.permuted = self.order is not None
         """Whether rows were moved to fill the diagonal."""
-        self.types, self.flops = (entries.dtype, dtype), 2 * len(entries) - self.factors.n
-        if dtype.kind != "c" and (stored := diagonals.store(self.factors)):
+        self.dtype, self.flops = entries.dtype, 2 * len(entries) - self.factors.n
+        if isinstance(self.factors, BlockFactors):
+            self.stored = blocks.store(self.factors, entries)
+        elif stored := diagonals.store(self.factors, self.dtype):
             stored.fill(entries)
             self.stored = stored
         else:
             self.stored = rows.store(self.factors, entries)
             self.conversion = Conversion(len(entries), REPAID_AFTER, schedule.sort_keys)
 
+    def factored(self) -> Factored:
+        assert self.stored.read
+        return Factored(self.factors, self.stored.read(), self.order, self._columns)
+
     def convert(self) -> None:
-        stored = levels.store(self.factors, *self.types)
-        stored.fill(self.stored.arrays[-1])
+        stored = levels.store(self.factors, self.dtype)
+        stored.fill(self.factored().entries)
         self.stored, self.conversion = stored, None
+
+    def refill(self, entries: Array) -> None:
+        """Take new `entries` into the same arrays."""
+        self.stored.fill(entries)
+        self._transposed_is_stale = True
+        if self.conversion:
+            self.conversion.note_update()
+
+    def transposed(self) -> "Inverse":
+        """From the same factors. If these have had their conversion, so have those."""
+        if self._transposed is None:
+            made = Inverse(self.factored().transposed())
+            if made.conversion and not self.conversion:
+                made.convert()
+            self._transposed = made
+        elif self._transposed_is_stale:
+            self._transposed.refill(self.factors.transposed_entries(self.factored().entries))
+        self._transposed_is_stale = False
+        return self._transposed
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         def bound(kernel: Kernel, *arrays: Any) -> Step:
@@ -69,12 +98,12 @@ class Inverse(Operator):
 
 
 class ILU(Inverse):
-    """ILU(0) of a block whose pattern `ascends`. It keeps its analysis for new values."""
+    """ILU(0) of a matrix whose pattern `ascends`. It keeps its analysis for new values."""
 
     def __init__(
-        self, pattern: Pattern, values: Array, dtype: np.dtype, first_row: int = 0, order: Array | None = None
+        self, pattern: Pattern, values: Array, first_row: int = 0, order: Array | None = None
     ) -> None:
-        """`first_row` is the block's place in the matrix, for messages. The rows are factored in this `order`."""
+        """`first_row` is this rank's first, for messages. The rows are factored in this `order`."""
         self.pattern, self._places = pattern, None
         if order is not None:
             pattern, self._places = matching.reordered(pattern, order)
@@ -90,7 +119,7 @@ class ILU(Inverse):
                 entries = self.entries(values)
             except ZeroPivot:
                 raise missing from None
-        super().__init__(Factored(self.factors, entries, order), dtype)
+        super().__init__(Factored(self.factors, entries, order))
 
     def entries(self, values: Array) -> Array:
         """A place beyond the values holds zero."""
@@ -103,47 +132,77 @@ class ILU(Inverse):
             self.order is order if order is None or self.order is None else np.array_equal(self.order, order)
         )
 
-    def refill(self, entries: Array) -> None:
-        """Take new `entries` into the same arrays."""
-        self.stored.fill(entries)
-        if self.conversion:
-            self.conversion.note_update()
+
+class BlockILU(Inverse):
+    """Block ILU(0) of a matrix that states a block size, and whose pattern `ascends`."""
+
+    def __init__(self, pattern: Pattern, values: Array, first_row: int = 0) -> None:
+        self.pattern, self.factors = pattern, self._analysed(regrouping.grouped(pattern), first_row)
+        super().__init__(Factored(self.factors, self.entries(values)))
+
+    def _analysed(self, grouped: Pattern, first_row: int) -> BlockFactors:
+        return BlockFactors(grouped, first_row)
+
+    def entries(self, values: Array) -> Array:
+        return self.factors.entries(regrouping.grouped_values(self.pattern, values))
 
 
-class Staged:
-    """New factors, which change nothing until they are taken up: another rank may yet meet a zero pivot.
+class BlockJacobi(BlockILU):
+    """The factors of its diagonal blocks alone."""
 
-    The rows are permuted only if the natural order fails. Earlier values have no say in that.
-    """
+    def _analysed(self, grouped: Pattern, first_row: int) -> BlockFactors:
+        counting, name = np.arange(grouped.n + 1), "Block Jacobi"
+        self._places = BlockFactors(grouped, first_row, name).diagonal
+        return BlockFactors(Pattern(counting, counting[:-1], form=grouped.form), first_row, name)
 
-    def __init__(
-        self, earlier: ILU | None, pattern: Pattern, values: Array, dtype: np.dtype, first_row: int = 0
-    ) -> None:
-        if earlier and not (earlier.pattern is pattern and earlier.types == (values.dtype, dtype)):
-            earlier = None
+    def entries(self, values: Array) -> Array:
+        every = regrouping.grouped_values(self.pattern, values).reshape(-1, self.factors.block**2)
+        return self.factors.entries(every[self._places].ravel())
 
-        def factor(order: Array | None) -> tuple[ILU, Array | None]:
-            if earlier and earlier.has_order(order):
-                return earlier, earlier.entries(values)
-            return ILU(pattern, values, dtype, first_row, order), None
 
+class Staged(NamedTuple):
+    """New factors, which change nothing until they are taken up: another rank may yet meet a zero pivot."""
+
+    inverse: Inverse
+    entries: Array | None = None
+    """For an inverse that was there before."""
+
+    def take_up(self) -> Inverse:
+        if self.entries is not None:
+            self.inverse.refill(self.entries)
+        return self.inverse
+
+
+def _is_for(earlier: Any, kind: Any, pattern: Pattern, values: Array) -> bool:
+    return type(earlier) is kind and earlier.pattern is pattern and earlier.dtype == values.dtype
+
+
+def by_blocks(kind: type[BlockILU], earlier: Any, pattern: Pattern, values: Array, first_row: int) -> Staged:
+    if _is_for(earlier, kind, pattern, values):
+        return Staged(earlier, earlier.entries(values))
+    return Staged(kind(pattern, values, first_row))
+
+
+def staged(earlier: Any, pattern: Pattern, values: Array, first_row: int) -> Staged:
+    """By blocks, else by entries, else with the rows permuted. Earlier values have no say in that."""
+    if pattern.form.block > 1:
+        with contextlib.suppress(ZeroPivot):
+            return by_blocks(BlockILU, earlier, pattern, values, first_row)
+        pattern, values = regrouping.ungrouped(pattern, values, getattr(earlier, "pattern", None))
+
+    def factor(order: Array | None) -> Staged:
+        if _is_for(earlier, ILU, pattern, values) and earlier.has_order(order):
+            return Staged(earlier, earlier.entries(values))
+        return Staged(ILU(pattern, values, first_row, order))
+
+    try:
+        return factor(None)
+    except ZeroPivot as failure:
+        if (order := matching.best_order(pattern, values)) is None:
+            raise ZeroPivot(
+                f"{failure}, and no order of the rows fills the diagonal. {IF_SINGULAR}"
+            ) from None
         try:
-            self._ilu, self._entries = factor(None)
-        except ZeroPivot as failure:
-            if (order := matching.best_order(pattern, values)) is None:
-                raise ZeroPivot(
-                    f"{failure}, and no order of the rows fills the diagonal. {IF_SINGULAR}"
-                ) from None
-            try:
-                self._ilu, self._entries = factor(order)
-            except ZeroPivot:
-                raise ZeroPivot(f"{failure}, and permuting the rows did not help. {INSTEAD}") from None
-
-    @property
-    def flops(self) -> int:
-        return self._ilu.factors.flops
-
-    def take_up(self) -> ILU:
-        if self._entries is not None:
-            self._ilu.refill(self._entries)
-        return self._ilu
+            return factor(order)
+        except ZeroPivot:
+            raise ZeroPivot(f"{failure}, and permuting the rows did not help. {INSTEAD}") from None

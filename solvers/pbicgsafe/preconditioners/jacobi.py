@@ -1,7 +1,6 @@
 """Jacobi. Where the library holds the matrix, it divides the columns by the diagonal once, and applies no M."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,12 @@ import scipy.sparse
 
 from pbicgsafe.checks import largest_entry, require_finite
 from pbicgsafe.engine.compiler import Array, Compiled
-from pbicgsafe.engine.foreign import python_step
 from pbicgsafe.engine.steps import Step, kernel
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import UnfitPreconditioner
 from pbicgsafe.operators import Operator
 from pbicgsafe.preconditioners.factors import ROUNDING
+from pbicgsafe.storage.pattern import Pattern
 
 
 @Compiled
@@ -53,10 +52,30 @@ def _fold(values: Array, columns: Array, scale: Array, result: Array) -> None:
         result[j] = scale[columns[j]] * values[j]
 
 
-def folded(values: Array, columns: Array, scale: Array) -> Array:
+@Compiled
+def _fold_blocks(values: Array, columns: Array, scale: Array, result: Array, block: int) -> None:
+    for j in range(len(columns)):
+        for column in range(block):
+            factor, first = scale[columns[j] * block + column], (j * block + column) * block
+            for place in range(np.uint64(first), np.uint64(first + block)):
+                result[place] = factor * values[place]
+
+
+def folded(pattern: Pattern, values: Array, scale: Array) -> Array:
     """The values of A times the diagonal matrix of `scale`."""
-    _fold(values, columns, scale, result := np.empty(len(values), values.dtype))
+    result = np.empty(len(values), values.dtype)
+    if pattern.form.grouped:
+        _fold_blocks(values, pattern.indices, scale, result, pattern.form.block)
+    else:
+        _fold(values, pattern.indices, scale, result)
     return result
+
+
+@Compiled
+def multiply(x: Array, scale: Array, result: Array) -> None:
+    """NumPy's complex product rounds in a way that depends on the processor."""
+    for k in range(np.uint64(len(scale))):
+        result[k] = x[k] * scale[k]
 
 
 @kernel()
@@ -76,8 +95,7 @@ class Diagonal(Operator):
         self.scale, self.flops = scale, len(scale)
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Step:
-        if self.scale.dtype.kind != "c":
-            return vectors.bind(_multiply, (self.scale, source, target))
-        # NumPy rounds a complex product in its own way, on which the bits of a result depend.
-        multiply = partial(np.multiply, vectors[source], self.scale, vectors[target])
-        return python_step(np.errstate(all="ignore")(multiply))
+        return vectors.bind(_multiply, (self.scale, source, target))
+
+    def transposed(self) -> "Diagonal":
+        return self

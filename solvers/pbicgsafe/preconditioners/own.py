@@ -1,7 +1,7 @@
 """One of ours, made from a rank's square block."""
 
 import threading
-from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,35 +9,34 @@ import numpy as np
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.steps import Step
 from pbicgsafe.engine.vectors import Vectors
-from pbicgsafe.operators import Operator
-from pbicgsafe.preconditioners import threshold
+from pbicgsafe.errors import UnfitPreconditioner
+from pbicgsafe.names import BLOCK_SIZES
+from pbicgsafe.preconditioners import ilu, threshold
 from pbicgsafe.preconditioners.factors import Factored
-from pbicgsafe.preconditioners.ilu import ILU, Inverse, Staged
+from pbicgsafe.preconditioners.ilu import Inverse, Staged
 from pbicgsafe.preconditioners.jacobi import Diagonal
 from pbicgsafe.preconditioners.ladder import Recipe
 from pbicgsafe.storage.pattern import Pattern
+from pbicgsafe.storage.regrouping import ungrouped
+
+NEEDS_BLOCKS = (
+    f"Block Jacobi needs square blocks of {BLOCK_SIZES[0]} to {BLOCK_SIZES[-1]} rows: a BSR or BAIJ matrix, or an "
+    "AIJ one with a block size. On the command line that is --block-size, and in a config block_size."
+)
 
 
-def staged(
-    recipe: Recipe, earlier: Any, pattern: Pattern, values: Array, dtype: np.dtype, first_row: int = 0
-) -> tuple[Callable[[], Inverse], int]:
-    """A function that takes up the new factors, and their flops if known. Until then the `earlier` ones stay."""
+def staged(recipe: Recipe, earlier: Any, pattern: Pattern, values: Array, first_row: int = 0) -> Staged:
+    """Any but Jacobi, of a pattern that `ascends`."""
     if recipe.name == "ilu":
-        made = Staged(earlier if isinstance(earlier, ILU) else None, pattern, values, dtype, first_row)
-        return made.take_up, made.flops
-    found, is_matched = threshold.factored(pattern, values, recipe.drop)
-    inverse = Inverse(found, dtype)
+        return ilu.staged(earlier, pattern, values, first_row)
+    if recipe.name == "block-jacobi":
+        if pattern.form.block == 1:
+            raise UnfitPreconditioner(NEEDS_BLOCKS)
+        return ilu.by_blocks(ilu.BlockJacobi, earlier, pattern, values, first_row)
+    found, is_matched = threshold.factored(*ungrouped(pattern, values), recipe.drop)
+    inverse = Inverse(found)
     inverse.permuted = is_matched
-    return lambda: inverse, 0
-
-
-def factored(recipe: Recipe, pattern: Pattern, values: Array, first_row: int = 0) -> tuple[Factored, bool]:
-    """For a `Frozen`: the factors, and whether rows were moved to fill the diagonal."""
-    if recipe.name != "ilu":
-        return threshold.factored(pattern, values, recipe.drop)
-    # For complex vectors the entries stay in their rows.
-    ilu = Staged(None, pattern, values, np.dtype(complex), first_row).take_up()
-    return Factored(ilu.factors, ilu.stored.arrays[-1], ilu.order), ilu.permuted
+    return Staged(inverse)
 
 
 class Frozen:
@@ -47,23 +46,20 @@ class Frozen:
         self.recipe, self.data, self.permuted = recipe, data, permuted
         self.n = data.factors.n if isinstance(data, Factored) else len(data)
         self.entries = data.entries if isinstance(data, Factored) else data
-        self._operators: dict[tuple[np.dtype, bool], Operator] = {}
         self._bound: dict[tuple[np.dtype, bool], tuple[Vectors, Step]] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> Any:
         return Frozen, (self.recipe, self.data, self.permuted)
 
-    def operator(self, dtype: np.dtype, transposed: bool = False) -> Operator:
-        """In its fastest storage, for vectors of this type."""
-        if (key := (dtype, transposed)) not in self._operators:
-            made: Operator = Diagonal(self.entries)
-            if isinstance(self.data, Factored):
-                made = Inverse(self.data.transposed() if transposed else self.data, dtype)
-            if made.conversion:
-                made.convert()
-            self._operators[key] = made
-        return self._operators[key]
+    @cached_property
+    def part(self) -> Inverse | Array:
+        """The factors in their fastest storage, or the inverse diagonal."""
+        if not isinstance(self.data, Factored):
+            return self.data
+        if (made := Inverse(self.data)).conversion:
+            made.convert()
+        return made
 
     def apply(self, x: Array, transposed: bool = False) -> Array:
         """To this rank's entries."""
@@ -71,7 +67,11 @@ class Frozen:
         with self._lock:
             if key not in self._bound:
                 vectors = Vectors(2, self.n, key[0])
-                self._bound[key] = vectors, self.operator(*key).bind(vectors, 0, 1)
+                operator = self.part if isinstance(self.part, Inverse) else Diagonal(self.part)
+                self._bound[key] = (
+                    vectors,
+                    (operator.transposed() if transposed else operator).bind(vectors, 0, 1),
+                )
             vectors, step = self._bound[key]
             vectors[0][:] = x
             step()

@@ -1,4 +1,4 @@
-"""Compressed sparse rows: any pattern, real or complex."""
+"""Compressed sparse rows: any pattern."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,12 +16,14 @@ class Stored(NamedTuple):
     """A stored matrix. `multiply` takes `(*arrays, source row, target row)` as its argument A."""
 
     name: str
-    arrays: tuple[Array, ...]
+    arrays: tuple[Any, ...]
     multiply: Kernel
     fill: Callable[[Array], object]
     """Puts other values, in the order of CSR, into the same arrays."""
     fusable: bool = False
     """Whether other kernels can compute this product pack by pack."""
+    read: Callable[[], Array] | None = None
+    """Of factors, which have no other copy: the values as `fill` took them."""
 
 
 @kernel()

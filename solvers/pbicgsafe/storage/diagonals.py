@@ -65,7 +65,7 @@ def _computed(A: Any, v: Rows, row: int, k: int, keep: bool) -> Pack:
 @kernel()
 def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     v = packed(V)
-    for k in packs(v, lo, hi):
+    for k in packs(lo, hi):
         poll(V, k)
         product(A, v, A[-1], k, True)
 
@@ -129,7 +129,11 @@ def _fill(
     bits: Array,
     recent: Array,
 ) -> None:
-    """`bits` is `entries` as integers. A slice is laid out, and then closed up over the pieces that it shares."""
+    """A slice is laid out, and then closed up over the pieces that it shares.
+
+    `bits` is `entries` as integers, of which a complex piece has two rows.
+    """
+    height = np.uint64(entries.itemsize // 8)
     n, lanes = np.uint64(len(indptr) - 1), np.uint64(LANES)
     used = last_shared = np.uint64(0)
     for part in range(np.uint64(len(starts) - 1)):
@@ -155,17 +159,21 @@ def _fill(
             new, place = base + piece, used
             if looking:
                 digest = difference = np.uint64(0)
-                for at in range(LANES):
-                    digest += (bits[new, at] ^ (bits[new, at] >> np.uint64(32))) * np.uint64(_MIXERS[at])
+                for line in range(new * height, (new + _ONE) * height):
+                    for at in range(LANES):
+                        digest += (bits[line, at] ^ (bits[line, at] >> np.uint64(32))) * np.uint64(
+                            _MIXERS[at]
+                        )
                 slot = digest >> np.uint64(64 - _RECENT_BITS)
                 earlier = np.uint64(recent[slot])
-                for at in range(LANES):
-                    difference |= bits[new, at] ^ bits[earlier, at]
+                for line in range(height):
+                    for at in range(LANES):
+                        difference |= bits[new * height + line, at] ^ bits[earlier * height + line, at]
                 if not difference and earlier < used:
                     place, last_shared = earlier, used
                 elif used != new:
                     for at in range(LANES):
-                        bits[used, at] = bits[new, at]
+                        entries[used, at] = entries[new, at]
                 recent[slot] = place
             pieces[_TWO * (first + piece)] = place
             used += np.uint64(place == used)
@@ -181,7 +189,7 @@ def sampled_fill(pattern: Pattern) -> float:
     return _walk(pattern, step, np.empty(0, np.uint64), np.empty(0, np.int32))
 
 
-def store(pattern: Pattern, limit: float) -> Stored | None:
+def store(pattern: Pattern, dtype: np.dtype, limit: float) -> Stored | None:
     """Yet to be filled. None if it would take more than `limit` numbers, before any sharing."""
     indptr, indices = pattern.indptr, pattern.indices
     starts, most = np.zeros(-(-pattern.n // LANES) + 1, np.uint64), int(min(limit / LANES, len(indices)))
@@ -189,10 +197,10 @@ def store(pattern: Pattern, limit: float) -> Stored | None:
     if (count := int(starts[-1])) > most:
         return None
     # The pages that sharing leaves untouched take no memory.
-    pieces, entries = pieces[: 2 * count], aligned_empty(count * LANES).reshape(count, LANES)
+    pieces, entries = pieces[: 2 * count], aligned_empty(count * LANES, dtype).reshape(count, LANES)
 
     def fill(values: Array) -> None:
-        recent = np.zeros(2**_RECENT_BITS, np.uint32)
-        _fill(indptr, indices, values, starts, pieces, entries, entries.view(np.uint64), recent)
+        recent, bits = np.zeros(2**_RECENT_BITS, np.uint32), entries.view(np.uint64).reshape(-1, LANES)
+        _fill(indptr, indices, values, starts, pieces, entries, bits, recent)
 
     return Stored("diagonals", (starts, pieces, entries), multiply, fill, fusable=True)

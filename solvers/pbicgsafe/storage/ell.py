@@ -91,7 +91,9 @@ def _fill(
                     place, j = place + np.uint64(1), j + np.uint64(1)
 
 
-def _sliced(pattern: Pattern, chosen: Array, width: int, limit: float, product: Kernel) -> Stored | None:
+def _sliced(
+    pattern: Pattern, dtype: np.dtype, chosen: Array, width: int, limit: float, product: Kernel
+) -> Stored | None:
     """The `chosen` rows of a matrix with `width` columns."""
     index, slices = np.uint16 if max(pattern.n, width) < 2**16 else np.uint32, -(-len(chosen) // LANES)
     starts, rows = np.zeros(slices + 1, np.int64), np.empty((slices, LANES), index)
@@ -99,17 +101,22 @@ def _sliced(pattern: Pattern, chosen: Array, width: int, limit: float, product: 
     count = int(starts[-1])
     if count * LANES > limit:
         return None
-    arrays = starts, rows, np.zeros((count, LANES), index), aligned_zeros(count * LANES).reshape(count, LANES)
+    arrays = (
+        starts,
+        rows,
+        np.zeros((count, LANES), index),
+        aligned_zeros(count * LANES, dtype).reshape(count, LANES),
+    )
     return Stored(
         "ell", arrays, product, lambda values: _fill(pattern.indptr, pattern.indices, values, *arrays)
     )
 
 
-def store(pattern: Pattern, limit: float) -> Stored | None:
+def store(pattern: Pattern, dtype: np.dtype, limit: float) -> Stored | None:
     """Yet to be filled. None if it would take more than `limit` numbers."""
-    return _sliced(pattern, np.arange(pattern.n), pattern.n, limit, multiply)
+    return _sliced(pattern, dtype, np.arange(pattern.n), pattern.n, limit, multiply)
 
 
-def store_addend(pattern: Pattern, rows: Array, width: int, limit: float) -> Stored | None:
+def store_addend(pattern: Pattern, dtype: np.dtype, rows: Array, width: int, limit: float) -> Stored | None:
     """Likewise, for a matrix whose product is added to the target. Only `rows` have entries."""
-    return _sliced(pattern, rows, width, limit, add_product)
+    return _sliced(pattern, dtype, rows, width, limit, add_product)

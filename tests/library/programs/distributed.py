@@ -9,7 +9,6 @@ from petsc4py import PETSc
 WORLD = MPI.COMM_WORLD
 IS_LAST = WORLD.rank == WORLD.size - 1
 REAL = np.dtype(PETSc.ScalarType).kind != "c"
-"""With a complex PETSc, our only storage is CSR."""
 OURS = "-ksp_type python -ksp_python_type pbicgsafe.KSP"
 BCGS = "-ksp_type bcgs -ksp_pc_side right"
 
@@ -19,6 +18,10 @@ def to_mat(A, comm=WORLD, own=PETSc.DECIDE, block=1):
     rows = A[slice(*layout.getOwnershipRange())].sorted_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ((layout.getSizes(),) * 2, block, csr=csr, comm=comm)
+
+
+def to_baij(A, own=PETSc.DECIDE):
+    return to_mat(A.tocsr(), own=own, block=A.blocksize[0]).convert("baij", PETSc.Mat())
 
 
 def to_vec(values, mat):

@@ -10,7 +10,6 @@ from library.on_ranks import main
 from library.programs import distributed
 from library.programs.distributed import (
     OURS,
-    REAL,
     WORLD,
     gathered,
     make_ksp,
@@ -225,7 +224,7 @@ def check_a_context_made_in_code():
     ksp.setOperators(to_mat(A))
     ksp.getPC().setType("jacobi")
     assert residual(A, B, solved(ksp)) <= 1e-5
-    assert (context.result.refreshes, context.result.product) == ((3, 6), "ell" if REAL else "csr")
+    assert (context.result.refreshes, context.result.product) == ((3, 6), "ell")
     context.method, context.product = "gpbicg", "petsc"
     solved(ksp)
     assert (context.result.method, context.result.product) == ("gpbicg", "petsc")

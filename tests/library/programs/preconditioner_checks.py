@@ -142,7 +142,7 @@ def check_a_conversion_in_mid_solve_changes_no_bit():
             converted, plain = (
                 solve(mat, b, maxiter=40, product=each, **settings) for each in ("auto", "csr")
             )
-            assert (converted.product != "csr") == REAL and plain.product == "csr"
+            assert converted.product != "csr" and plain.product == "csr"
             assert_array_equal(converted.residuals, plain.residuals)
 
 

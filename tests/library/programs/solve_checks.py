@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from petsc4py import PETSc
 
 from library.on_ranks import main
-from library.programs.distributed import IS_LAST, REAL, WORLD, gathered, options, to_mat, to_shell, to_vec
+from library.programs.distributed import IS_LAST, WORLD, gathered, options, to_mat, to_shell, to_vec
 from library.systems import convection, general, norm, oscillators, random_vector, residual, tridiagonal
 from pbicgsafe import METHODS, Solver, solve
 from pbicgsafe.names import PRODUCTS
@@ -50,7 +50,7 @@ def check_every_method_and_product():
     for method in METHODS:
         results = {product: assert_as_scipy(MAT, method, product=product) for product in PRODUCTS}
         names = [result.product for result in results.values()]
-        assert names == (["csr", *PRODUCTS[1:]] if REAL else ["csr"] * 4 + ["petsc"])
+        assert names == ["csr", *PRODUCTS[1:]]
         again = solve(MAT, VEC, method, replace_every=4)
         assert_array_equal(gathered(again.x), gathered(results["auto"].x))
         summary[method] = {"residuals": again.residuals.tolist(), "x": gathered(again.x).real.tolist()}
@@ -115,7 +115,7 @@ def check_other_types_of_matrix():
         PETSc.Mat().createTranspose(to_mat(A.T.tocsr())),
     ):
         assert assert_as_scipy(mat).product == "petsc", mat.getType()
-    assert assert_as_scipy(blocked, product="diagonals").product == ("diagonals" if REAL else "csr")
+    assert assert_as_scipy(blocked, product="diagonals").product == "diagonals"
 
 
 def check_nest():

@@ -1,4 +1,4 @@
-"""Real factors of a stencil, as pieces of diagonals: eight consecutive rows are solved at once.
+"""Factors of a stencil, as pieces of diagonals: eight consecutive rows are solved at once.
 
 A piece eight or more from the main diagonal multiplies unknowns that are already final, with no gather.
 The diagonal next to the main one is a recurrence within the pack. No entry may lie between the two.
@@ -101,7 +101,7 @@ def _place(entries: Array, places: Array, values: Array) -> None:
         values[0, places[j]] = entries[j]
 
 
-def store(factors: Factors) -> Stored | None:
+def store(factors: Factors, dtype: np.dtype) -> Stored | None:
     """Yet to be filled. None if the pattern does not suit."""
     n, nonzeros = factors.n, len(factors.indices)
     most = min(int(FILL * nonzeros), 2**31 - 1) // LANES
@@ -111,6 +111,12 @@ def store(factors: Factors) -> Stored | None:
     count = _find_pieces(factors.indptr, factors.indices, factors.diagonal, starts, columns, places, latest)
     if not count:
         return None
-    values = aligned_zeros(count * LANES).reshape(1, -1)
+    values = aligned_zeros(count * LANES, dtype).reshape(1, -1)
     arrays = np.array([n]), starts, columns[:count], values
-    return Stored("diagonals", arrays, multiply, lambda entries: _place(entries, places, values))
+    return Stored(
+        "diagonals",
+        arrays,
+        multiply,
+        lambda entries: _place(entries, places, values),
+        read=lambda: values[0, places],
+    )

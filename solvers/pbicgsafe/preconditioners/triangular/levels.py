@@ -8,8 +8,6 @@ Rows with no entries cost nothing, since both sweeps work in place.
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import overload
 
 from pbicgsafe.engine.compiler import Array, Compiled, aligned_zeros
 from pbicgsafe.engine.header import poll
@@ -23,40 +21,11 @@ from pbicgsafe.storage.csr import Stored
 _ONE = np.uint64(1)
 
 
-def _solve_slice(
-    V: Array, target: int, rows: Array, piece: int, columns: Array, values: Array, j: int, end: int
-) -> None:
-    raise TypeError("only compiled kernels can call this")
-
-
-@overload(_solve_slice, strict=False, jit_options={"forceinline": True})
-def _slice_solver(V: Any, *others: Any) -> Any:
-    return _no_slices if isinstance(V.dtype, types.Complex) else _real_slice
-
-
-def _no_slices(
-    V: Array, target: int, rows: Array, piece: int, columns: Array, values: Array, j: int, end: int
-) -> None:
-    """Complex vectors have no packs, so all of their rows are single."""
-
-
-def _real_slice(
-    V: Array, target: int, rows: Array, piece: int, columns: Array, values: Array, j: int, end: int
-) -> None:
-    v, entries = packed(V), flat(values)
-    y = gather(v, target, rows, piece)
-    while j < end:
-        read_ahead(values, j * LANES)
-        y -= entries[0, j * LANES] * gather(v, target, columns, j)
-        j += 1
-    scatter(v, target, rows, piece, y)
-
-
 @kernel()
 def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     """In `columns` and `values` the slices come first, so that they are aligned, and then the single rows."""
     windows, steps, slices, singles, sliced, columns, values, scales, source, target = A
-    b, x = V[source], V[target]
+    b, x, v, entries = V[source], V[target], packed(V), flat(values)
     step, piece, j, single, place = np.uint64(0), 0, 0, np.uint64(0), sliced[0]
     for window in range(len(windows)):
         if 2 * window < len(windows):
@@ -70,8 +39,13 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
             poll(V, step * np.uint64(LANES))
             length = steps[step]
             if length > 0:
-                _solve_slice(V, target, slices, piece, columns, values, j, j + length)
-                piece, j = piece + 1, j + length
+                pack, stop = gather(v, target, slices, piece), j + length
+                while j < stop:
+                    read_ahead(values, j * LANES)
+                    pack -= entries[0, j * LANES] * gather(v, target, columns, j)
+                    j += 1
+                scatter(v, target, slices, piece, pack)
+                piece += 1
             else:
                 row, end = singles[single], place + np.uint64(-length)
                 y = x[row]
@@ -85,7 +59,7 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
 
 
 @Compiled
-def _fill(
+def _lay_out(
     indptr: Array,
     indices: Array,
     diagonal: Array,
@@ -98,10 +72,14 @@ def _fill(
     columns: Array,
     values: Array,
     scales: Array,
+    back: bool,
 ) -> None:
-    """Lay out each row from its farthest column to its nearest."""
+    """Each row from its farthest column to its nearest. With `back` the values go the other way, into `entries`."""
     for k in range(np.uint64(len(diagonal))):
-        scales[k] = entries[diagonal[k]]
+        if back:
+            entries[diagonal[k]] = scales[k]
+        else:
+            scales[k] = entries[diagonal[k]]
     piece = single = slice_place = 0
     single_place = sliced
     for step in range(len(steps)):
@@ -116,8 +94,11 @@ def _fill(
                 j = np.int64(indptr[row + _ONE]) - 1 if upper else np.int64(indptr[row])
                 middle = np.int64(diagonal[row])
                 while j != middle:
-                    columns[np.uint64(place)] = indices[np.uint64(j)]
-                    values[0, np.uint64(place)] = entries[np.uint64(j)]
+                    if back:
+                        entries[np.uint64(j)] = values[0, np.uint64(place)]
+                    else:
+                        columns[np.uint64(place)] = indices[np.uint64(j)]
+                        values[0, np.uint64(place)] = entries[np.uint64(j)]
                     place, j = place + lanes, j - 1 if upper else j + 1
         if length > 0:
             piece, slice_place = piece + 1, slice_place + length * LANES
@@ -125,18 +106,21 @@ def _fill(
             single, single_place = single + 1, single_place - length
 
 
-def store(factors: Factors, entry_type: np.dtype, vector_type: np.dtype) -> Stored:
+def store(factors: Factors, dtype: np.dtype) -> Stored:
     """Yet to be filled."""
-    order = schedule(factors, slicing=vector_type.kind != "c")
+    order = schedule(factors)
     # Padding multiplies zero by the zero that follows a work vector, which leaves any sum as it is.
     columns = np.empty(order.numbers, order.singles.dtype)
     columns.fill(order.nowhere)
-    values, scales = aligned_zeros(order.numbers, entry_type).reshape(1, -1), np.empty(factors.n, entry_type)
+    values, scales = aligned_zeros(order.numbers, dtype).reshape(1, -1), np.empty(factors.n, dtype)
     steps = order.steps, order.slices, order.singles
 
-    def fill(entries: Array) -> None:
+    def fill(entries: Array, back: bool = False) -> Array:
         matrix = factors.indptr, factors.indices, factors.diagonal, entries
-        _fill(*matrix, *steps, order.lower_steps, order.sliced, columns, values, scales)
+        _lay_out(*matrix, *steps, order.lower_steps, order.sliced, columns, values, scales, back)
+        return entries
 
     arrays = order.windows, *steps, np.array([order.sliced], np.uint64), columns, values, scales
-    return Stored("levels", arrays, multiply, fill)
+    return Stored(
+        "levels", arrays, multiply, fill, read=lambda: fill(np.empty(len(factors.indices), dtype), True)
+    )

@@ -47,4 +47,4 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
 def store(factors: Factors, entries: Array) -> Stored:
     """The entries are not copied."""
     arrays = factors.indptr, factors.indices, factors.diagonal, factors.lower, factors.upper, entries
-    return Stored("rows", arrays, multiply, partial(np.copyto, entries))
+    return Stored("rows", arrays, multiply, partial(np.copyto, entries), read=lambda: entries)

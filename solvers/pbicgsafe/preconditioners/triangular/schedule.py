@@ -65,14 +65,14 @@ def sort_keys(
 
 @Compiled
 def _group(
-    keys: Array, lo: int, slicing: bool, spare: int, steps: Array, slices: Array, singles: Array, used: Array
+    keys: Array, lo: int, spare: int, steps: Array, slices: Array, singles: Array, used: Array
 ) -> None:
     """Append a window's steps. `used` counts the slices, the single rows, and the numbers in each."""
     first = 0
     while first < len(keys):
         longest = _LONGEST - (keys[first] >> _ROW_BITS & _LONGEST)
         count = cost = 0
-        while slicing and count < LANES and first + count < len(keys):
+        while count < LANES and first + count < len(keys):
             key = keys[first + count]
             if key >> _LEVEL_SHIFT != keys[first] >> _LEVEL_SHIFT:
                 break
@@ -89,7 +89,7 @@ def _group(
             first += 1
 
 
-def schedule(factors: Factors, slicing: bool) -> Schedule:
+def schedule(factors: Factors) -> Schedule:
     n, pattern = factors.n, (factors.indptr, factors.indices, factors.diagonal)
     nowhere = n + -n % LANES
     steps, singles = np.empty(2 * n, np.int32), np.empty(2 * n, np.uint32)
@@ -102,7 +102,7 @@ def schedule(factors: Factors, slicing: bool) -> Schedule:
             hi = min(lo + WINDOW, n)
             waiting = keys[: sort_keys(*pattern, lo, hi, upper, levels, keys)]
             waiting.sort()
-            _group(waiting, lo, slicing, nowhere + 1, steps, slices, singles, used)
+            _group(waiting, lo, nowhere + 1, steps, slices, singles, used)
             levels[lo:hi] = 0
             windows.append((lo, hi, used[0] + used[1]))
     slice_count, single_count, sliced, unsliced = used.tolist()
