@@ -14,7 +14,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from library.systems import convection, general, residual
+from library.systems import convection, coupled, general, residual
 from mpi_support import is_open_mpi, launcher, run, started
 from pbicgsafe_bench.stack.launching import search_path
 
@@ -30,6 +30,23 @@ def test_two_ranks_give_one_answer(pc):
     assert (fields["converged"], fields["ranks"], fields["n"], fields["nnz"]) == (True, 2, 144, A.nnz)
     assert fields["iterations"] < 12
     assert fields["true_residual"] == pytest.approx(residual(A, B, np.load("x.npy")), rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_block_size(ranks):
+    """49 cells do not share out evenly, and no entry of the diagonal could be a pivot."""
+    scipy.io.mmwrite("cells.mtx", coupled(3).tocsr())
+    for pc in ("own-ilu", "own-block-jacobi"):
+        finished = run(ranks, *SOLVE, "cells.mtx", "--block-size", "3", "--pc", pc, "--json")
+        assert (finished.returncode, finished.stderr) == (0, "")
+        fields = json.loads(finished.stdout)
+        assert (fields["product"], fields["block_size"], fields["permuted"]) == ("blocks", 3, False)
+    for option, cause in (
+        ("--block-size=2", "147 rows do not divide"),
+        ("--pc=own-block-jacobi", "--block-size"),
+    ):
+        finished = run(ranks, *SOLVE, "cells.mtx", option)
+        assert finished.returncode == 2 and finished.stderr.count(cause) == 1
 
 
 def test_more_ranks_than_rows_and_no_convergence():

@@ -40,7 +40,7 @@ PAPER_FOUR = ("p-bicgsafe", "ssbicgsafe2", "bicgstab", "p-bicgstab")
 REPLACEMENT = "p-bicgsafe-rr"
 FORMS = {OWN_PIPELINED: {"pipeline": True}, OWN_FLEXIBLE: {"pipeline": False}}
 OURS, PETSC, SCIPY, PYTHON = "pbicgsafe", "petsc", "scipy", "python"
-ONLY_OURS = ("ilut", "auto")
+ONLY_OURS = ("block-jacobi", "ilut", "auto")
 PRECONDITIONERS = (
     "none",
     "jacobi",

@@ -44,4 +44,5 @@ def read(path: str | Path) -> Record:
 
 def subject(matrix: Record) -> dict[str, Any]:
     """What a result says about its matrix."""
-    return {key: matrix.get(key) for key in ("name", "paper_name", "origin", "n", "nnz", "sha256")}
+    blocks = ["block_size"] if matrix.get("block_size", 1) > 1 else []
+    return {key: matrix.get(key) for key in ("name", "paper_name", "origin", "n", "nnz", "sha256", *blocks)}

@@ -40,7 +40,7 @@ definitions:
     rhs: {type: string, minLength: 1, default: ones}
     seed: {type: integer, minimum: 0, default: 0}
     scaling: {<<: *scaling, default: none}
-    preconditioner: {enum: [none, jacobi, sor, ilu, bjacobi, asm, gamg, ilut, auto, own-jacobi, own-ilu, own-ilut, own-auto], default: none}
+    preconditioner: {enum: [none, jacobi, sor, ilu, bjacobi, asm, gamg, block-jacobi, ilut, auto, own-jacobi, own-block-jacobi, own-ilu, own-ilut, own-auto], default: none}
     safeguards: {type: boolean, default: false}
     replace_every: {<<: *count, default: 100}
     replace_until: {<<: *until, default: null}
@@ -91,6 +91,7 @@ properties:
         rhs_variable: {type: string, minLength: 1}
         layout: {enum: [triplets, dense]}
         base: {type: integer, enum: [0, 1]}
+        block_size: {type: integer, minimum: 1, maximum: 8}
         generator: {enum: [convection-diffusion, finite-elements]}
         rows: {type: integer, minimum: 100, maximum: 10000000}
         grid: *grid

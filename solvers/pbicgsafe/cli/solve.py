@@ -13,6 +13,7 @@ from pbicgsafe.errors import CompilerOff, UserError
 from pbicgsafe.launcher import launched_rank, launched_ranks, world
 from pbicgsafe.memory import lacks_memory
 from pbicgsafe.names import (
+    BLOCK_SIZES,
     DEFAULT_METHOD,
     METHODS,
     MOST_SHADOW_VECTORS,
@@ -87,6 +88,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whether a text table has lines of i j v, or is A itself",
     )
     add("--base", type=int, choices=(0, 1), help="the first index in lines of i j v")
+    add(
+        "--block-size",
+        type=int,
+        choices=(1, *BLOCK_SIZES),
+        default=1,
+        metavar="N",
+        help=f"the unknowns in each cell, up to {BLOCK_SIZES[-1]}: the product and own-ilu then go by blocks",
+    )
     add("--method", type=_method, default=DEFAULT_METHOD, help=f"{', '.join(METHODS)} (the default)")
     add("--rtol", type=tolerance, default=1e-8, help="stop at ||b - A x|| <= RTOL ||b|| (default: 1e-8)")
     add("--atol", type=tolerance, default=0.0, help="or at ||b - A x|| <= ATOL (default: 0)")
@@ -96,7 +105,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         default="none",
         help="the right preconditioner: none (the default); own-auto, which chooses among our own-ilu, "
-        "own-ilut and own-jacobi; jacobi, ilu, or with PETSc any of its PC types",
+        "own-ilut and own-jacobi; own-block-jacobi; jacobi, ilu, or with PETSc any of its PC types",
     )
     add(
         "--pipeline",

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.files import atomically
-from pbicgsafe.io import files_read, read_system, read_vector
+from pbicgsafe.io import files_read, read_system, read_vector, require_whole_blocks
 from pbicgsafe.io.feed import safe_threads
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg")
@@ -41,6 +41,7 @@ def read(options: argparse.Namespace) -> tuple[csr_array, np.ndarray, Origin]:
         options.file, **choices, rhs_variable=name if own else None, solvable=True, read_rhs=own
     )
     A, unused = system.matrix, system.rhs_source
+    require_whole_blocks(A.shape[0], options.block_size, options.file)
     if own:
         if system.rhs is None:
             advice = ": name it with --rhs-variable, if it is not called b" if system.variable else ""

@@ -29,9 +29,10 @@ def _read(options: argparse.Namespace) -> tuple[Any, np.ndarray, Origin]:
     return A, b, origin
 
 
-def _hand_out(comm: Any, A: Any, b: np.ndarray) -> tuple[Any, np.ndarray]:
+def _hand_out(comm: Any, A: Any, b: np.ndarray, block: int) -> tuple[Any, np.ndarray]:
     """Send the other ranks their rows, one rank at a time so that there is never a second copy of A."""
-    own, *others = (slice(*ends) for ends in pairwise(len(b) * i // comm.size for i in range(comm.size + 1)))
+    cuts = (len(b) // block * i // comm.size * block for i in range(comm.size + 1))
+    own, *others = (slice(*ends) for ends in pairwise(cuts))
     for rank, rows in enumerate(others, 1):
         comm.send((A[rows], b[rows]), rank)
     return (A[own] if others else A), b[own]
@@ -40,9 +41,9 @@ def _hand_out(comm: Any, A: Any, b: np.ndarray) -> tuple[Any, np.ndarray]:
 def _load(comm: Any, options: argparse.Namespace) -> tuple[Any, Any, int, float, Origin | None]:
     """A and b as PETSc's, and on rank 0 the number of nonzeros, the norm of b and their origin."""
     whole = on_first_rank(comm, lambda: _read(options))
-    rows, values = _hand_out(comm, *whole[:2]) if whole else comm.recv(source=0)
+    rows, values = _hand_out(comm, whole[0], whole[1], options.block_size) if whole else comm.recv(source=0)
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    A = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
+    A = PETSc.Mat().createAIJ((rows.shape, rows.shape), options.block_size, csr=csr, comm=comm)
     nnz, b_norm = (whole[0].nnz, float(scipy.linalg.norm(whole[1]))) if whole else (0, 0.0)
     return A, fill(A.createVecLeft(), values), nnz, b_norm, whole[2] if whole else None
 

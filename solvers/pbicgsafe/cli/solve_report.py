@@ -52,7 +52,7 @@ def _as_json(solved: Solved, options: argparse.Namespace) -> str:
     }
     if not math.isfinite(fields["true_residual"]):
         fields["true_residual"] = None
-    sizes = {"n": solved.n, "nnz": solved.nnz, "ranks": solved.ranks}
+    sizes = {"n": solved.n, "nnz": solved.nnz, "block_size": options.block_size, "ranks": solved.ranks}
     origin = solved.origin
     system = {"pc": options.pc, "scaling": "none", "variable": origin.variable, "rhs": options.rhs}
     system |= {"rhs_source": origin.b, "unused_rhs": origin.unused_rhs}
@@ -72,13 +72,14 @@ def _as_text(solved: Solved, options: argparse.Namespace) -> str:
     result, origin = solved.result, solved.origin
     variable = f" ({origin.variable})" if origin.variable else ""
     chosen = f" ({result.preconditioner})" if options.pc == "own-auto" else ""
+    blocks = f" in blocks of {options.block_size}" if options.block_size > 1 else ""
     zero = "" if solved.b_norm else ", which is zero"
     unused = (
         f"; the file has its own ({origin.unused_rhs}), which --rhs own uses" if origin.unused_rhs else ""
     )
     work = (result.matvecs, "product"), (result.reductions, "reduction"), (result.restarts, "restart")
     return (
-        f"{options.file.name}{variable}: {_counted(solved.n, 'row')}, {_counted(solved.nnz, 'nonzero')}, "
+        f"{options.file.name}{variable}: {_counted(solved.n, 'row')}{blocks}, {_counted(solved.nnz, 'nonzero')}, "
         f"{_counted(solved.ranks, 'rank')}, preconditioner {options.pc}{chosen}, scaling none\n"
         f"b = {origin.b}{zero}{unused}\n"
         f"{LABELS[result.method]} {_outcome(result)}, true residual {result.true_residual:.2e}\n"

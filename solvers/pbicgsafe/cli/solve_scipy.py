@@ -36,7 +36,8 @@ def solve_file(options: argparse.Namespace, settings: dict[str, Any]) -> Solved:
         build = {"jacobi": _jacobi, "ilu": _ilu}.get(options.pc)
         try:
             M = build(A) if build else OWN_PRECONDITIONERS.get(options.pc)
-            result = pbicgsafe.solve(A, b, M=M, monitor=monitor, **settings)
+            matrix = A.tobsr((options.block_size,) * 2) if options.block_size > 1 else A
+            result = pbicgsafe.solve(matrix, b, M=M, monitor=monitor, **settings)
         except (NotFinite, UnfitPreconditioner) as error:
             raise UserError(str(error)) from None
     return Solved(result, A.shape[0], A.nnz, 1, b_norm, origin)

@@ -1,6 +1,6 @@
 """Readers for matrix and vector files. A file is read rightly or refused in one line."""
 
-from .checks import require_real
+from .checks import require_real, require_whole_blocks
 from .contents import System
 from .errors import MatrixFileError, file_error
 from .paths import SUFFIXES, files_read
@@ -17,4 +17,5 @@ __all__ = [
     "read_system",
     "read_vector",
     "require_real",
+    "require_whole_blocks",
 ]

@@ -107,6 +107,11 @@ def require_real(array: Array, path: str | os.PathLike[str]) -> None:
         raise file_error(path, f"the {what} is complex, but PETSc is built for real numbers")
 
 
+def require_whole_blocks(rows: int, block_size: int, path: str | os.PathLike[str]) -> None:
+    if rows % block_size:
+        raise file_error(path, f"its {rows:,} rows do not divide into blocks of {block_size}")
+
+
 def first(flags: np.ndarray) -> int | None:
     """The position of the first true flag."""
     return int(flags.argmax()) if flags.any() else None

@@ -20,7 +20,7 @@ from pbicgsafe_bench.project import published
 
 RIGHT_HAND_SIDES = ("ones", "own", "random")
 GENERATED = "generated"
-READER_KEYS = ("variable", "layout", "base", "rhs_variable")
+READER_KEYS = ("variable", "layout", "base", "rhs_variable", "block_size")
 _GENERATOR_KEYS = ("grid", "peclet", "flow", "rows")
 _COLLECTION_NAME = re.compile(r"(?:(\w[\w+-]*)/)?(\w[\w.+-]*)", re.ASCII)
 
@@ -96,6 +96,7 @@ def _matrix(entry: dict[str, Any], config: dict[str, Any]) -> Matrix:
     paper_name = None
     if "generator" in entry:
         name, source = _generated(entry)
+        source |= {key: entry[key] for key in entry.keys() & {"block_size"}}
     elif stray := [key for key in _GENERATOR_KEYS if key in entry]:
         raise UserError(f"`{stray[0]}` belongs with `generator`, not with `source`")
     else:

@@ -78,7 +78,9 @@ def load(job: Job, protocol: dict[str, Any] | None = None, place: int = 0) -> Pr
     given, subject = _right_hand_side(folder, matrix, protocol), records.subject(matrix)
     if matrix.get("complex") or (given is not None and np.iscomplexobj(given)):
         return _on_scipy(store.load_rows(folder), given, protocol["scaling"], subject)
-    A = assemble(matrix["n"], lambda first, last: store.load_rows(folder, first, last))
+    A = assemble(
+        matrix["n"], lambda first, last: store.load_rows(folder, first, last), matrix.get("block_size", 1)
+    )
     b = times_ones(A)
     if given is not None:
         b.array = given[slice(*A.getOwnershipRange())]

@@ -21,6 +21,11 @@ class Problem:
 
     is_complex = False
 
+    @property
+    def in_blocks(self) -> Any:
+        """A as our solvers and preconditioners take it: with its block size, if it has one."""
+        return self.A
+
     def entries(self, x: Any) -> np.ndarray:
         """This rank's, of a Vec or of an array."""
         return x.array_r.copy() if isinstance(x, PETSc.Vec) else x
@@ -45,13 +50,13 @@ class Problem:
         return self
 
 
-def assemble(n: int, rows: Callable[[int, int], scipy.sparse.csr_array]) -> Any:
+def assemble(n: int, rows: Callable[[int, int], scipy.sparse.csr_array], block_size: int = 1) -> Any:
     """An AIJ matrix on all ranks, each of which asks `rows(first, last)` for its own."""
     rank, size = PETSc.COMM_WORLD.rank, PETSc.COMM_WORLD.size
-    first, last = n * rank // size, n * (rank + 1) // size
+    first, last = (n // block_size * each // size * block_size for each in (rank, rank + 1))
     block = rows(first, last)
     indptr, indices = (array.astype(PETSc.IntType, copy=False) for array in (block.indptr, block.indices))
-    return PETSc.Mat().createAIJ(((last - first, n),) * 2, csr=(indptr, indices, block.data))
+    return PETSc.Mat().createAIJ(((last - first, n),) * 2, block_size, csr=(indptr, indices, block.data))
 
 
 def times_ones(A: Any) -> Any:

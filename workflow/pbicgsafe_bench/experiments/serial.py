@@ -32,6 +32,11 @@ class SerialProblem:
     def is_complex(self) -> bool:
         return self.b.dtype.kind == "c"
 
+    @cached_property
+    def in_blocks(self) -> Any:
+        size = self.subject.get("block_size", 1)
+        return self.A.tobsr((size, size)).sorted_indices() if size > 1 else self.A
+
     def entries(self, x: np.ndarray) -> np.ndarray:
         return x
 
@@ -63,5 +68,5 @@ class SerialProblem:
     def _on_petsc(self) -> Any:
         from pbicgsafe_bench.experiments import problem  # late, as it starts MPI
 
-        A = problem.assemble(self.A.shape[0], lambda *rows: self.A)
+        A = problem.assemble(self.A.shape[0], lambda *rows: self.A, self.subject.get("block_size", 1))
         return problem.Problem(A, A.createVecLeft(), self.subject).posed(self.b)

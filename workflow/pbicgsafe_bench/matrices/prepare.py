@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pbicgsafe.errors import UserError
-from pbicgsafe.io import MatrixFileError, read_matrix, read_system
+from pbicgsafe.io import MatrixFileError, read_matrix, read_system, require_whole_blocks
 from pbicgsafe_bench import records
 from pbicgsafe_bench.job import Job, progress, warn
 from pbicgsafe_bench.matrices import collection, download, locate, store
@@ -110,12 +110,15 @@ def failure(error: Exception) -> dict[str, Any]:
 
 def run(job: Job) -> None:
     settings = job.settings
-    identity = identify(settings)
+    identity, block_size = identify(settings), settings["source"].get("block_size", 1)
     if kept := _outlives_its_files(job):
-        job.write("matrix", **{key: kept[key] for key in kept.keys() - {"kind", "settings"}} | identity)
+        require_whole_blocks(kept["n"], block_size, settings["name"])  # an error leaves the record as it is
+        facts = {key: kept[key] for key in kept.keys() - {"kind", "settings"}}
+        job.write("matrix", **facts | identity | {"block_size": block_size})
         return
     try:
         found = obtain(settings)
+        require_whole_blocks(found["matrix"].shape[0], block_size, found.get("file", settings["name"]))
     except (UserError, MemoryError) as error:
         job.write("matrix", **identity, **failure(error))
         return
@@ -127,6 +130,7 @@ def run(job: Job) -> None:
         sha256=store.save(job.output(".json").parent, matrix, rhs),
         n=matrix.shape[0],
         nnz=matrix.nnz,
+        block_size=block_size,
         complex=matrix.dtype.kind == "c",
         symmetric=(matrix != matrix.T).nnz == 0,
         field=(found.get("kind") or "").removesuffix(" problem"),

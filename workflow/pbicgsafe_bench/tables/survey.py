@@ -10,6 +10,7 @@ from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label
 _HEADINGS = {
     "none": "No preconditioner",
     "jacobi": "Jacobi",
+    "block-jacobi": "Block Jacobi",
     "ilu": "ILU(0)",
     "ilut": "ILUT",
     "auto": 'M="auto"',

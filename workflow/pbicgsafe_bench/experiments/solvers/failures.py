@@ -18,7 +18,7 @@ def last_line(error: BaseException) -> str:
     """Of the exception that began it, as PETSc wraps those of a Python KSP in its own."""
     while type(error).__module__.startswith("petsc4py"):
         if not (inner := error.__cause__ or error.__context__):
-            return petsc_cause(error)  # type: ignore[arg-type]
+            return petsc_cause(error)
         error = inner
     return " ".join(f"{type(error).__name__}: {error}".split()).removesuffix(":")[:300]
 

@@ -12,7 +12,7 @@ def kept(task: Task) -> Solver:
     given = {name: task.protocol[name] for name in SETTINGS if name in task.protocol}
     instruments = Instruments(**task.hooks, convert_first="pipeline" not in given)
     settings = {"pipeline": True, "threads": 1} | given | task.solver["options"]
-    return Solver(task.problem.A, task.M, task.solver["name"], instruments=instruments, **settings)
+    return Solver(task.problem.in_blocks, task.M, task.solver["name"], instruments=instruments, **settings)
 
 
 def solve(task: Task) -> Result:

@@ -34,16 +34,16 @@ def _library(task: Task) -> str | None:
 
 
 def _ours(name: str, A: Any) -> Any:
-    return pbicgsafe.Jacobi(A) if name == "jacobi" else pbicgsafe.ILU(A, DROP if name == "ilut" else None)
+    if make := {"jacobi": pbicgsafe.Jacobi, "block-jacobi": pbicgsafe.BlockJacobi}.get(name):
+        return make(A)
+    return pbicgsafe.ILU(A, DROP if name == "ilut" else None)
 
 
 def _users(task: Task) -> tuple[LinearOperator, float | None]:
     """With its entries, if it tells them."""
-    place, options, A = (
-        task.preconditioner["name"],
-        task.preconditioner["options"],
-        SerialProblem.of(task.problem).A,
-    )
+    place, options = task.preconditioner["name"], task.preconditioner["options"]
+    problem = SerialProblem.of(task.problem)
+    A = problem.A
     make = users.function(place)
     try:
         inspect.signature(make).bind(A, **options)
@@ -53,7 +53,7 @@ def _users(task: Task) -> tuple[LinearOperator, float | None]:
     if hasattr(made, "matvec") or isinstance(made, np.ndarray) or scipy.sparse.issparse(made):
         M = aslinearoperator(made)
     elif callable(apply := getattr(made, "solve", made)):
-        M = LinearOperator(A.shape, apply, dtype=SerialProblem.of(task.problem).b.dtype)
+        M = LinearOperator(A.shape, apply, dtype=problem.b.dtype)
     else:
         raise TypeError(f"{place} must return an operator, but returned {type(made).__name__}")
     if M.shape != A.shape:
@@ -65,9 +65,9 @@ def _without_petsc(task: Task, library: str | None) -> tuple[Any, Callable[[], f
     """M, and a function for the entries that it stores."""
     name = task.preconditioner["name"]
     if library == OURS and task.solver["library"] == OURS:
-        return name, lambda: None if name == "auto" else _ours(name, task.problem.A).nnz
+        return name, lambda: None if name == "auto" else _ours(name, task.problem.in_blocks).nnz
     if library == OURS:
-        M = _ours(name, SerialProblem.of(task.problem).A)
+        M = _ours(name, SerialProblem.of(task.problem).in_blocks)
         return M, lambda: M.nnz
     M, entries = _users(task) if library == PYTHON else (None, None)
     return M, lambda: entries
@@ -128,7 +128,7 @@ def measured(task: Task) -> dict[str, float | None]:
         began = perf_counter()
         with _building(task) as (ready, count, _):
             if isinstance(ready.M, str):
-                pbicgsafe.Solver(ready.problem.A, ready.M, threads=1).close()
+                pbicgsafe.Solver(ready.problem.in_blocks, ready.M, threads=1).close()
             seconds.append(perf_counter() - began)
             entries = count()
     if not seconds:
