@@ -4,6 +4,7 @@ import json
 import os
 import tempfile
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import scipy.sparse
@@ -35,6 +36,12 @@ def find(full_name: str) -> Path | None:
         return None
 
 
+def cases(full_names: tuple[str, ...]) -> list[dict[str, Any]]:
+    """The name and the path of each that can be had."""
+    paths = {name.split("/")[1]: find(name) for name in full_names}
+    return [{"name": name, "path": str(path)} for name, path in paths.items() if path]
+
+
 def matrix(full_name: str) -> scipy.sparse.csr_array | None:
     path = find(full_name)
     return read_matrix(path) if path else None
@@ -53,6 +60,12 @@ def on_ranks(module: str, ranks: int, *arguments: str) -> Any:
 def ratios(ours: dict[str, Any], theirs: dict[str, Any]) -> list[float]:
     """Round by round, as the two ran close together in each."""
     return [one / other for one, other in zip(ours["seconds"], theirs["seconds"], strict=True)]
+
+
+def spread(values: list[float], form: str = ".2f", unit: float = 1) -> str:
+    return "{} [{}–{}]".format(
+        *(format(value / unit, form) for value in (median(values), min(values), max(values)))
+    )
 
 
 def publish(name: str, settings: dict[str, Any], tables: list[Table], **data: Any) -> None:

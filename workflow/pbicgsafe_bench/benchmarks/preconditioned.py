@@ -35,17 +35,12 @@ LONG_ROWS = ("FEMLAB/poisson3Da", "Simon/raefsky1")
 """Those with 25 entries or more in a row, and a full diagonal."""
 
 
-def _cases(names: tuple[str, ...]) -> list[dict[str, Any]]:
-    paths = {name.split("/")[1]: common.find(name) for name in names}
-    return [{"name": name, "path": str(path)} for name, path in paths.items() if path]
-
-
 def set_ups() -> dict[str, list[float]]:
-    return common.on_ranks("factoring_ranks", 1, json.dumps(_cases(LONG_ROWS)))
+    return common.on_ranks("factoring_ranks", 1, json.dumps(common.cases(LONG_ROWS)))
 
 
 def measure(rank_counts: list[int]) -> list[dict[str, Any]]:
-    cases = [STENCIL, *_cases(MATRICES)]
+    cases = [STENCIL, *common.cases(MATRICES)]
     results = []
     for ranks in rank_counts:
         if kinds := [kind for kind, count in COLUMNS if count == ranks]:

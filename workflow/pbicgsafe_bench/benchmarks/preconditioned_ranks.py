@@ -55,7 +55,7 @@ def _with_our_own(problem: Problem, pc: str) -> tuple[Any, int]:
     return result.x, result.iterations
 
 
-def _pair(comm: Any, problem: Problem, kind: str) -> dict[str, Any]:
+def pair(comm: Any, problem: Problem, kind: str, fewest: int = FEWEST_ROUNDS) -> dict[str, Any]:
     """The peer's residual is checked off the clock.
 
     `kind` is such as own-ilu for our preconditioner, ksp-ilu for our KSP, or both-ilu for the one in the other.
@@ -75,7 +75,7 @@ def _pair(comm: Any, problem: Problem, kind: str) -> dict[str, Any]:
             found[name] = {"solved": False}
     if all(each["solved"] for each in found.values()):
         gc.freeze()
-        rounds = max(FEWEST_ROUNDS, min(MOST_ROUNDS, int(SECONDS / seconds / 2)))
+        rounds = max(fewest, min(MOST_ROUNDS, int(SECONDS / seconds / 2)))
         timed = interleaved(comm, {name: partial(_dropping, call) for name, call in calls.items()}, rounds)
         for name in calls:
             found[name]["seconds"] = [each for each, _ in timed[name]]
@@ -86,15 +86,19 @@ def _dropping(call: Any) -> None:
     call()[0].destroy()
 
 
+def with_random_solution(problem: Problem) -> Problem:
+    x = problem.A.createVecRight()
+    x.array = np.random.default_rng(0).uniform(0.5, 1.5, x.getSize())[slice(*x.getOwnershipRange())]
+    problem.A.mult(x, problem.b)
+    return problem
+
+
 def main(cases: list[dict[str, Any]], kinds: list[str], ranks: int, output: Path) -> None:
     comm, results = settle(ranks)[0], []
     for case in cases:
-        problem = load(case)
-        x = problem.A.createVecRight()
-        x.array = np.random.default_rng(0).uniform(0.5, 1.5, x.getSize())[slice(*x.getOwnershipRange())]
-        problem.A.mult(x, problem.b)
+        problem = with_random_solution(load(case))
         results.append(
-            {"name": case["name"], "ranks": ranks} | {kind: _pair(comm, problem, kind) for kind in kinds}
+            {"name": case["name"], "ranks": ranks} | {kind: pair(comm, problem, kind) for kind in kinds}
         )
     if comm.rank == 0:
         output.write_text(json.dumps(results))

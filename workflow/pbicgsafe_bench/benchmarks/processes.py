@@ -51,14 +51,17 @@ def _first_solve(library: Path) -> float:
         return float(_printed(_FIRST, library, NUMBA_CACHE_DIR=cache))
 
 
-def first_solve(revision: str) -> dict[str, list[float]]:
-    """The import and a solve of 10,000 rows with an empty kernel cache, over the same at a revision in git."""
+def first_solve(revision: str | None) -> dict[str, list[float]]:
+    """The import and a solve of 10,000 rows with an empty kernel cache: in seconds, or over a revision in git."""
+    print("Timing the first solve ...", flush=True)
+    if revision is None:
+        seconds = [_first_solve(LIBRARY) for _ in range(ROUNDS)]
+        return {"The first solve with an empty kernel cache, in seconds": seconds}
     try:
         archive = subprocess.run(["git", "archive", revision], cwd=LIBRARY, capture_output=True, check=True)
     except (OSError, subprocess.CalledProcessError):
         print(f"Leaving out the first solve: it needs revision {revision}, from a git clone.")
         return {}
-    print("Timing the first solve ...", flush=True)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)  # absent before Python 3.11.4
         files.extractall(folder)

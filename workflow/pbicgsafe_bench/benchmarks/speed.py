@@ -8,7 +8,7 @@ from typing import Any
 import psutil
 
 from pbicgsafe.names import METHODS
-from pbicgsafe_bench.benchmarks import common, preconditioned, processes, reader
+from pbicgsafe_bench.benchmarks import common, kinds, preconditioned, processes, reader
 from pbicgsafe_bench.methods import LABELS, OWN, PETSC_PEERS, SCIPY_PEER
 from pbicgsafe_bench.stack.cores import usable_cores
 
@@ -40,8 +40,7 @@ COMPARISONS = [
         for name in ("stencil-108", "varied-108", "epb3", "poisson3Da", "sherman3", "utm5940")
     ),
 ]
-PARTS = ("small", "preconditioned", "factoring", "repeated", "first", "threads", "reader")
-FIRST_RELEASE = "c611433"
+PARTS = ("small", "preconditioned", "factoring", *kinds.PARTS, "repeated", "first", "threads", "reader")
 
 
 def _measure(name: str, rank_counts: list[int]) -> list[Measured]:
@@ -58,12 +57,6 @@ def _measure(name: str, rank_counts: list[int]) -> list[Measured]:
         print(f"Timing {name} on {ranks} rank{'s' * (ranks > 1)} ...", flush=True)
         found.append(common.on_ranks("speed_ranks", ranks, json.dumps(case)))
     return found
-
-
-def _spread(values: list[float], form: str, unit: float = 1) -> str:
-    return "{} [{}–{}]".format(
-        *(format(value / unit, form) for value in (median(values), min(values), max(values)))
-    )
 
 
 def _fastest_peer(timed: dict[str, Measured]) -> str | None:
@@ -93,7 +86,9 @@ def _per_iteration(results: list[Measured]) -> tuple[list[str], list[list[str]]]
     body = [
         [LABELS[method]]
         + [
-            _spread(timed["seconds"], ",.0f", 1e-6) if (timed := each["per_iteration"].get(method)) else ""
+            common.spread(timed["seconds"], ",.0f", 1e-6)
+            if (timed := each["per_iteration"].get(method))
+            else ""
             for each in results
         ]
         for method in (*METHODS, *PEERS)
@@ -108,7 +103,7 @@ def _to_solution(results: list[Measured]) -> list[list[str]]:
     for each in results:
         for method, timed in each.get("to_solution", {}).items():
             cells = each["name"], each["ranks"], LABELS[method], timed["status"], timed["iterations"]
-            body.append([*map(str, cells), _spread(timed["seconds"], ",.0f", 1e-3)])
+            body.append([*map(str, cells), common.spread(timed["seconds"], ",.0f", 1e-3)])
     return body
 
 
@@ -116,9 +111,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*CASES, *PARTS], default=[*CASES, *PARTS])
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
-    parser.add_argument(
-        "--against", default=FIRST_RELEASE, help="the revision to compare the first solve with"
-    )
+    parser.add_argument("--against", help="a revision in git to compare the first solve with")
     options = parser.parse_args()
     counts, only = [ranks for ranks in options.ranks if ranks <= usable_cores()], options.only
     results = [each for name in CASES if name in only for each in _measure(name, counts)]
@@ -130,6 +123,7 @@ def main() -> None:
     if "preconditioned" in only:
         print("Timing preconditioned solves ...", flush=True)
         solves = preconditioned.measure(counts)
+    by_kind = {part: kinds.measure(part, counts) for part in kinds.PARTS if part in only}
     if "repeated" in only:
         print("Timing repeated solves ...", flush=True)
         lines |= common.on_ranks("repeated_ranks", 1)
@@ -141,8 +135,9 @@ def main() -> None:
     how = "Measured: the median [range] of interleaved rounds."
     if results:
         how += f" PETSc's BLAS: {', '.join(results[0]['stack']['blas']) or 'not a tuned one'}."
-    body = [[measure, _spread(ratios, ".2f")] for measure, ratios in lines.items()]
-    tables = [("The default method", how, ["Measure", "Ratio"], body), preconditioned.table(solves)]
+    body = [[measure, common.spread(ratios)] for measure, ratios in lines.items()]
+    tables = [("The default method", how, ["Measure", "Figure"], body), preconditioned.table(solves)]
+    tables += [kinds.table(*each) for each in by_kind.items()]
     for ranks in counts:
         on_these = _per_iteration([each for each in results if each["ranks"] == ranks])
         tables.append(
@@ -153,7 +148,14 @@ def main() -> None:
         ("Time to a true residual of 1e-8", "Measured, set-up included.", header, _to_solution(results))
     )
     common.publish(
-        "speed", vars(options), tables, results=results, ratios=lines, preconditioned=solves, reader=read
+        "speed",
+        vars(options),
+        tables,
+        results=results,
+        ratios=lines,
+        preconditioned=solves,
+        reader=read,
+        kinds=by_kind,
     )
 
 
