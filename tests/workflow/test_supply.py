@@ -134,11 +134,6 @@ def test_a_prepared_matrix_outlives_its_file(tmp_path):
     source.unlink()
     project.run("fetch", "--forcerun", "prepare_matrix")
     assert project.record("matrices/prepared/flow/matrix.json")["n"] == 81
-    project.configure(matrices=[{"source": "Lab/flow", "block_size": 2}])
-    assert "81 rows do not divide into blocks of 2" in project.run("fetch", fails=True)
-    project.configure(matrices=[{"source": "Lab/flow", "block_size": 3}])
-    project.run("fetch")
-    assert project.record("matrices/prepared/flow/matrix.json")["block_size"] == 3
 
 
 def test_a_new_matrix_reaches_a_table_that_exists(tmp_path):

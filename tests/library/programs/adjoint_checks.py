@@ -91,7 +91,7 @@ def check_an_operator_with_no_transpose_is_named():
     lacking = PETSc.PC().createPython(OneWay())
     for solver, name in (
         (pbicgsafe.Solver(to_shell(mat)), "Matrix type python"),
-        (pbicgsafe.Solver(mat, lacking), "applyTranspose"),
+        (pbicgsafe.Solver(mat, lacking), "PC of type python"),
     ):
         with pytest.raises(NoTranspose, match=f"has no transpose. PETSc says: .*{name}"):
             solver.solve(to_vec(B, mat), trans="T")

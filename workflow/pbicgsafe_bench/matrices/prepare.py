@@ -112,9 +112,7 @@ def run(job: Job) -> None:
     settings = job.settings
     identity, block_size = identify(settings), settings["source"].get("block_size", 1)
     if kept := _outlives_its_files(job):
-        require_whole_blocks(kept["n"], block_size, settings["name"])  # an error leaves the record as it is
-        facts = {key: kept[key] for key in kept.keys() - {"kind", "settings"}}
-        job.write("matrix", **facts | identity | {"block_size": block_size})
+        job.write("matrix", **{key: kept[key] for key in kept.keys() - {"kind", "settings"}} | identity)
         return
     try:
         found = obtain(settings)
