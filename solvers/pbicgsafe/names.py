@@ -25,6 +25,8 @@ BLOCK_SIZES = range(2, 9)
 PRECONDITIONERS = ("jacobi", "block-jacobi", "ilu", "ilut", "auto")
 OWN_PRECONDITIONERS = {f"own-{name}": name for name in PRECONDITIONERS}
 """What the command line and the workflow call ours. There, the plain names are SciPy's and PETSc's."""
+ONLY_OURS = ("block-jacobi", "ilut", "auto")
+"""Of those, the ones whose plain names are free."""
 DROP = 1e-4
 """The drop tolerance of "ilut"."""
 SWITCH = {

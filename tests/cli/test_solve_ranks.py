@@ -36,7 +36,7 @@ def test_two_ranks_give_one_answer(pc):
 def test_a_block_size(ranks):
     """49 cells do not share out evenly, and no entry of the diagonal could be a pivot."""
     scipy.io.mmwrite("cells.mtx", coupled(3).tocsr())
-    for pc in ("own-ilu", "own-block-jacobi"):
+    for pc in ("own-ilu", "block-jacobi"):
         finished = run(ranks, *SOLVE, "cells.mtx", "--block-size", "3", "--pc", pc, "--json")
         assert (finished.returncode, finished.stderr) == (0, "")
         fields = json.loads(finished.stdout)

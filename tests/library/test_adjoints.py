@@ -1,5 +1,7 @@
 """Solves with the transpose of A, and with its conjugate transpose."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -56,11 +58,22 @@ def test_factors_with_blocks_or_permutations(M):
         assert result.iterations <= 1.3 * plain.iterations + 1 and result.permuted == plain.permuted
 
 
+@pytest.mark.parametrize("A", [general()[0], general(side=5)[0], coupled(3)])
+def test_a_pickle_holds_no_transpose_and_may_be_read_only(A):
+    M, b, buffers = ILU(A), random_vector(A.shape[0]), []
+    size, expected = len(pickle.dumps(M)), (M @ b, M.H @ b)
+    assert len(pickle.dumps(M)) == size and b"Pattern" not in pickle.dumps(M)
+    stream = pickle.dumps(M, 5, buffer_callback=buffers.append)
+    copy = pickle.loads(stream, buffers=[bytes(each.raw()) for each in buffers])
+    assert_array_equal((copy @ b, copy.H @ b), expected)
+
+
 def test_nothing_is_factored_again(monkeypatch):
     A, b = general()
     solver = Solver(A, "ilu")
     monkeypatch.setattr(Factors, "entries", None)
-    assert solver.solve(b, trans="T").converged
+    assert solver.solve(b, trans="T").converged and solver.solve(1j * b, trans="H").converged
+    assert solver.solve(b).x.dtype == float
     with pytest.raises(TypeError):
         solver.update(A)
 

@@ -40,7 +40,6 @@ PAPER_FOUR = ("p-bicgsafe", "ssbicgsafe2", "bicgstab", "p-bicgstab")
 REPLACEMENT = "p-bicgsafe-rr"
 FORMS = {OWN_PIPELINED: {"pipeline": True}, OWN_FLEXIBLE: {"pipeline": False}}
 OURS, PETSC, SCIPY, PYTHON = "pbicgsafe", "petsc", "scipy", "python"
-ONLY_OURS = ("block-jacobi", "ilut", "auto")
 PRECONDITIONERS = (
     "none",
     "jacobi",
@@ -49,7 +48,7 @@ PRECONDITIONERS = (
     "bjacobi",
     "asm",
     "gamg",
-    *ONLY_OURS,
+    *names.ONLY_OURS,
     *names.OWN_PRECONDITIONERS,
 )
 """Those that go by their bare names."""
@@ -83,7 +82,7 @@ def peer(method: str, custom: dict[str, Peer]) -> Peer | None:
 
 def preconditioner(name: str) -> Peer:
     """One that goes by its name."""
-    ours = name if name in ONLY_OURS else names.OWN_PRECONDITIONERS.get(name)
+    ours = name if name in names.ONLY_OURS else names.OWN_PRECONDITIONERS.get(name)
     library = OURS if ours else None if name == "none" else PETSC
     return {"library": library, "name": ours or name, "options": {}, "label": name}
 

@@ -17,6 +17,7 @@ from pbicgsafe.names import (
     DEFAULT_METHOD,
     METHODS,
     MOST_SHADOW_VECTORS,
+    ONLY_OURS,
     OWN_PRECONDITIONERS,
     PRODUCTS,
     REPLACE_EVERY,
@@ -38,6 +39,11 @@ def _refuse(parser: argparse.ArgumentParser, message: str) -> NoReturn:
     if _is_first_rank():
         parser.exit(2, f"pbicgsafe: {message}\n")
     parser.exit(0)
+
+
+def _preconditioner(text: str) -> str:
+    """A name that only we have needs no prefix."""
+    return f"own-{name}" if (name := text.lower()) in ONLY_OURS else name
 
 
 def _method(text: str) -> str:
@@ -102,7 +108,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--maxiter", type=_number(0, whole=True), default=10_000, help="the most iterations (default: 10000)")
     add(
         "--pc",
-        type=str.lower,
+        type=_preconditioner,
         default="none",
         help="the right preconditioner: none (the default); own-auto, which chooses among our own-ilu, "
         "own-ilut and own-jacobi; own-block-jacobi; jacobi, ilu, or with PETSc any of its PC types",

@@ -1,5 +1,6 @@
 """SciPy's sparse matrices, dense arrays and linear operators."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -147,7 +148,9 @@ class ScipySystem(System):
         """Whether the last b or x0 was complex."""
 
     def update(self, A: Any, M: Any = KEPT) -> None:
-        M = self.given[1] if M is KEPT else M
+        self._take(A, self.given[1] if M is KEPT else M, _own)
+
+    def _take(self, A: Any, M: Any, make_ours: Callable[[_Read, Operator | None, Recipe], Any]) -> None:
         matrix = square(A, "A")
         inverse = _preconditioner(M, A, matrix)
         name = inverse if isinstance(inverse, str) else None
@@ -164,7 +167,7 @@ class ScipySystem(System):
             if theirs is None
             else _operator(_read(theirs, "M", earlier.M), earlier.M, dtype, "auto", single)
         )
-        recipe, ours = self.ladder.build(name, partial(_own, read, earlier.M))
+        recipe, ours = self.ladder.build(name, partial(make_ours, read, earlier.M))
         if fixed:
             recipe, ours = fixed.recipe, fixed.part
         self.plain = self._side(A, read, made or ours, earlier.A, dtype, single)
@@ -222,5 +225,5 @@ class ScipySystem(System):
             self.complex_vectors |= x0.dtype.kind == "c"
             x0 = x0 if np.count_nonzero(x0[:1]) or x0.any() else None
         if (self.complex_vectors or self.complex_matrices) != (self.dtype is COMPLEX):
-            self.read_again()
+            self._take(*self.given, lambda *unused: self._ours)  # ours serve vectors of either type
         return b, x0

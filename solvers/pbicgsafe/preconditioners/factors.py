@@ -12,7 +12,7 @@ import scipy.sparse
 
 from pbicgsafe.engine.compiler import Array, Compiled
 from pbicgsafe.errors import ZeroPivot
-from pbicgsafe.storage.pattern import Pattern
+from pbicgsafe.storage.pattern import Form, Pattern
 
 _ONE = np.uint64(1)
 ROUNDING = 4 * float(np.finfo(np.float64).eps)
@@ -99,6 +99,14 @@ class Factors:
         if row < pattern.n:
             raise NoDiagonal(self.fault(row, "has no diagonal entry"))
         self.lower, self.upper = lists[0, :lower], lists[1, :upper]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("pattern", "transposed")}
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """A pickle holds only its arrays."""
+        return Pattern(self.indptr, self.indices, form=Form(self.block, grouped=self.block > 1))
 
     def entries(self, values: Array) -> Array:
         entries, work = np.empty(len(values), values.dtype), np.zeros(self.n, values.dtype)

@@ -20,6 +20,8 @@ from pbicgsafe.storage.pattern import Pattern
 
 REPAID_AFTER = 6
 """Iterations. Sorting into levels costs about as many solves by rows, and halves the two of each iteration."""
+BLOCKS_FILL = 3.0
+"""Numbers in the blocks per entry. Beyond it, factors by blocks cost more than they gain, unless they must pivot."""
 INSTEAD = "Try Jacobi, or an ILU that pivots: M='ilut', or SciPy's spilu."
 IF_SINGULAR = "The matrix is singular, or on several ranks this rank's block is. Try Jacobi, or fewer ranks."
 
@@ -183,26 +185,29 @@ def by_blocks(kind: type[BlockILU], earlier: Any, pattern: Pattern, values: Arra
     return Staged(kind(pattern, values, first_row))
 
 
+def _by_entries(earlier: Any, pattern: Pattern, values: Array, first_row: int, order: Array | None) -> Staged:
+    if _is_for(earlier, ILU, pattern, values) and earlier.has_order(order):
+        return Staged(earlier, earlier.entries(values))
+    return Staged(ILU(pattern, values, first_row, order))
+
+
 def staged(earlier: Any, pattern: Pattern, values: Array, first_row: int) -> Staged:
     """By blocks, else by entries, else with the rows permuted. Earlier values have no say in that."""
-    if pattern.form.block > 1:
+    if (block := pattern.form.block) > 1:
+        if len(regrouping.grouped(pattern).indices) * block**2 > BLOCKS_FILL * len(values):
+            with contextlib.suppress(ZeroPivot):
+                return _by_entries(earlier, pattern, values, first_row, None)
         with contextlib.suppress(ZeroPivot):
             return by_blocks(BlockILU, earlier, pattern, values, first_row)
         pattern, values = regrouping.ungrouped(pattern, values, getattr(earlier, "pattern", None))
-
-    def factor(order: Array | None) -> Staged:
-        if _is_for(earlier, ILU, pattern, values) and earlier.has_order(order):
-            return Staged(earlier, earlier.entries(values))
-        return Staged(ILU(pattern, values, first_row, order))
-
     try:
-        return factor(None)
+        return _by_entries(earlier, pattern, values, first_row, None)
     except ZeroPivot as failure:
         if (order := matching.best_order(pattern, values)) is None:
             raise ZeroPivot(
                 f"{failure}, and no order of the rows fills the diagonal. {IF_SINGULAR}"
             ) from None
         try:
-            return factor(order)
+            return _by_entries(earlier, pattern, values, first_row, order)
         except ZeroPivot:
             raise ZeroPivot(f"{failure}, and permuting the rows did not help. {INSTEAD}") from None

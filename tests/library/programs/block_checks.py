@@ -126,5 +126,15 @@ def check_a_pipelined_solve_is_polled():
     assert result.converged and result.progress == ("polled" if WORLD.size > 1 else "none")
 
 
+def check_nearly_empty_blocks_are_factored_only_to_pivot():
+    cells = convection(7)
+    for within, by_blocks in ((np.eye(4), False), (np.eye(4)[::-1], True)):
+        A = scipy.sparse.kron(cells, within, format="csr")
+        mat, b = to_mat(A, block=4), random_vector(A.shape[0])
+        assert (pbicgsafe.ILU(mat).nnz > A.nnz) == by_blocks
+        result = pbicgsafe.solve(mat, to_vec(b, mat), M="ilu")
+        assert residual(A, b, gathered(result.x)) <= 1e-8 and not result.permuted
+
+
 if __name__ == "__main__":
     main(globals())

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pbicgsafe.errors import UserError
-from pbicgsafe.names import METHODS
+from pbicgsafe.names import METHODS, ONLY_OURS
 from pbicgsafe_bench import methods as known
 from pbicgsafe_bench import users_files
 from pbicgsafe_bench.config import names, schema
@@ -116,7 +116,7 @@ def preconditioner(entry: str | dict[str, Any]) -> Peer:
         return known.preconditioner(entry)
     if _one_of(entry, "pc", "python") == "python":
         found, plain = _of_a_file(entry["python"], entry.get("options", {})), entry["python"]
-    elif (plain := entry["pc"].lower()) in ("none", *known.ONLY_OURS) or plain.startswith("own-"):
+    elif (plain := entry["pc"].lower()) in ("none", *ONLY_OURS) or plain.startswith("own-"):
         if entry.get("options"):
             raise ValueError(f"{plain} takes no options")
         found = preconditioner(plain)

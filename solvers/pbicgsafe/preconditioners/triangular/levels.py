@@ -116,6 +116,7 @@ def store(factors: Factors, dtype: np.dtype) -> Stored:
     steps = order.steps, order.slices, order.singles
 
     def fill(entries: Array, back: bool = False) -> Array:
+        entries = np.require(entries, requirements="W")  # Numba asks that of it, whichever way they go
         matrix = factors.indptr, factors.indices, factors.diagonal, entries
         _lay_out(*matrix, *steps, order.lower_steps, order.sliced, columns, values, scales, back)
         return entries
