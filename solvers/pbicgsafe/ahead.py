@@ -45,18 +45,18 @@ def _for_several_ranks(A: scipy.sparse.csr_array) -> None:
 
 
 def compile_kernels() -> None:
-    """Every method for real systems, and the default for complex ones. It loads neither PETSc nor MPI."""
+    """Every method for real systems and the default for complex ones, with no blocks. It loads no PETSc or MPI."""
     stencil = _band(_SHORT, 8)
     for method, product in itertools.product(METHODS, ("diagonals", "ell")):  # CSR's passes are those of ELL
         _solve(stencil, method=method, product=product, replace_every=2, pipeline=True, M=stencil / 36)
         _solve(stencil, method=method, product=product, replace_every=2, pipeline=False)
-    for M, A in (("ilu", stencil), ("jacobi", stencil), ("jacobi", 1j * stencil)):
-        _solve(A, M=M)
-    for A, convert_first in itertools.product((_band(_SHORT, 2), 1j * stencil), (False, True)):
-        _solve(A, convert_first, M="ilu")
-    for A in (stencil, 1j * stencil):
-        _solve(A[::-1], M="ilu")
-        _solve(A, M="ilut")
+    for unit in (1, 1j):
+        for A, M, convert_first in itertools.product(
+            (stencil, _band(_SHORT, 2)), ("jacobi", "ilu"), (False, True)
+        ):
+            _solve(unit * A, convert_first, M=M)
+        _solve(unit * stencil[::-1], M="ilu", product="ell")
+        _solve(unit * stencil, M="ilut")
     _solve(1j * stencil, method="idr")
     _solve(long := _band(_LONG, 2), True, maxiter=1, M="ilu", product="ell")
     for A in (stencil, long):

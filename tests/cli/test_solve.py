@@ -75,7 +75,7 @@ def record(command):
 def test_the_json_is_the_librarys_result(record, line, settings):
     result = solve(A, ONES, **{name: value for name, value in settings.items() if name != "pc"})
     scalars = {name: value for name, value in vars(result).items() if isinstance(value, str | int | float)}
-    sizes = {"n": N, "nnz": A.nnz, "ranks": 1, "pc": settings.get("pc", "none")}
+    sizes = {"n": N, "nnz": A.nnz, "block_size": 1, "ranks": 1, "pc": settings.get("pc", "none")}
     sizes |= {"scaling": "none", "variable": None, "rhs": "ones", "unused_rhs": None}
     sizes |= {"rhs_source": "A times a vector of ones"}
     assert record(f"a.mtx {line}") == scalars | sizes | {"converged": result.converged}

@@ -43,7 +43,7 @@ class Counting:
 def interpreted(function, number):
     """The function, and those that it calls, over one entry."""
     stand_ins = dict.fromkeys(("packed", "zero", "total", "product", "poll"), lambda *_: number)
-    stand_ins |= {"packs": lambda *_: [0], "dot": lambda x, y: x * y}
+    stand_ins |= {"packs": lambda *_: [0], "dot": lambda x, y: x * y, "squared": lambda x: x * x}
     called = {
         name: interpreted(found, number)
         for name in set(function.__code__.co_names) - stand_ins.keys()

@@ -215,7 +215,11 @@ REFUSED = [
     ({"M": np.eye(N - 1)}, ValueError, "M has shape"),
     ({"M": holding(DENSE, np.nan)}, ValueError, "M contains NaN or infinity"),
     ({"M": aslinearoperator(holding(DENSE, np.nan))}, ValueError, "preconditioner.*NaN or infinity"),
-    ({"M": "sor"}, ValueError, "Unknown preconditioner 'sor'. Ours are jacobi, ilu, ilut, auto"),
+    (
+        {"M": "sor"},
+        ValueError,
+        "Unknown preconditioner 'sor'. Ours are jacobi, block-jacobi, ilu, ilut, auto",
+    ),
     ({"M": ["ilu"]}, TypeError, "M must hold numbers"),
     ({"method": "p-bicgsave"}, ValueError, "Unknown method 'p-bicgsave'. Did you mean 'p-bicgsafe'"),
     ({"method": None}, ValueError, "The methods are bicgstab, "),

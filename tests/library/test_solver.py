@@ -167,11 +167,9 @@ def test_trusting_the_recurrence_of_a_noisy_operator(pipeline):
 
 
 def pipelines(rows, entries=27, machines=256, ranks=1024, latency=None, M=None, noisy=False):
-    system = SimpleNamespace(size=ranks * rows, n=rows, noisy=noisy, latency=latency, M=M)
-    system.plain, system.reduction = (
-        Side(SimpleNamespace(flops=2 * entries * rows)),
-        SimpleNamespace(ranks=ranks),
-    )
+    system = SimpleNamespace(size=ranks * rows, n=rows, noisy=noisy, latency=latency)
+    system.plain = Side(SimpleNamespace(flops=2 * entries * rows), M=M)
+    system.reduction = SimpleNamespace(ranks=ranks)
     system.census = lambda nonzeros: (machines, ranks * nonzeros)
     return may_pay(system)
 

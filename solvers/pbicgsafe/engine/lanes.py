@@ -1,8 +1,8 @@
 """The instructions behind a pack, for any number of lanes and for real and complex entries.
 
 In memory a complex entry is its two parts side by side, as NumPy and PETSc have it. In registers a complex pack is a
-vector of real parts and one of imaginary parts, so that its arithmetic needs no shuffles. That arithmetic rounds as
-Numba's does on single numbers.
+vector of real parts and one of imaginary parts, so that its arithmetic needs no shuffles. Their lanes are in the
+`order` that is quickest to load. The arithmetic rounds as Numba's does on single numbers.
 """
 
 import operator
@@ -30,6 +30,15 @@ class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: PackType) -> None:
         part = ir.VectorType(_DOUBLE, kind.lanes)
         super().__init__(manager, kind, part if kind.parts == 1 else ir.LiteralStructType([part] * 2))
+
+
+def order(lanes: int, parts: int) -> list[int]:
+    """The entry in each lane, and likewise the lane of each entry.
+
+    In a complex pack the middle two of each four change places, so that no shuffle crosses the halves of a register.
+    """
+    swapped = lanes - lanes % 4 if parts == 2 else 0
+    return [lane ^ 3 if lane < swapped and lane % 4 in (1, 2) else lane for lane in range(lanes)]
 
 
 def parts(builder: Any, value: Value) -> list[Value]:
@@ -60,8 +69,12 @@ def _in_every_lane(builder: Any, number: Value, lanes: int) -> Value:
 def times(builder: Any, left: Value, right: Value) -> Value:
     """A number or a pack, times a pack."""
     factors, others = parts(builder, left), parts(builder, right)
+    lanes = others[0].type.count
     if factors[0].type == _DOUBLE:
-        factors = [_in_every_lane(builder, each, others[0].type.count) for each in factors]
+        factors = [_in_every_lane(builder, each, lanes) for each in factors]
+    if len(factors) != len(others):
+        real = min(factors, others, key=len)
+        real[0] = picked(builder, order(lanes, 2), real[0])
     products = [builder.fmul(factor, other) for factor in factors for other in others]
     if len(products) == 4:
         products = [builder.fsub(products[0], products[3]), builder.fadd(products[1], products[2])]
@@ -82,16 +95,16 @@ def doubles_at(builder: Any, pointer: Value, count: int) -> Value:
 
 def from_memory(builder: Any, kind: PackType, doubles: Value, first: int = 0) -> Value:
     """The pack whose entries start at this one of the doubles."""
-    end = first + kind.lanes * kind.parts
-    places = (range(first + part, end, kind.parts) for part in range(kind.parts))
+    starts = [first + entry * kind.parts for entry in order(kind.lanes, kind.parts)]
+    places = ([start + part for start in starts] for part in range(kind.parts))
     return joined(builder, [picked(builder, each, doubles) for each in places])
 
 
 def for_memory(builder: Any, pack: Value) -> Value:
     real, *imaginary = parts(builder, pack)
     lanes = real.type.count
-    order = [lane + part * lanes for lane in range(lanes) for part in range(2)]
-    return picked(builder, order, real, *imaginary) if imaginary else real
+    places = [lane + part * lanes for lane in order(lanes, 2) for part in range(2)]
+    return picked(builder, places, real, *imaginary) if imaginary else real
 
 
 def load(builder: Any, kind: PackType, pointer: Value) -> Value:

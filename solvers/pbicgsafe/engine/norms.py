@@ -3,7 +3,7 @@
 import math
 
 from pbicgsafe.engine.compiler import Array
-from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.packs import packed, packs, squared, total, zero
 from pbicgsafe.engine.steps import kernel
 from pbicgsafe.engine.sweeps import clear_padding
 
@@ -26,7 +26,7 @@ def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness:
         scale, square = _SCALES[place], zero(v)
         for k in packs(lo, hi):
             x = scale * (v[row, k] + 0.0 * v[witness, k])
-            square += dot(x, x)
+            square += squared(x)
         sums[place] = found = total(square)
         if not place and _SMALL <= found.real < _LARGE:  # the second is then never read, and the third known
             sums[1], sums[2] = 0.0, found * _DOWN * _DOWN

@@ -188,6 +188,19 @@ def dot(typing: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
+def squared(typing: Any, x: Any) -> Any:
+    """Those of (x, x). Their imaginary parts are minus zero, which takes no instruction to add."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        real, *imaginary = (builder.fmul(part, part) for part in lanes.parts(builder, arguments[0]))
+        if not imaginary:
+            return real
+        return lanes.joined(builder, [builder.fadd(real, *imaginary), real.type([-0.0] * LANES)])
+
+    return x(x), lower
+
+
+@intrinsic
 def total(typing: Any, pack: Any) -> Any:
     """The sum of a pack's entries."""
 

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pbicgsafe.engine.lanes import LANE, by_parts, joined, parts, picked, require_within, times
+from pbicgsafe.engine.lanes import LANE, by_parts, joined, order, parts, picked, require_within, times
 from pbicgsafe.engine.packs import LANES
 
 _AHEAD = 4096
@@ -15,9 +15,10 @@ _AHEAD = 4096
 _LINE = 64
 
 
-def _shuffled(builder: Any, pack: Any, lanes: list[int], otherwise: float = 0.0) -> Any:
-    """The listed lanes of a pack, with the real number `otherwise` for those that it does not have."""
-    mask = [lane if 0 <= lane < LANES else LANES for lane in lanes]
+def _shuffled(builder: Any, pack: Any, entries: list[int], otherwise: float = 0.0) -> Any:
+    """The listed entries of a pack, with the real number `otherwise` for those that it does not have."""
+    lanes = order(LANES, len(parts(builder, pack)))
+    mask = [lanes[entries[entry]] if 0 <= entries[entry] < LANES else LANES for entry in lanes]
     found = zip(parts(builder, pack), (otherwise, 0.0), strict=False)
     return joined(builder, [picked(builder, mask, part, part.type([fill] * LANES)) for part, fill in found])
 

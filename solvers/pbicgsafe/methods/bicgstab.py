@@ -3,7 +3,7 @@
 from typing import Any
 
 from pbicgsafe.engine.compiler import Array, Scalar
-from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.packs import dot, packed, packs, squared, total, zero
 from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega
@@ -54,10 +54,10 @@ def omega_dots(A: Any, V: Array, lo: int, hi: int, sums: Array, safeguards: Scal
     AtAt = Att = tt = zero(v)
     for k in packs(lo, hi):
         At, t = product(A, v, AT, k, True), v[T, k]
-        AtAt += dot(At, At)
+        AtAt += squared(At)
         Att += dot(At, t)
         if safeguards:
-            tt += dot(t, t)
+            tt += squared(t)
     sums[0], sums[1], sums[2] = total(AtAt), total(Att), total(tt)
 
 
@@ -70,7 +70,7 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scala
         v[X, k] = v[X, k] + α * v[P, k] + ω * t
         v[R, k] = r = t - ω * v[AT, k]
         ρ += dot(v[SHADOW, k], r)
-        rr += dot(r, r)
+        rr += squared(r)
     sums[0], sums[1] = total(ρ), total(rr)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pbicgsafe.engine.compiler import Array, Scalar, helper
-from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.packs import dot, packed, packs, squared, total, zero
 from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods import ssbicgsafe2
 from pbicgsafe.methods.base import Method
@@ -53,7 +53,7 @@ def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     for k in packs(lo, hi):
         s, t = product(A, v, S, k, True), v[T, k]
         dots = add_dots(dots, v, k, s)
-        tt += dot(t, t)
+        tt += squared(t)
         ts += dot(t, s)
         tr += dot(t, v[R, k])
         ty += dot(t, v[Y, k])
@@ -71,7 +71,7 @@ def half_step(
     for k in packs(lo, hi):
         v[HALF, k] = v[X, k] + (ζ * v[Mr, k] + η * v[Z, k] + θ * v[P_LESS_U, k])
         r = v[R, k] - (ζ * v[S, k] + η * v[Y, k] + θ * v[T, k])
-        square += dot(r, r)
+        square += squared(r)
     sums[0] = total(square)
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pbicgsafe.engine.compiler import Array, Scalar
-from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.packs import dot, packed, packs, squared, total, zero
 from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods import bicgstab
 from pbicgsafe.methods.base import Method
@@ -41,13 +41,13 @@ def zeta_dots(A: Any, V: Array, lo: int, hi: int, sums: Array, safeguards: Scala
     a = b = c = d = e = tt = zero(v)
     for k in packs(lo, hi):
         At, t, y = product(A, v, AT, k, True), v[T, k], v[Y, k]
-        a += dot(y, y)
+        a += squared(y)
         b += dot(At, t)
         c += dot(y, t)
         d += dot(At, y)
-        e += dot(At, At)
+        e += squared(At)
         if safeguards:
-            tt += dot(t, t)
+            tt += squared(t)
     sums[0], sums[1], sums[2] = total(a), total(b), total(c)
     sums[3], sums[4], sums[5] = total(d), total(e), total(tt)
 
@@ -62,7 +62,7 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ζ: Scala
         v[X, k] = v[X, k] + α * v[P, k] + z
         v[R, k] = r = v[T, k] - η * v[Y, k] - ζ * v[AT, k]
         ρ += dot(v[SHADOW, k], r)
-        rr += dot(r, r)
+        rr += squared(r)
     sums[0], sums[1] = total(ρ), total(rr)
 
 

@@ -15,7 +15,7 @@ from numba.extending import register_jitable
 
 from pbicgsafe.engine.compiler import Array, Scalar, helper
 from pbicgsafe.engine.foreign import python_step
-from pbicgsafe.engine.packs import Rows, dot, packed, packs, total, zero
+from pbicgsafe.engine.packs import Rows, dot, packed, packs, squared, total, zero
 from pbicgsafe.engine.steps import Kernel, Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.breakdowns import Overflow, Unscaled, ZeroOmega, ZeroSigma
@@ -54,8 +54,8 @@ def inner_products(A: Any, V: Array, lo: int, hi: int, sums: Array, s: int, proj
     rr = tt = tr = zero(v)
     for k in packs(lo, hi):
         t, r = product(A, v, T, k, True), v[R, k]
-        rr += dot(r, r)
-        tt += dot(t, t)
+        rr += squared(r)
+        tt += squared(t)
         tr += dot(t, r)
     sums[RR], sums[TT], sums[TR] = total(rr), total(tt), total(tr)
     for which in range(projected):

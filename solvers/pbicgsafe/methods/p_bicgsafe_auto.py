@@ -11,7 +11,7 @@ from typing import Any
 
 from pbicgsafe.engine.calling import products_so_far
 from pbicgsafe.engine.compiler import Array, Scalar
-from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.packs import packed, packs, squared, total, zero
 from pbicgsafe.engine.state import state
 from pbicgsafe.engine.steps import Slot, kernel
 from pbicgsafe.methods import flexible_bicgsafe, p_bicgsafe
@@ -71,7 +71,7 @@ def fresh_s(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar) -> None
         s = product(A, v, AW, k, False)
         error = v[S, k] - α * v[Q, k] - v[G, k] - s
         v[S, k] = s
-        drift += dot(error, error)
+        drift += squared(error)
         dots = add_dots(dots, v, k, s)
     store_dots(dots, sums)
     sums[DOTS] = total(drift)

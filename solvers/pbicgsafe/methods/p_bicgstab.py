@@ -4,7 +4,7 @@ from typing import Any
 
 from pbicgsafe.engine.compiler import Array, Scalar
 from pbicgsafe.engine.header import poll
-from pbicgsafe.engine.packs import dot, packed, packs, total, zero
+from pbicgsafe.engine.packs import dot, packed, packs, squared, total, zero
 from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega
@@ -30,10 +30,10 @@ def half_step(
         v[Z, k] = z = v[T, k] + β * (z - ω * v[AZ, k])
         v[Q, k] = q = r - α * s
         v[Y, k] = y = w - α * z
-        yy += dot(y, y)
+        yy += squared(y)
         yq += dot(y, q)
         if safeguards:
-            qq += dot(q, q)
+            qq += squared(q)
     sums[0], sums[1], sums[2] = total(yy), total(yq), total(qq)
 
 
@@ -50,7 +50,7 @@ def step(A: None, V: Array, lo: int, hi: int, sums: Array, α: Scalar, ω: Scala
         σ_w += dot(shadow, w)
         σ_s += dot(shadow, v[S, k])
         σ_z += dot(shadow, v[Z, k])
-        rr += dot(r, r)
+        rr += squared(r)
     sums[0], sums[1], sums[2], sums[3], sums[4] = total(ρ), total(σ_w), total(σ_s), total(σ_z), total(rr)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from numba.extending import register_jitable
 
 from pbicgsafe.engine.compiler import Array, Scalar
-from pbicgsafe.engine.packs import Pack, Rows, dot, packed, packs, total, zero
+from pbicgsafe.engine.packs import Pack, Rows, dot, packed, packs, squared, total, zero
 from pbicgsafe.engine.state import State, state
 from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
@@ -33,15 +33,15 @@ def add_dots(dots: tuple[Pack, ...], v: Rows, k: int, s: Pack) -> tuple[Pack, ..
     a, b, c, d, e, f, g, h, rr = dots
     r, y, shadow = v[R, k], v[Y, k], v[SHADOW, k]
     return (
-        a + dot(s, s),
-        b + dot(y, y),
+        a + squared(s),
+        b + squared(y),
         c + dot(s, y),
         d + dot(s, r),
         e + dot(y, r),
         f + dot(shadow, r),
         g + dot(shadow, s),
         h + dot(shadow, v[T, k]),
-        rr + dot(r, r),
+        rr + squared(r),
     )
 
 
@@ -95,13 +95,13 @@ def step(
     v = packed(V)
     rr = zero(v)
     for k in packs(lo, hi):
+        update_x(v, k, v[Mr, k], v[Mu, k], α, β, ζ, η)  # first, while the registers are free
         w, s = product(A, v, W, k, False), v[S, k]
         o = s + β * v[T, k]
-        update_x(v, k, v[Mr, k], v[Mu, k], α, β, ζ, η)
         v[T, k] = o - w
         v[Y, k] = y = ζ * s + η * v[Y, k] - α * w
         v[R, k] = r = v[R, k] - α * o - y
-        rr += dot(r, r)
+        rr += squared(r)
     sums[0] = total(rr)
 
 

@@ -24,6 +24,7 @@ EARLY = 10
 def assert_as_scipy(mat, method="p-bicgsafe-auto", matrix=A, b=B, vec=None, **settings):
     """The solve converges, and starts as it does on the SciPy path."""
     result = solve(mat, vec or to_vec(b, mat), method, replace_every=4, **settings)
+    b = np.asarray(b, np.result_type(b, PETSc.ScalarType))  # a complex IDR(s) has complex shadow vectors
     expected = solve(matrix, b, method, replace_every=4, product="csr")
     assert result.converged and isinstance(result.x, PETSc.Vec), (method, result)
     assert_allclose(result.residuals[:EARLY], expected.residuals[:EARLY], rtol=1e-7, atol=1e-11)
@@ -110,11 +111,12 @@ def check_other_types_of_matrix():
     for mat in (
         to_shell(MAT),
         MAT.convert("dense", PETSc.Mat()),
-        blocked.convert("baij", PETSc.Mat()),
+        to_mat(A, block=14).convert("baij", PETSc.Mat()),
         MAT.convert("sell", PETSc.Mat()),
         PETSc.Mat().createTranspose(to_mat(A.T.tocsr())),
     ):
         assert assert_as_scipy(mat).product == "petsc", mat.getType()
+    assert assert_as_scipy(blocked.convert("baij", PETSc.Mat())).product == "blocks"
     assert assert_as_scipy(blocked, product="diagonals").product == "diagonals"
 
 
