@@ -10,10 +10,12 @@ import pbicgsafe
 from library.on_ranks import main
 from library.programs.distributed import (
     IS_LAST,
+    OURS,
     REAL,
     WORLD,
     gathered,
     make_ksp,
+    options,
     solved,
     to_baij,
     to_mat,
@@ -79,6 +81,24 @@ def check_a_ksp_factors_once_for_both_and_follows_the_matrix():
             result = ksp.getPythonContext().result
             assert residual(now.T, B, gathered(x)) <= 1e-9 and not result.restarts
             assert result.product != "petsc" and len(calls) == step
+
+
+def check_a_time_stepper_takes_its_gradient_through_us():
+    """Of B·u after three steps of backward Euler for u' = -A u, with respect to the first u."""
+    mat, step, ts = to_mat(-A), 0.25, PETSc.TS().create()
+    ts.setRHSFunction(lambda _, time, u, rate: mat.mult(u, rate))
+    ts.setRHSJacobian(lambda _, time, u, jacobian, __: mat.copy(jacobian), mat.copy())
+    with options(
+        f"{OURS} -ksp_pbicgsafe_pc ilu -ksp_rtol 1e-12 -ts_type beuler -ts_time_step {step} -ts_max_steps 3"
+        " -ts_exact_final_time stepover -ts_save_trajectory -ts_trajectory_type memory"
+    ):
+        ts.setFromOptions()
+        ts.solve(to_vec(B, mat))
+    ts.setCostGradients(gradient := to_vec(B, mat))
+    ts.adjointSolve()
+    back = np.linalg.inv(np.eye(144) + step * A.toarray()).T
+    assert_allclose(gathered(gradient), back @ back @ back @ B, atol=1e-9)
+    assert ts.getKSP().getPythonContext().result.preconditioner == "ilu"
 
 
 class OneWay:
