@@ -98,7 +98,7 @@ def check_a_time_stepper_takes_its_gradient_through_us():
     ts.adjointSolve()
     back = np.linalg.inv(np.eye(144) + step * A.toarray()).T
     assert_allclose(gathered(gradient), back @ back @ back @ B, atol=1e-9)
-    assert ts.getKSP().getPythonContext().result.preconditioner == "ilu"
+    assert ts.getSNES().getKSP().getPythonContext().result.preconditioner == "ilu"
 
 
 class OneWay:
