@@ -18,7 +18,7 @@ GENERATED: list[dict[str, Any]] = [
     {"name": "generated 7-point", "grid": [48, 48, 48]},
     {"name": "generated elements", "rows": 60_000},
 ]
-COMPLEX = ("HB/young1c", "HB/young3c", "Bai/qc324", "Bai/dwg961b", "Bai/mhd1280a")
+COMPLEX = ("HB/young1c", "Bai/qc324", "Bai/dwg961b", "Bai/mhd1280a")
 REAL = ("Averous/epb3", "FEMLAB/poisson3Da")
 WITH_BLOCKS = ("Bai/af23560",), 4
 CELLS: dict[str, dict[str, Any]] = {
