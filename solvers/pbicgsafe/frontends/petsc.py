@@ -140,7 +140,9 @@ class PetscSystem(System):
         return Side(product, original, M, scale)
 
     def _transpose(self, earlier: Side) -> Side:
-        if rows := self._read(A := self.matrix):
+        """A is copied only if the plain side has a copy, as only then are its changes watched for."""
+        A = self.matrix
+        if rows := None if self.plain.A is self.plain.original else self._read(A):
             rows = copies.transposed(A, rows)
         M, scale = self._preconditioner.side(bool(rows), transposed=True)
         return self._side(A, "MatMultTranspose", rows, M, scale, earlier)

@@ -1,5 +1,7 @@
 """Transposed solves on PETSc's matrices, through a `Solver` and the KSP."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -81,6 +83,18 @@ def check_a_ksp_factors_once_for_both_and_follows_the_matrix():
             result = ksp.getPythonContext().result
             assert residual(now.T, B, gathered(x)) <= 1e-9 and not result.restarts
             assert result.product != "petsc" and len(calls) == step
+
+
+def check_a_matrix_that_changes_its_type_in_place_is_followed():
+    for first, second in itertools.permutations(("aij", "baij", "dense"), 2):
+        mat = to_mat(A).convert(first)
+        solver, b = pbicgsafe.Solver(mat), to_vec(B, mat)
+        mat.convert(second)
+        for step in range(1, 3):
+            mat.shift(1)
+            result = solver.solve(b, trans="T")
+            now = A + step * scipy.sparse.eye_array(144)
+            assert residual(now.T, B, gathered(result.x)) <= 1e-8 and not result.restarts, (first, second)
 
 
 def check_a_time_stepper_takes_its_gradient_through_us():
