@@ -21,6 +21,14 @@ def printed(section):
     return {row[0]: dict(zip(header[1:], row[1:], strict=True)) for row in rows}
 
 
+def iteration_tables():
+    """As it is printed, and as it is where PETSc's product has fused multiply-adds."""
+    fused = printed("Iterations")
+    name, cell = re.search(r"With those fused, the last cell for (\w+) is `(.*?)`", RESULTS).groups()
+    fused[name][label("p-bicgsafe-auto")] = cell
+    return printed("Iterations"), fused
+
+
 def project_with(folder, real_matrix, names):
     """The shipped config, where only these of the paper's matrices are at hand."""
     (folder / "matrices").mkdir()
@@ -50,7 +58,7 @@ def test_one_row_of_the_iteration_table(tmp_path, real_matrix):
     project = project_with(tmp_path, real_matrix, ["sherman3"])
     project.configure(matrices=project.config["matrices"][2:3])
     project.run("results/ensembles.csv")
-    assert ensemble_cells(project) == {"sherman3": printed("Iterations")["sherman3"]}
+    assert ensemble_cells(project) in [{"sherman3": table["sherman3"]} for table in iteration_tables()]
 
 
 def test_the_readme_quotes_the_results():
@@ -69,7 +77,7 @@ def test_the_readme_quotes_the_results():
 def test_every_table(tmp_path, real_matrix):
     project = project_with(tmp_path, real_matrix, FILES)
     project.run("results/verdicts.csv")
-    assert ensemble_cells(project) == printed("Iterations")
+    assert ensemble_cells(project) in iteration_tables()
     verdicts = project.table("verdicts").itertuples()
     assert {row.claim: {"Verdict": row.finding, "Evidence": row.evidence} for row in verdicts} == printed(
         "Verdicts"
