@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pbicgsafe._moved import Finder
+from pbicgsafe._moved import MOVED, Finder
 from pbicgsafe._version import __version__
 from pbicgsafe.errors import announced
 from pbicgsafe.names import METHODS
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pbicgsafe.result import Reason, Result
     from pbicgsafe.solver import Solver
 
-sys.meta_path.insert(0, Finder())
+sys.meta_path.insert(0, Finder(__name__, MOVED))
 
 # KSP and PC are left out, so that `import *` does not load PETSc.
 __all__ = [

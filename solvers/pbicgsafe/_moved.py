@@ -21,19 +21,15 @@ MOVED = {
 class Finder:
     """It is also the loader, which puts the module itself under the old name."""
 
+    def __init__(self, package: str, moved: dict[str, str]) -> None:
+        self.new_names = {f"{package}.{old}": f"{package}.{new}" for old, new in moved.items()}
+
     def find_spec(self, name: str, *unused: Any) -> Any:
-        package, _, rest = name.partition(".")
         loader: Any = self
-        return (
-            importlib.util.spec_from_loader(name, loader)
-            if package == __package__ and rest in MOVED
-            else None
-        )
+        return importlib.util.spec_from_loader(name, loader) if name in self.new_names else None
 
     def create_module(self, spec: Any) -> None:
         """Python's own will do until it is replaced."""
 
     def exec_module(self, module: Any) -> None:
-        sys.modules[module.__name__] = importlib.import_module(
-            f"{__package__}.{MOVED[module.__name__.partition('.')[2]]}"
-        )
+        sys.modules[module.__name__] = importlib.import_module(self.new_names[module.__name__])

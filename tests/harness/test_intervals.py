@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from pbicgsafe_bench import intervals
-from pbicgsafe_bench.intervals import Estimate
+from pbicgsafe_bench.analysis import intervals
+from pbicgsafe_bench.analysis.intervals import Estimate
 
 
 @pytest.mark.parametrize("turns", [3, 8, 40])

@@ -9,7 +9,7 @@ import pytest
 
 import mpi_support
 from pbicgsafe.errors import UserError
-from pbicgsafe_bench.experiments import launch, placement
+from pbicgsafe_bench.jobs import launch, placement
 from pbicgsafe_bench.stack import cores, launching, progress_thread
 from pbicgsafe_bench.stack.cores import usable_cores
 
@@ -21,10 +21,10 @@ STEP = {
     "SLURM_NODELIST": "localhost",
     "PMI_FD": "99",
 }
-"""What the executor's srun leaves to a job of one task."""
+"""What the executor's srun leaves to a job of one trial."""
 LAYOUT = """
 import json
-from pbicgsafe_bench.experiments.launch import settle
+from pbicgsafe_bench.jobs.launch import settle
 print(json.dumps(settle(1)[1]))
 """
 

@@ -1,7 +1,8 @@
 import pytest
 
-from pbicgsafe_bench import cost_model, records, sweeps
-from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.analysis import cost_model, sweeps
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables import latency
 
 
@@ -70,12 +71,12 @@ def test_a_round_waits_for_a_poll_and_each_poll_costs():
 def test_an_earlier_record_gives_its_tables_with_no_intervals(tmp_path):
     matrix, settings = {"name": "A", "n": 2000, "sha256": ""}, {"methods": list(RECORD["methods"])}
     records.write(path := tmp_path / "ranks-2.json", "latency", settings, **RECORD | {"matrix": matrix})
-    job = Job({}, [path], [])
-    points = latency.latency(job).rows
+    task = Task({}, [path], [])
+    points = latency.latency(task).rows
     assert [(row["lower_quartile"], row["emulated"], row["upper_quartile"]) for row in points[:2]] == [
         (300, 307, 310),
         (400, 409, 420),
     ]
-    blocking, pipelined = latency.hiding(job).rows
+    blocking, pipelined = latency.hiding(task).rows
     assert (blocking["hidden"], pipelined["hidden"], pipelined["finding"]) == (0, 1, "undecided")
     assert pipelined["overtakes_at"] == pytest.approx(47, abs=1) and pipelined["overtakes_at_high"] is None

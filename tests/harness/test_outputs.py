@@ -5,12 +5,12 @@ import pytest
 from pbicgsafe import METHODS
 from pbicgsafe.errors import UserError
 from pbicgsafe.files import atomically
-from pbicgsafe_bench import records
 from pbicgsafe_bench.figures.style import STYLES, style
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import PETSC_PEERS
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables import iterations, markup
 from pbicgsafe_bench.tables.table import Table, read_tables
+from pbicgsafe_bench.terms.methods import PETSC_PEERS
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
@@ -37,8 +37,8 @@ def test_cells_stay_text_in_csv(tmp_path, monkeypatch):
         tmp_path.joinpath("results", name).relative_to(tmp_path) for name in ("t.csv", "t.meta.json")
     )
     rows = [{"matrix": name, "kind": "=1+1", "value": -1.5} for name in ("NA", "007", 'a,"b"')]
-    Table("", "", "matrix kind value", rows).write(Job({}, [], [csv, meta]))
-    data, _ = read_tables(Job({}, [csv], []))["t"]
+    Table("", "", "matrix kind value", rows).write(Task({}, [], [csv, meta]))
+    data, _ = read_tables(Task({}, [csv], []))["t"]
     assert (list(data.matrix), data.kind[0], data.value[0]) == (["NA", "007", 'a,"b"'], "'=1+1", -1.5)
 
 
@@ -69,15 +69,15 @@ def test_a_true_residual_over_ten_times_the_tolerance_is_flagged():
         "status": "residual_gap",
     }
     run |= {"iterations": 5, "matvecs": 10, "restarts": 0}
-    job = Job({"methods": ["p-bicgsafe", "bicgstab"]}, [], [])
-    job.sources = [
+    task = Task({"methods": ["p-bicgsafe", "bicgstab"]}, [], [])
+    task.sources = [
         {"kind": "matrix", "name": "epb3", "paper_name": "epb3", "sha256": ""},
         run | {"method": "p-bicgsafe", "true_residual": 1.1e-7},
         run | {"method": "bicgstab", "true_residual": 0.9e-7},
     ]
-    table = iterations.iterations(job)
+    table = iterations.iterations(task)
     assert [show(table.shown[0]) for show in table.columns.values()] == ["epb3", "5† (3847)", "5 (4719)"]
-    assert [row["successes"] for row in iterations.ensembles(job).rows] == [0, 1]
+    assert [row["successes"] for row in iterations.ensembles(task).rows] == [0, 1]
 
 
 def test_each_method_has_its_own_colour_and_marker_and_its_own_line_in_grey():

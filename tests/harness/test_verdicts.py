@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pbicgsafe_bench.intervals import Estimate
-from pbicgsafe_bench.methods import PAPER_FOUR
+from pbicgsafe_bench.analysis.intervals import Estimate
 from pbicgsafe_bench.project import published
+from pbicgsafe_bench.terms.methods import PAPER_FOUR
 from pbicgsafe_bench.verdicts import claims
 from pbicgsafe_bench.verdicts.cells import judge
 from pbicgsafe_bench.verdicts.evidence import Ensemble

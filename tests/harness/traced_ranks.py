@@ -14,7 +14,7 @@ from pbicgsafe.instruments import DelayedReduction, Trace
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.costs import count
-from pbicgsafe_bench.methods import PETSC_PEERS
+from pbicgsafe_bench.terms.methods import PETSC_PEERS
 
 # Products, inner products, reductions, and those of them with a product inside.
 EXPECTED = {

@@ -4,7 +4,7 @@ import tomllib
 import yaml
 
 import pbicgsafe
-from pbicgsafe_bench.layout import lay_out
+from pbicgsafe_bench.plan.layout import lay_out
 from pbicgsafe_bench.project import ROOT
 
 CONDA_NAMES = {"matplotlib-base": "matplotlib", "snakemake-minimal": "snakemake"}

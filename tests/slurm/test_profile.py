@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 import mpi_support
+from pbicgsafe_bench.jobs.provenance import processor
 from pbicgsafe_bench.plan.requests import Size
-from pbicgsafe_bench.provenance import processor
 from slurm.cluster import FEATURE, NODES, PARTITION, ClusterError, running, wait_for
 from slurm.workspace import ACCOUNT, METHODS, PROFILE, TIMING, Workspace, scaling_record
 

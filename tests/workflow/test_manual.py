@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from pbicgsafe_bench.methods import label
 from pbicgsafe_bench.project import ROOT, read_yaml
+from pbicgsafe_bench.terms.methods import label
 from workflow_support import Project
 
 FILES = {"sherman3": "sherman3.mat", "bcsstk18": "bcsstk18.mtx", "epb3": "epb3.mat", "utm5940": "utm5940.mtx"}

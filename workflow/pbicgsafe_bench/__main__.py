@@ -13,9 +13,9 @@ from typing import Any
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.launcher import abort, world
-from pbicgsafe_bench import supervision
-from pbicgsafe_bench.experiments.launch import arrive, launch, unsupervised
-from pbicgsafe_bench.job import Job, Obstacle
+from pbicgsafe_bench.jobs import supervision
+from pbicgsafe_bench.jobs.launch import arrive, launch, unsupervised
+from pbicgsafe_bench.jobs.task import Obstacle, Task
 from pbicgsafe_bench.stack import launching
 
 
@@ -26,7 +26,7 @@ def _run(options: argparse.Namespace) -> int:
     else:
         launching.forget_launcher()
         os.environ.update(launching.ONE_THREAD)
-        # A job with a `limit` on its solves' seconds holds a user's code.
+        # A task with a `limit` on its solves' seconds holds a user's code.
         supervised = settings.get("limit") and not supervision.is_supervised()
         start: Any = (
             partial(supervision.supervise, beside=options.output[0].parent) if supervised else unsupervised
@@ -35,20 +35,20 @@ def _run(options: argparse.Namespace) -> int:
             return launch(settings["launch"], ["-m", __package__, "--launched", *sys.argv[1:]], start)
         if supervised:
             return start([sys.executable, "-m", __package__, *sys.argv[1:]], dict(os.environ))
-    (module, function), job = options.job.split(":"), Job(settings, options.input, options.output)
+    (module, function), task = options.task.split(":"), Task(settings, options.input, options.output)
     try:
-        if made := getattr(import_module(f"{__package__}.{module}"), function)(job):
-            made.write(job)  # a table or a figure
+        if made := getattr(import_module(f"{__package__}.{module}"), function)(task):
+            made.write(task)  # a table or a figure
     except Obstacle as obstacle:  # on every rank
         if not options.launched or world(settings["launch"]["ranks"]).rank == 0:
-            job.write("obstacle", **obstacle.contents)
+            task.write("obstacle", **obstacle.contents)
     supervision.enter(None)
     return 0
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("job")
+    parser.add_argument("task")
     parser.add_argument("settings", type=json.loads)
     parser.add_argument("-i", "--input", nargs="*", type=Path, default=[])
     parser.add_argument("-o", "--output", nargs="+", type=Path, required=True)
@@ -67,7 +67,7 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    # Collecting among the libraries' many objects, as they load and at exit, takes a third of a short job.
+    # Collecting among the libraries' many objects, as they load and at exit, takes a third of a short task.
     gc.set_threshold(100_000)
     status = main()
     gc.freeze()

@@ -1,9 +1,9 @@
 import json
 import re
 
-from pbicgsafe_bench.methods import OWN, PAPER_FOUR, REPLACEMENT
+from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT
 from pbicgsafe_bench.plan.files import REPORT, SURVEY, figure, table
-from pbicgsafe_bench.sources import code
+from pbicgsafe_bench.jobs.sources import code
 
 # The report can be planned only once every matrix is prepared. The solves of those that are need not wait.
 EVERYTHING = [session.require_matrices, REPORT, solves.ready]

@@ -12,8 +12,8 @@ import scipy.sparse
 from pbicgsafe.errors import UserError
 from pbicgsafe.files import write_text
 from pbicgsafe.io import read_matrix
-from pbicgsafe_bench import records
-from pbicgsafe_bench.experiments.launch import launch
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.launch import launch
 from pbicgsafe_bench.matrices import collection, download, locate
 from pbicgsafe_bench.matrices.mirror import DEFAULT_MIRROR
 from pbicgsafe_bench.tables.markup import markdown

@@ -18,9 +18,9 @@ from pbicgsafe.instruments import Instruments
 from pbicgsafe_bench.benchmarks import common
 from pbicgsafe_bench.benchmarks.kinds_matrices import matrix
 from pbicgsafe_bench.benchmarks.preconditioned_ranks import RTOL, pair, with_random_solution
-from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.experiments.problem import Problem, assemble
 from pbicgsafe_bench.experiments.timing import interleaved
+from pbicgsafe_bench.jobs.launch import settle
 
 Cell = list[float] | str
 ROUNDS, ITERATIONS, MOST_ITERATIONS = 9, (2, 14), 5000

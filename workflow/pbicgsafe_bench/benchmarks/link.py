@@ -12,8 +12,8 @@ from typing import Any
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.launcher import launched_ranks, world
-from pbicgsafe_bench import records
 from pbicgsafe_bench.benchmarks import common, link_network, link_table, link_theory
+from pbicgsafe_bench.jobs import records
 
 SETTINGS: dict[str, Any] = {
     "methods": list(link_theory.ITERATIONS),

@@ -4,7 +4,7 @@ from statistics import median
 from typing import Any
 
 from pbicgsafe_bench.benchmarks import common, link_theory
-from pbicgsafe_bench.methods import label
+from pbicgsafe_bench.terms.methods import label
 
 Run = dict[str, Any]
 """What `link_ranks.measure` returns. Each time in it is a pair: with the delay off, and on."""

@@ -13,9 +13,9 @@ from petsc4py import PETSc
 import pbicgsafe
 from pbicgsafe.names import petsc_pc_type
 from pbicgsafe_bench.benchmarks.speed_ranks import load
-from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.experiments.problem import Problem
 from pbicgsafe_bench.experiments.timing import interleaved, time_once
+from pbicgsafe_bench.jobs.launch import settle
 
 RTOL = 1e-8
 MOST_ITERATIONS = {"ilu": 2000, "jacobi": 10_000, "gamg": 200}

@@ -9,7 +9,7 @@ import numpy as np
 import pbicgsafe
 from pbicgsafe_bench.benchmarks import common
 from pbicgsafe_bench.matrices.generate import last_bit
-from pbicgsafe_bench.methods import OWN
+from pbicgsafe_bench.terms.methods import OWN
 
 MATRICES = (
     *("TOKAMAK/utm5940", "Averous/epb3", "HB/sherman3", "FEMLAB/poisson3Da", "Hamm/add32", "Simon/raefsky1"),

@@ -15,8 +15,8 @@ from petsc4py import PETSc
 import pbicgsafe
 from pbicgsafe_bench.benchmarks.preconditioned_ranks import make_ksp
 from pbicgsafe_bench.benchmarks.speed_ranks import load
-from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.experiments.timing import interleaved
+from pbicgsafe_bench.jobs.launch import settle
 
 ROWS_PER_RANK = (256, 1024)
 SHIFT = -1.0

@@ -9,8 +9,8 @@ import psutil
 
 from pbicgsafe.names import METHODS
 from pbicgsafe_bench.benchmarks import common, kinds, preconditioned, processes, reader
-from pbicgsafe_bench.methods import LABELS, OWN, PETSC_PEERS, SCIPY_PEER
 from pbicgsafe_bench.stack.cores import usable_cores
+from pbicgsafe_bench.terms.methods import LABELS, OWN, PETSC_PEERS, SCIPY_PEER
 
 PEERS = (*PETSC_PEERS, SCIPY_PEER)
 Measured = dict[str, Any]

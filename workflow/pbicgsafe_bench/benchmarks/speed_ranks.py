@@ -19,11 +19,11 @@ from pbicgsafe.instruments import Instruments, stored_bytes
 from pbicgsafe.io import read_matrix
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.experiments.timing import interleaved
+from pbicgsafe_bench.jobs.launch import settle
 from pbicgsafe_bench.matrices.generate import convection_diffusion
-from pbicgsafe_bench.methods import OWN, SCIPY_PEER
 from pbicgsafe_bench.stack.probe import look
+from pbicgsafe_bench.terms.methods import OWN, SCIPY_PEER
 
 TO_THE_END = 10_000
 SHORT = 2

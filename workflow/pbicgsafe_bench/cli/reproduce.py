@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from pbicgsafe.errors import UserError
-from pbicgsafe_bench.layout import EDITABLE, lay_out
+from pbicgsafe_bench.plan.layout import EDITABLE, lay_out
 from pbicgsafe_bench.project import matrix_path
 from pbicgsafe_bench.stack import launching, packages
 from pbicgsafe_bench.stack.cores import usable_cores

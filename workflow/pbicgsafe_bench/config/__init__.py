@@ -7,8 +7,8 @@ from pbicgsafe.errors import UserError
 from pbicgsafe_bench.config import schema
 from pbicgsafe_bench.config.matrices import Matrix, matrices
 from pbicgsafe_bench.config.methods import methods, surveyed_preconditioners
-from pbicgsafe_bench.methods import OWN_PIPELINED
 from pbicgsafe_bench.project import published
+from pbicgsafe_bench.terms.methods import OWN_PIPELINED
 
 __all__ = ["Matrix", "launcher_words", "load"]
 

@@ -8,10 +8,20 @@ from typing import Any
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.names import METHODS, ONLY_OURS
-from pbicgsafe_bench import methods as known
-from pbicgsafe_bench import users_files
 from pbicgsafe_bench.config import names, schema
-from pbicgsafe_bench.methods import LABELS, OURS, OWN, PETSC, PYTHON, REPLACEMENT, Peer, label, method_name
+from pbicgsafe_bench.jobs import users_files
+from pbicgsafe_bench.terms import methods as known
+from pbicgsafe_bench.terms.methods import (
+    LABELS,
+    OURS,
+    OWN,
+    PETSC,
+    PYTHON,
+    REPLACEMENT,
+    Peer,
+    label,
+    method_name,
+)
 
 _ONLY_FOR = {
     "replace_every": [REPLACEMENT],

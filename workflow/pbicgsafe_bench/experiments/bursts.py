@@ -14,9 +14,9 @@ from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.problem import Problem
 from pbicgsafe_bench.experiments.solvers import ours, preconditioners
 from pbicgsafe_bench.experiments.solvers.failures import explained
-from pbicgsafe_bench.experiments.solvers.task import Task
-from pbicgsafe_bench.job import progress
-from pbicgsafe_bench.methods import OWN, described
+from pbicgsafe_bench.experiments.solvers.trial import Trial
+from pbicgsafe_bench.jobs.task import progress
+from pbicgsafe_bench.terms.methods import OWN, described
 
 SHORT, LONG = 4, 12
 """Iterations in a burst. The first holds the method's set-up and brings its data into the caches, and is not timed."""
@@ -57,14 +57,14 @@ def take_turns(comm: Any, turn: Callable[[], bool], iterations: int, seconds: fl
 class Runner:
     """One method's kept solver. With `rounds`, its reductions can be delayed."""
 
-    def __init__(self, comm: Any, task: Task, rounds: int) -> None:
-        self.comm, self.b, self.trace, sizes = comm, task.problem.b, Trace(), task.problem.subject
-        is_long = task.M is None and sizes["n"] >= FEW_ROWS and sizes["nnz"] <= MANY_NONZEROS * comm.size
+    def __init__(self, comm: Any, trial: Trial, rounds: int) -> None:
+        self.comm, self.b, self.trace, sizes = comm, trial.problem.b, Trace(), trial.problem.subject
+        is_long = trial.M is None and sizes["n"] >= FEW_ROWS and sizes["nnz"] <= MANY_NONZEROS * comm.size
         self.iterations = LONG if is_long else SHORT
         self.reduction: Any = DelayedReduction(comm, rounds) if rounds else None
         hooks = {"make_space": self.trace.make_space, "reduction": self.reduction}
-        protocol = task.protocol | {"rtol": 0.0, "maxiter": self.iterations}
-        self.solver = ours.kept(replace(task, protocol=protocol, hooks=hooks))
+        protocol = trial.protocol | {"rtol": 0.0, "maxiter": self.iterations}
+        self.solver = ours.kept(replace(trial, protocol=protocol, hooks=hooks))
 
     def burst(self, latency: float = 0.0, polled: bool = True, endless: bool = False) -> Burst | None:
         """Medians over its iterations, on the rank that waited least. None if the solve ended early."""
@@ -104,17 +104,17 @@ class Runner:
         }
 
 
-def shared(problem: Problem, protocol: dict[str, Any]) -> Task:
+def shared(problem: Problem, protocol: dict[str, Any]) -> Trial:
     """What the library's methods have in common: the problem, and the protocol's preconditioner, built once."""
-    with explained(task := solvers.task_for(problem, OWN, protocol)), preconditioners.built(task) as ready:
+    with explained(trial := solvers.trial_for(problem, OWN, protocol)), preconditioners.built(trial) as ready:
         return ready
 
 
 @contextlib.contextmanager
-def runners(comm: Any, task: Task, methods: Sequence[str], rounds: int = 0) -> Iterator[dict[str, Runner]]:
+def runners(comm: Any, trial: Trial, methods: Sequence[str], rounds: int = 0) -> Iterator[dict[str, Runner]]:
     """Those that can run a burst, warmed up. They last for one turn: where their data lies sways a time too."""
     made = {
-        each: Runner(comm, replace(task, solver=described(each)), rounds) for each in dict.fromkeys(methods)
+        each: Runner(comm, replace(trial, solver=described(each)), rounds) for each in dict.fromkeys(methods)
     }
     yield {method: runner for method, runner in made.items() if runner.burst()}
     for runner in made.values():

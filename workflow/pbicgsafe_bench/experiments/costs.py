@@ -1,4 +1,4 @@
-"""The job that traces each method on a small generated problem, and counts what an iteration does."""
+"""The task that traces each method on a small generated problem, and counts what an iteration does."""
 
 from statistics import fmean
 from typing import Any
@@ -8,7 +8,7 @@ from mpi4py import MPI
 from pbicgsafe.instruments import Event, TimedReduction, Trace, windows
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.jobs.task import Task
 
 GRID, PECLET = (160, 160), 0.02
 """It takes some 300 iterations, enough for residual replacement to show."""
@@ -23,9 +23,9 @@ def count(events: list[Event]) -> dict[str, int]:
     }
 
 
-def run(job: Job) -> None:
+def run(task: Task) -> None:
     problem, traced = problems.generated(GRID, PECLET), {}
-    for method in job.settings["methods"]:
+    for method in task.settings["methods"]:
         trace = Trace()
         hooks: dict[str, Any] = {
             "make_space": trace.make_space,
@@ -39,4 +39,4 @@ def run(job: Job) -> None:
             "iterations": len(counts),
             "phases": [{"kind": event.kind, "sums": event.sums} for event in trace.iterations[0][0]],
         }
-    job.write("trace", matrix=problem.subject, methods=traced)
+    task.write("trace", matrix=problem.subject, methods=traced)

@@ -10,8 +10,8 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from pbicgsafe_bench.experiments.solvers.failures import last_line
-from pbicgsafe_bench.outcomes import ERROR
-from pbicgsafe_bench.supervision import how_it_ended, leaving_signals_alone
+from pbicgsafe_bench.jobs.supervision import how_it_ended, leaving_signals_alone
+from pbicgsafe_bench.terms.outcomes import ERROR
 
 Outcome = dict[str, Any]
 

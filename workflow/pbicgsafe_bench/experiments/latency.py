@@ -1,4 +1,4 @@
-"""The job that sweeps an emulated latency, and measures with no delay the costs that the model needs."""
+"""The task that sweeps an emulated latency, and measures with no delay the costs that the model needs."""
 
 import gc
 import itertools
@@ -12,13 +12,13 @@ import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from pbicgsafe.names import PIPELINED
+from pbicgsafe_bench.analysis.sweeps import BASE, PART, POLLED, STENCIL, UNPOLLED, WHOLE, Sweep
 from pbicgsafe_bench.experiments import bursts, posing, solvers
 from pbicgsafe_bench.experiments import problem as problems
-from pbicgsafe_bench.experiments.launch import settle
-from pbicgsafe_bench.job import Job, Obstacle
+from pbicgsafe_bench.jobs.launch import settle
+from pbicgsafe_bench.jobs.task import Obstacle, Task
 from pbicgsafe_bench.matrices import store
-from pbicgsafe_bench.methods import OWN, OWN_FLEXIBLE
-from pbicgsafe_bench.sweeps import BASE, PART, POLLED, STENCIL, UNPOLLED, WHOLE, Sweep
+from pbicgsafe_bench.terms.methods import OWN, OWN_FLEXIBLE
 
 SIZES = (256, 1024, 4096, 16384, 65536)
 """Rows on a rank."""
@@ -42,7 +42,7 @@ class Sweeper:
     turns: list[dict[str, Any]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.task = bursts.shared(self.problem, self.protocol)
+        self.trial = bursts.shared(self.problem, self.protocol)
         self.order = np.random.default_rng(0)
 
     def stored(self, ranks: int) -> dict[str, Any]:
@@ -58,7 +58,7 @@ class Sweeper:
         return [*found, (ENDLESS, 0, pipelined)]
 
     def add_turn(self, comm: Any, rounds: int) -> None:
-        with bursts.runners(comm, self.task, [*self.methods, PROBE], rounds) as kept:
+        with bursts.runners(comm, self.trial, [*self.methods, PROBE], rounds) as kept:
             probed = kept[PROBE].burst() if PROBE in kept else None
             product = probed["product"] if probed else 0.0
             latencies = [level * (product if self.family == WHOLE else 1e-6) for level in self.levels]
@@ -96,19 +96,19 @@ def _parts(A: scipy.sparse.csr_array, counts: Sequence[int]) -> Iterator[scipy.s
         yield A[rows][:, rows].sorted_indices()
 
 
-def _ladders(job: Job, whole: problems.Problem, ranks: int) -> Iterator[Sweeper]:
+def _ladders(task: Task, whole: problems.Problem, ranks: int) -> Iterator[Sweeper]:
     """The timed matrix cut down to each size, and a stencil of about that size."""
     most = min(whole.subject["n"] // ranks, SIZES[-1])
     sizes, name = [*(size for size in SIZES if 1.5 * size <= most), most], whole.subject["name"]
-    folder = next(path for path, each in zip(job.inputs, job.sources, strict=True) if each["name"] == name)
+    folder = next(path for path, each in zip(task.inputs, task.sources, strict=True) if each["name"] == name)
     parts = _parts(store.load_rows(folder.parent), [size * ranks for size in sizes])
-    methods = list(dict.fromkeys([*job.settings["methods"], BASE, OWN, OWN_FLEXIBLE]))
+    methods = list(dict.fromkeys([*task.settings["methods"], BASE, OWN, OWN_FLEXIBLE]))
     for size, part in zip(sizes, parts, strict=True):
         problem = problems.from_rows(name, "part", part.shape[0], lambda *rows, A=part: A[slice(*rows)])
         problem.b.setRandom()  # its rows may sum to zero
         try:
-            solvers.run(problem, BASE, job.settings["protocol"] | {"maxiter": 1})
-            yield Sweeper(PART, problem, job.settings["protocol"], MICROSECONDS, methods, (BASE, OWN))
+            solvers.run(problem, BASE, task.settings["protocol"] | {"maxiter": 1})
+            yield Sweeper(PART, problem, task.settings["protocol"], MICROSECONDS, methods, (BASE, OWN))
         except Obstacle:  # the preconditioner fails on this part
             pass
         side = max(2, 2 ** round(math.log2(size) / 3))
@@ -127,15 +127,15 @@ def sweep(comm: Any, sweepers: Sequence[Sweeper], settings: dict[str, Any]) -> N
     bursts.take_turns(comm, turn, settings["samples"], settings["seconds"])
 
 
-def run(job: Job) -> None:
-    settings = job.settings
+def run(task: Task) -> None:
+    settings = task.settings
     (comm, layout), methods = settle(settings["launch"]["ranks"]), settings["methods"]
-    problem, multiples = posing.first_solvable(job, methods[0]), sorted({0.0, 1.0, *settings["products"]})
+    problem, multiples = posing.first_solvable(task, methods[0]), sorted({0.0, 1.0, *settings["products"]})
     groups = [[Sweeper(WHOLE, problem, settings["protocol"], multiples, methods, methods)]]
-    groups += [list(_ladders(job, problem, comm.size))] if settings["ladders"] else []
+    groups += [list(_ladders(task, problem, comm.size))] if settings["ladders"] else []
     gc.freeze()
     for group in groups:
         sweep(comm, group, settings)
     if comm.rank == 0:
         swept = [each.stored(comm.size) for each in itertools.chain(*groups)]
-        job.write("latency", matrix=problem.subject, **layout, rounds=settings["rounds"], sweeps=swept)
+        task.write("latency", matrix=problem.subject, **layout, rounds=settings["rounds"], sweeps=swept)

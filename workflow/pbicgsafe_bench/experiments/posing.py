@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pbicgsafe_bench import records
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.problem import Problem, assemble, times_ones
 from pbicgsafe_bench.experiments.serial import SerialProblem
-from pbicgsafe_bench.job import Job, Obstacle
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.task import Obstacle, Task
 from pbicgsafe_bench.matrices import store
-from pbicgsafe_bench.outcomes import B_IS_ZERO
+from pbicgsafe_bench.terms.outcomes import B_IS_ZERO
 
 
 def _right_hand_side(folder: Path, matrix: records.Record, protocol: dict[str, Any]) -> np.ndarray | None:
@@ -65,15 +65,15 @@ def _scale(A: Any, b: Any, scaling: str) -> None:
         b.pointwiseMult(b, factors)
 
 
-def load(job: Job, protocol: dict[str, Any] | None = None, place: int = 0) -> Problem | SerialProblem:
-    """The prepared matrix at this place among the job's inputs, with the protocol's right-hand side and scaling.
+def load(task: Task, protocol: dict[str, Any] | None = None, place: int = 0) -> Problem | SerialProblem:
+    """The prepared matrix at this place among the task's inputs, with the protocol's right-hand side and scaling.
 
     A complex system stays in SciPy, as PETSc is built for real numbers.
     """
     protocol, folder, matrix = (
-        protocol or job.settings["protocol"],
-        job.inputs[place].parent,
-        job.sources[place],
+        protocol or task.settings["protocol"],
+        task.inputs[place].parent,
+        task.sources[place],
     )
     given, subject = _right_hand_side(folder, matrix, protocol), records.subject(matrix)
     if matrix.get("complex") or (given is not None and np.iscomplexobj(given)):
@@ -89,12 +89,12 @@ def load(job: Job, protocol: dict[str, Any] | None = None, place: int = 0) -> Pr
     return Problem(A, b, subject)
 
 
-def first_solvable(job: Job, method: str) -> Problem:
-    """Of the job's inputs, under its `protocols`. The one that is taken becomes the job's `protocol`."""
-    for place, protocol in enumerate(protocols := job.settings.pop("protocols")):
-        job.settings["protocol"] = protocol
+def first_solvable(task: Task, method: str) -> Problem:
+    """Of the task's inputs, under its `protocols`. The one that is taken becomes the task's `protocol`."""
+    for place, protocol in enumerate(protocols := task.settings.pop("protocols")):
+        task.settings["protocol"] = protocol
         try:
-            solvers.run(problem := load(job, protocol, place).on_petsc(), method, protocol | {"maxiter": 1})
+            solvers.run(problem := load(task, protocol, place).on_petsc(), method, protocol | {"maxiter": 1})
         except Obstacle:
             if place == len(protocols) - 1:
                 raise

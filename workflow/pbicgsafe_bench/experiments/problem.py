@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from pbicgsafe_bench import records
+from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.matrices.generate import convection_diffusion, last_bit
 
 

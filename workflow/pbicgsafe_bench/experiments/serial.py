@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pbicgsafe_bench.job import Obstacle
+from pbicgsafe_bench.jobs.task import Obstacle
 from pbicgsafe_bench.matrices.generate import last_bit
-from pbicgsafe_bench.outcomes import NOT_APPLICABLE
+from pbicgsafe_bench.terms.outcomes import NOT_APPLICABLE
 
 
 @dataclass

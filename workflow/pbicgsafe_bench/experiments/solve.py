@@ -5,26 +5,26 @@ from collections.abc import Callable
 import numpy as np
 
 from pbicgsafe_bench.experiments import posing, solvers
-from pbicgsafe_bench.job import Job, Obstacle, progress
+from pbicgsafe_bench.jobs.task import Obstacle, Task, progress
 
 TRUE_RESIDUAL_EVERY = 20
 
 
-def single(job: Job) -> None:
-    problem, method = posing.load(job), job.settings["method"]
+def single(task: Task) -> None:
+    problem, method = posing.load(task), task.settings["method"]
     true_history = {}
 
     def observe(iteration: int, norm: float, current: Callable[[], np.ndarray] | None) -> None:
         if iteration % TRUE_RESIDUAL_EVERY == 0:
-            progress(f"iteration {iteration:,} of at most {job.settings['protocol']['maxiter']:,}")
+            progress(f"iteration {iteration:,} of at most {task.settings['protocol']['maxiter']:,}")
             if current:
                 true_history[iteration] = problem.true_residual(current())
 
-    solvers.announce(problem, method, job.settings["protocol"], job.settings["limit"])
+    solvers.announce(problem, method, task.settings["protocol"], task.settings["limit"])
     result = solvers.run(
-        problem, method, job.settings["protocol"], peer=job.settings["peer"], observe=observe
+        problem, method, task.settings["protocol"], peer=task.settings["peer"], observe=observe
     )
-    job.write(
+    task.write(
         "run",
         matrix=problem.subject,
         method=method,
@@ -37,18 +37,18 @@ def single(job: Job) -> None:
     )
 
 
-def ensemble(job: Job) -> None:
+def ensemble(task: Task) -> None:
     """Members 1 and up. Member 0, with b as it is, is the single run."""
-    problem, method, protocol = posing.load(job), job.settings["method"], job.settings["protocol"]
-    runs, size = [], job.settings["size"]
+    problem, method, protocol = posing.load(task), task.settings["method"], task.settings["protocol"]
+    runs, size = [], task.settings["size"]
     for member in range(1, size):
         progress(f"run {member + 1} of {size}")
         try:
-            solvers.announce(problem, method, protocol, job.settings["limit"], member)
-            result = solvers.run(problem.perturbed(member), method, protocol, peer=job.settings["peer"])
+            solvers.announce(problem, method, protocol, task.settings["limit"], member)
+            result = solvers.run(problem.perturbed(member), method, protocol, peer=task.settings["peer"])
         except Obstacle as obstacle:  # it counts as a failure, and spares the wait for more like it
             failed = {"status": obstacle.status, "true_residual": None, "cause": obstacle.contents["cause"]}
             runs.append({"member": member, **failed})
             break
         runs.append({"member": member, **solvers.outcome(result)})
-    job.write("ensemble", matrix=problem.subject, method=method, runs=runs)
+    task.write("ensemble", matrix=problem.subject, method=method, runs=runs)

@@ -7,28 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from pbicgsafe_bench import records
 from pbicgsafe_bench.experiments import posing, solvers
-from pbicgsafe_bench.job import Job, progress
-from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT
-from pbicgsafe_bench.outcomes import FAR, ROUNDING, miss, stopped
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.records import Record
+from pbicgsafe_bench.jobs.task import Task, progress
 from pbicgsafe_bench.project import published_iterations
-from pbicgsafe_bench.records import Record
-from pbicgsafe_bench.systems import follows_paper
+from pbicgsafe_bench.terms.methods import PAPER_FOUR, REPLACEMENT
+from pbicgsafe_bench.terms.outcomes import FAR, ROUNDING, miss, stopped
+from pbicgsafe_bench.terms.systems import follows_paper
 
 WHOLE_RUNS = 5e9
 """Nonzeros times `maxiter`. Up to this a run takes seconds, and the protocol study lets it go on to its end."""
 
 
-def replacement(job: Job) -> None:
+def replacement(task: Task) -> None:
     """p-BiCGSafe-rr for each m and M."""
-    problem, sweep, runs = posing.load(job), job.settings["sweep"], []
+    problem, sweep, runs = posing.load(task), task.settings["sweep"], []
     for m, M, member in product(sweep["replace_every"], sweep["replace_until"], range(sweep["runs"])):
         progress(f"m = {m}, M = {M}")
-        protocol = job.settings["protocol"] | {"replace_every": m, "replace_until": M}
+        protocol = task.settings["protocol"] | {"replace_every": m, "replace_until": M}
         result = solvers.run(problem.perturbed(member), REPLACEMENT, protocol)
         runs.append({"m": m, "M": M, "member": member, **solvers.outcome(result)})
-    job.write("replacement_study", matrix=problem.subject, runs=runs)
+    task.write("replacement_study", matrix=problem.subject, runs=runs)
 
 
 def _missed_by(runs: list[Record], paper: dict[str, int | None]) -> float:
@@ -43,15 +43,17 @@ def _missed_by(runs: list[Record], paper: dict[str, int | None]) -> float:
     return max(factors)
 
 
-def _counts(job: Job, scaling: str, paper: dict[str, int | None], bounded: bool) -> Iterator[dict[str, Any]]:
+def _counts(
+    task: Task, scaling: str, paper: dict[str, int | None], bounded: bool
+) -> Iterator[dict[str, Any]]:
     """As printed, a method takes the same steps whatever the tolerance, so one history serves for all.
 
     If `bounded`, a run ends once it can no longer fit the paper, and the cheapest come first.
     """
-    own, tolerances = job.settings["protocol"], job.settings["sweep"]["rtol"]
+    own, tolerances = task.settings["protocol"], task.settings["sweep"]["rtol"]
     changed = own | {"scaling": scaling, "rtol": min(tolerances), "safeguards": False}
-    known = {run["method"]: run["residuals"] for run in job.records("run")} if changed == own else {}
-    problem, fitting = posing.load(job, changed), set(tolerances)
+    known = {run["method"]: run["residuals"] for run in task.records("run")} if changed == own else {}
+    problem, fitting = posing.load(task, changed), set(tolerances)
     for method in sorted(PAPER_FOUR, key=lambda method: paper.get(method) or math.inf):
         limit = min(own["maxiter"], (1 + ROUNDING) * (paper.get(method) or math.inf) if bounded else math.inf)
         progress(f"{method} with scaling {scaling}")
@@ -68,16 +70,16 @@ def _counts(job: Job, scaling: str, paper: dict[str, int | None], bounded: bool)
             return
 
 
-def protocol(job: Job) -> None:
+def protocol(task: Task) -> None:
     """The paper's four methods for each scaling and tolerance."""
-    matrix, counts = job.sources[0], []
+    matrix, counts = task.sources[0], []
     paper = published_iterations(matrix["paper_name"])
-    missed_by = _missed_by(job.records("run"), paper)
-    if job.settings["listed"] or missed_by > FAR:
-        bounded = bool(paper) and matrix["nnz"] * job.settings["protocol"]["maxiter"] > WHOLE_RUNS
+    missed_by = _missed_by(task.records("run"), paper)
+    if task.settings["listed"] or missed_by > FAR:
+        bounded = bool(paper) and matrix["nnz"] * task.settings["protocol"]["maxiter"] > WHOLE_RUNS
         counts = [
             count
-            for scaling in job.settings["sweep"]["scaling"]
-            for count in _counts(job, scaling, paper, bounded)
+            for scaling in task.settings["sweep"]["scaling"]
+            for count in _counts(task, scaling, paper, bounded)
         ]
-    job.write("protocol_study", matrix=records.subject(matrix), missed_by=missed_by, counts=counts)
+    task.write("protocol_study", matrix=records.subject(matrix), missed_by=missed_by, counts=counts)

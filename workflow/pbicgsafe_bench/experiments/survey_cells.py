@@ -10,15 +10,15 @@ import scipy.sparse
 
 from pbicgsafe.errors import UnfitPreconditioner
 from pbicgsafe.names import PRECONDITIONERS
-from pbicgsafe_bench import methods
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.serial import SerialProblem
 from pbicgsafe_bench.experiments.solvers import preconditioners
 from pbicgsafe_bench.experiments.solvers.failures import explained
-from pbicgsafe_bench.experiments.solvers.task import Task
-from pbicgsafe_bench.job import Obstacle
-from pbicgsafe_bench.methods import OURS, PETSC
-from pbicgsafe_bench.outcomes import ERROR, NO_PRECONDITIONER, NOT_APPLICABLE
+from pbicgsafe_bench.experiments.solvers.trial import Trial
+from pbicgsafe_bench.jobs.task import Obstacle
+from pbicgsafe_bench.terms import methods
+from pbicgsafe_bench.terms.methods import OURS, PETSC
+from pbicgsafe_bench.terms.outcomes import ERROR, NO_PRECONDITIONER, NOT_APPLICABLE
 
 FUTILE_RESTARTS = 5
 LAST_ITERATION = 2
@@ -49,9 +49,9 @@ class Cells:
             self.problem, A=scipy.sparse.csr_array((np.r_[entries.data, 0 * places], where), entries.shape)
         )
 
-    def _ours(self, task: Task) -> dict[str, Any]:
+    def _ours(self, trial: Trial) -> dict[str, Any]:
         """Like a peer, it is not charged for the product that checks its answer."""
-        result = solvers.attempt(task)
+        result = solvers.attempt(trial)
         found = {"x": result.x, "products": result.matvecs - 1, "reason": str(result.reason)}
         return found | {
             "permuted": result.permuted,
@@ -59,7 +59,7 @@ class Cells:
             "idr_iterations": result.idr_iterations,
         }
 
-    def _theirs(self, task: Task) -> dict[str, Any]:
+    def _theirs(self, trial: Trial) -> dict[str, Any]:
         """One that stops short of the true tolerance goes on from its x, while it has products and gains."""
         x, r, norm = np.zeros_like(self.problem.b), self.problem.b, 1.0
         products = futile = attempts = 0
@@ -71,19 +71,19 @@ class Cells:
         ):
             rtol = self.rtol / norm / (2 * 10**futile if attempts else 1)
             attempts, before = attempts + 1, norm
-            limits = {"rtol": rtol} | _limits(task.solver, self.budget - products)
-            result = solvers.attempt(replace(task, problem=task.problem.posed(r), protocol=limits))
+            limits = {"rtol": rtol} | _limits(trial.solver, self.budget - products)
+            result = solvers.attempt(replace(trial, problem=trial.problem.posed(r), protocol=limits))
             norm = self.problem.relative(r := self.problem.residual(x := x + result.x))
             products, reason = products + result.matvecs - (norm <= self.rtol), str(result.reason)
             futile = 0 if norm < 0.9 * before else futile + 1
         return {"x": x, "products": products, "reason": reason}
 
-    def _solve(self, task: Task) -> dict[str, Any]:
-        with preconditioners.built(task) as ready:
-            return (self._ours if task.solver["library"] == OURS else self._theirs)(ready)
+    def _solve(self, trial: Trial) -> dict[str, Any]:
+        with preconditioners.built(trial) as ready:
+            return (self._ours if trial.solver["library"] == OURS else self._theirs)(ready)
 
-    def _outcome(self, task: Task) -> dict[str, Any]:
-        found: dict[str, Any] = self._solve(task) | preconditioners.measured(task)
+    def _outcome(self, trial: Trial) -> dict[str, Any]:
+        found: dict[str, Any] = self._solve(trial) | preconditioners.measured(trial)
         reason, norm = found.pop("reason"), self.problem.true_residual(found.pop("x"))
         if not (norm <= self.rtol and found["products"] <= self.budget):
             return found | {
@@ -93,11 +93,11 @@ class Cells:
         seconds: list[float] = []
         while not seconds or (len(seconds) < 3 and seconds[0] < SHORT_SECONDS):  # with no counting, and warm
             began = perf_counter()
-            self._solve(replace(task, timed=True))
+            self._solve(replace(trial, timed=True))
             seconds.append(perf_counter() - began)
         return found | {"status": "solved", "true_residual": norm, "seconds": min(seconds)}
 
-    def _task(self, name: str, method: str) -> Task:
+    def _trial(self, name: str, method: str) -> Trial:
         """Here the plain names of Jacobi and ILU(0) mean ours, for every solver. Our methods have their defaults."""
         solver = self.settings["peers"].get(method) or methods.described(method)
         if solver.get("preconditioner", {"label": name})["label"] != name:
@@ -106,18 +106,18 @@ class Cells:
         if name in PRECONDITIONERS and kind == methods.preconditioner(name):
             kind = methods.preconditioner(f"own-{name}")
         protocol = {"rtol": self.rtol, "maxiter": self.budget // 2, "pipeline": "auto"}
-        return Task(self.problem, method, solver, kind, protocol)
+        return Trial(self.problem, method, solver, kind, protocol)
 
     def __call__(self, cell: tuple[str, str]) -> dict[str, Any]:
         try:
-            with explained(task := self._task(*cell)):
+            with explained(trial := self._trial(*cell)):
                 try:
-                    return self._outcome(task)
+                    return self._outcome(trial)
                 except UnfitPreconditioner:
-                    if task.preconditioner["library"] != PETSC:
+                    if trial.preconditioner["library"] != PETSC:
                         raise
-                remedied = task.protocol | {"shifted": True}  # PETSc's best remedy for a zero pivot
-                return self._outcome(replace(task, problem=self._with_whole_diagonal, protocol=remedied))
+                remedied = trial.protocol | {"shifted": True}  # PETSc's best remedy for a zero pivot
+                return self._outcome(replace(trial, problem=self._with_whole_diagonal, protocol=remedied))
         except Obstacle as obstacle:
             status, cause = obstacle.status or ERROR, obstacle.contents["cause"]
             return {

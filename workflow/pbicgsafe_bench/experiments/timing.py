@@ -13,15 +13,16 @@ from petsc4py import PETSc
 
 from pbicgsafe.instruments import TimedReduction
 from pbicgsafe.names import METHODS
-from pbicgsafe_bench import intervals, supervision
+from pbicgsafe_bench.analysis import intervals
 from pbicgsafe_bench.experiments import bursts, posing, solvers
 from pbicgsafe_bench.experiments import problem as problems
-from pbicgsafe_bench.experiments.launch import settle
 from pbicgsafe_bench.experiments.solvers import preconditioners
 from pbicgsafe_bench.experiments.solvers.failures import explained
-from pbicgsafe_bench.job import Job, Obstacle, progress
-from pbicgsafe_bench.methods import Peer, compared_with, has_users_code, of_the_library, runs_on_ranks
-from pbicgsafe_bench.outcomes import stopped
+from pbicgsafe_bench.jobs import supervision
+from pbicgsafe_bench.jobs.launch import settle
+from pbicgsafe_bench.jobs.task import Obstacle, Task, progress
+from pbicgsafe_bench.terms.methods import Peer, compared_with, has_users_code, of_the_library, runs_on_ranks
+from pbicgsafe_bench.terms.outcomes import stopped
 
 WARM_UP_ITERATIONS = 30
 MOST_ROUNDS, SPARE_SECONDS = 15, 1.0
@@ -54,14 +55,14 @@ def interleaved(
 def _iterations(comm: Any, problem: problems.Problem, methods: list[str], settings: dict[str, Any]) -> Any:
     """For each of the library's methods, a burst in each turn."""
     protocol, order = settings["protocol"], np.random.default_rng(0)
-    task = bursts.shared(problem, protocol)
+    trial = bursts.shared(problem, protocol)
     turns: list[dict[str, Any]] = []
 
     def column(method: str, key: str) -> Any:
         return np.array([turn[method][key] for turn in turns])
 
     def turn() -> bool:
-        with bursts.runners(comm, task, methods) as kept:
+        with bursts.runners(comm, trial, methods) as kept:
             turns.append({method: kept[method].burst() for method in bursts.shuffled(list(kept), order)})
         base = compared_with([method for method in methods if method in kept])
         return all(
@@ -95,10 +96,10 @@ class _Contest:
     def set_ups(self) -> dict[str, dict[str, Any]]:
         found = {}
         for method in self.rounds:
-            task = solvers.task_for(self.problem, method, self.settings["protocol"], self.peers.get(method))
-            with contextlib.suppress(Obstacle), explained(task):
+            trial = solvers.trial_for(self.problem, method, self.settings["protocol"], self.peers.get(method))
+            with contextlib.suppress(Obstacle), explained(trial):
                 self._announce(method)
-                found[method] = preconditioners.measured(task)
+                found[method] = preconditioners.measured(trial)
         supervision.enter(None)
         return found
 
@@ -145,21 +146,21 @@ class _Contest:
         found |= {key: [each[key] for each in rounds] for key in ("seconds", "calm", "wait_seconds")}
         return found if of_the_library([method], self.peers) else found | {"wait_seconds": None}
 
-    def write(self, job: Job, kind: str, layout: dict[str, Any], more: dict[str, dict[str, Any]]) -> None:
+    def write(self, task: Task, kind: str, layout: dict[str, Any], more: dict[str, dict[str, Any]]) -> None:
         if self.obstacles and not self.rounds:
             raise next(iter(self.obstacles.values()))
         driven = {"progress": "mpi-thread"} if layout["async_progress"] else {}
         results = {method: self.result(method) | driven | more.get(method, {}) for method in self.rounds}
         left_out = {method: obstacle.contents["cause"] for method, obstacle in self.obstacles.items()}
         if self.comm.rank == 0:
-            job.write(kind, matrix=self.problem.subject, **layout, methods=results, left_out=left_out)
+            task.write(kind, matrix=self.problem.subject, **layout, methods=results, left_out=left_out)
 
 
-def scaling(job: Job) -> None:
-    settings = job.settings
+def scaling(task: Task) -> None:
+    settings = task.settings
     (comm, layout), methods = settle(settings["launch"]["ranks"]), settings["methods"]
     if settings["study"] == "strong":
-        problem = posing.first_solvable(job, next((each for each in methods if each in METHODS), "bcgs"))
+        problem = posing.first_solvable(task, next((each for each in methods if each in METHODS), "bcgs"))
     else:
         (settings["protocol"],), (first, *others) = settings.pop("protocols"), settings["grid"]
         problem = problems.generated([first * comm.size, *others])
@@ -168,14 +169,14 @@ def scaling(job: Job) -> None:
     contest.run(settings["repeats"], 0)
     ours = [method for method in contest.rounds if method in METHODS]
     timed = _iterations(comm, problem, ours, settings) if ours else {}
-    contest.write(job, "scaling", layout, {method: {"bursts": turns} for method, turns in timed.items()})
+    contest.write(task, "scaling", layout, {method: {"bursts": turns} for method, turns in timed.items()})
 
 
-def to_solution(job: Job) -> None:
+def to_solution(task: Task) -> None:
     """Times the methods whose single run, among the inputs, reached the tolerance."""
-    (comm, layout), runs = settle(job.settings["launch"]["ranks"]), job.records("run")
+    (comm, layout), runs = settle(task.settings["launch"]["ranks"]), task.records("run")
     solved = {run["method"]: run["settings"].get("peer") for run in runs if stopped(run["status"])}
-    problem, peers = posing.load(job), {method: peer for method, peer in solved.items() if peer}
-    contest = _Contest(comm, problem, list(solved), peers, job.settings)
-    contest.run(job.settings["repeats"], SPARE_SECONDS)
-    contest.write(job, "time_to_solution", layout, contest.set_ups())
+    problem, peers = posing.load(task), {method: peer for method, peer in solved.items() if peer}
+    contest = _Contest(comm, problem, list(solved), peers, task.settings)
+    contest.run(task.settings["repeats"], SPARE_SECONDS)
+    contest.write(task, "time_to_solution", layout, contest.set_ups())

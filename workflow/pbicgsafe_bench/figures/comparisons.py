@@ -7,17 +7,17 @@ import pandas as pd
 
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import line, log_scale, new_figure, shared_legend
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import label
-from pbicgsafe_bench.outcomes import NOT_APPLICABLE
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.survey import heading
 from pbicgsafe_bench.tables.table import counts, missing, read_tables
+from pbicgsafe_bench.terms.methods import label
+from pbicgsafe_bench.terms.outcomes import NOT_APPLICABLE
 
 _COSTS = {"products": "Products", "seconds": "Time"}
 
 
-def ensembles(job: Job) -> Plate:
-    data, _ = read_tables(job)["ensembles"]
+def ensembles(task: Task) -> Plate:
+    data, _ = read_tables(task)["ensembles"]
     matrices = [each for each in data.groupby("matrix", sort=False) if (each[1].status == "measured").any()]
     if not matrices:
         return Plate.empty("Ensembles", "no matrix is available.")
@@ -62,8 +62,8 @@ def _profile(axes: Any, data: pd.DataFrame, cost: str, logarithmic: bool = False
     axes.set(xlim=(1, end), ylim=(-0.02, 1.02))
 
 
-def profiles(job: Job) -> Plate:
-    data, _ = read_tables(job)["profiles"]
+def profiles(task: Task) -> Plate:
+    data, _ = read_tables(task)["profiles"]
     if data.empty:
         return Plate.empty("Performance profiles", "no matrix is available.")
     figure, costs = new_figure(8, 3.8), ["products", *["seconds"] * bool(data.seconds.notna().any())]
@@ -74,8 +74,8 @@ def profiles(job: Job) -> Plate:
     return Plate("Performance profiles", f"{caption} Higher is better.", figure)
 
 
-def survey(job: Job) -> Plate:
-    data, _ = read_tables(job)["survey"]
+def survey(task: Task) -> Plate:
+    data, _ = read_tables(task)["survey"]
     if (data := data[(data.field == "real") & (data.status != NOT_APPLICABLE)]).empty:
         return Plate.empty("Performance profiles", "no real matrix was surveyed.")
     groups = list(data.groupby("preconditioner", sort=False))

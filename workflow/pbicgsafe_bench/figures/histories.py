@@ -8,10 +8,10 @@ from matplotlib.markers import MarkerStyle
 
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import line, new_figure, residual_scale, shared_legend
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import OWN, PAPER_FOUR, REPLACEMENT, label
-from pbicgsafe_bench.outcomes import flagged, stopped
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables import table
+from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT, label
+from pbicgsafe_bench.terms.outcomes import flagged, stopped
 
 Run = dict[str, Any]
 CEILING = 1e8
@@ -84,12 +84,12 @@ def _grid(count: int, columns: int, width: float, height: float) -> tuple[Any, S
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def _solved(job: Job) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
-    return [(data, notes) for data, notes in table.histories(job) if notes["runs"]]
+def _solved(task: Task) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
+    return [(data, notes) for data, notes in table.histories(task) if notes["runs"]]
 
 
-def history(job: Job) -> Plate:
-    ((data, notes),) = table.histories(job)
+def history(task: Task) -> Plate:
+    ((data, notes),) = table.histories(task)
     if not notes["runs"]:
         return Plate.empty(f"Residual history of {notes['matrix']}", f"{notes['causes'][0].rstrip('.')}.")
     figure, (axes,) = _grid(1, 1, 7.5, 4)
@@ -98,8 +98,8 @@ def history(job: Job) -> Plate:
     return Plate(f"Residual history of {notes['matrix']}", _HOW, figure)
 
 
-def histories(job: Job) -> Plate:
-    if not (found := _solved(job)):
+def histories(task: Task) -> Plate:
+    if not (found := _solved(task)):
         return Plate.empty("Residual histories", "no matrix is available.")
     configured = {run["method"] for _, notes in found for run in notes["runs"] if run["main"]}
     compared = configured - {REPLACEMENT, "gpbicg"} or configured
@@ -110,9 +110,9 @@ def histories(job: Job) -> Plate:
     return Plate("Residual histories", _HOW, figure)
 
 
-def replacement(job: Job) -> Plate:
-    found = {notes["matrix"]: (data, notes) for data, notes in _solved(job)}
-    wanted = [panel for panel in job.settings["panels"] if panel["matrix"] in found]
+def replacement(task: Task) -> Plate:
+    found = {notes["matrix"]: (data, notes) for data, notes in _solved(task)}
+    wanted = [panel for panel in task.settings["panels"] if panel["matrix"] in found]
     if not wanted:
         return Plate.empty("Residual replacement", "none of its matrices is available.")
     figure, panels = _grid(len(wanted), 3, 3.6, 3.2)
@@ -126,10 +126,10 @@ def replacement(job: Job) -> Plate:
     return Plate("Residual replacement", f"The paper's five methods, and this project's. {_HOW}", figure)
 
 
-def residual_gap(job: Job) -> Plate:
+def residual_gap(task: Task) -> Plate:
     title, methods = "True against recurrence residual", ("p-bicgsafe", REPLACEMENT, OWN)
     lines = []
-    for data, notes in _solved(job):
+    for data, notes in _solved(task):
         runs = {run["method"]: run for run in notes["runs"] if run["main"]}
         lines.append([(data, notes, runs[method]) for method in methods if method in runs])
     if not any(lines):

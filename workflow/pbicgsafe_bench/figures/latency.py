@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from pbicgsafe_bench import intervals
+from pbicgsafe_bench.analysis import intervals
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import line, log_scale, new_figure, shared_legend
-from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import read_tables
 
 _PAIR = "p-BiCGSafe and ssBiCGSafe2"
@@ -37,8 +37,8 @@ def _mark_crossing(axes: Any, hiding: pd.DataFrame) -> None:
     axes.text(0.02, 0.98, words, transform=axes.transAxes, va="top", size=8)
 
 
-def latency(job: Job) -> Plate:
-    tables, title = read_tables(job), "Emulated latency"
+def latency(task: Task) -> Plate:
+    tables, title = read_tables(task), "Emulated latency"
     (data, _), (hiding, _) = tables["latency"], tables["hiding"]
     if data.empty:
         return Plate.empty(title, "no sweep was run.")
@@ -66,8 +66,8 @@ def latency(job: Job) -> Plate:
     return Plate(title, caption, figure)
 
 
-def model(job: Job) -> Plate:
-    tables, title = read_tables(job), "The model at scale"
+def model(task: Task) -> Plate:
+    tables, title = read_tables(task), "The model at scale"
     (data, meta), (ranges, _) = tables["model"], tables["model_ranges"]
     if data.empty:
         return Plate.empty(title, "there is no measurement to model from.")

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import TwoSlopeNorm
 
-from pbicgsafe_bench import intervals
+from pbicgsafe_bench.analysis import intervals
+from pbicgsafe_bench.analysis.sweeps import STENCIL
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import log_scale, new_figure, shared_legend
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.sweeps import STENCIL
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.payoff import EMULATED, MEASURED, MODELLED
 from pbicgsafe_bench.tables.table import read_tables
 
@@ -68,8 +68,8 @@ def _panel(axes: Any, data: pd.DataFrame) -> Any:
     return filled
 
 
-def payoff(job: Job) -> Plate:
-    (data, meta), title = read_tables(job)["payoff"], "Will pipelining pay?"
+def payoff(task: Task) -> Plate:
+    (data, meta), title = read_tables(task)["payoff"], "Will pipelining pay?"
     if data.empty:
         return Plate.empty(title, "no sweep was run.")
     groups = [rows for _, rows in data.groupby("family", sort=False)]

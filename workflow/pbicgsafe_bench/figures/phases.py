@@ -7,9 +7,9 @@ from matplotlib.patches import Patch
 
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import new_figure
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import PAPER_FOUR, label
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import read_tables
+from pbicgsafe_bench.terms.methods import PAPER_FOUR, label
 
 _LOOKS: dict[str, dict[str, Any]] = {
     "product": {"facecolor": "#404040", "label": "matrix-vector product"},
@@ -42,8 +42,8 @@ def _draw(axes: Any, top: float, events: pd.DataFrame) -> None:
                 now += _WIDTHS[kind]
 
 
-def phases(job: Job) -> Plate:
-    data, _ = read_tables(job)["phases"]
+def phases(task: Task) -> Plate:
+    data, _ = read_tables(task)["phases"]
     figure = new_figure(7.5, 3.4)
     axes = figure.subplots()
     for place, method in enumerate(PAPER_FOUR):

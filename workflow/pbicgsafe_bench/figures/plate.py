@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from matplotlib.figure import Figure
 
 from pbicgsafe.files import atomically
-from pbicgsafe_bench import records
 from pbicgsafe_bench.figures.style import new_figure
-from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import lineage, warning
 
 NOTHING_TO_SHOW = "Nothing to show"
@@ -29,13 +29,13 @@ class Plate:
         figure.text(0.5, 0.5, textwrap.fill(f"{title}: {why}", 85), ha="center", va="center")
         return cls(title, f"{NOTHING_TO_SHOW}: {why}", figure)
 
-    def write(self, job: Job) -> None:
+    def write(self, task: Task) -> None:
         """Each file carries the title, the caption and the provenance in its own metadata."""
-        sources = lineage(job.sources)
+        sources = lineage(task.sources)
         self.caption += warning(sources)
-        record = json.dumps(records.make("figure", job.settings, sources=sources))
+        record = json.dumps(records.make("figure", task.settings, sources=sources))
         keys = {".png": ("Description", "Comment"), ".pdf": ("Subject", "Keywords")}
-        for path in job.outputs:
+        for path in task.outputs:
             caption, comment = keys[path.suffix]
             metadata = {"Title": self.title, caption: self.caption, comment: record}
             with atomically(path) as scratch, warnings.catch_warnings():

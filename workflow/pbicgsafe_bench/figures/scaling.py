@@ -4,12 +4,12 @@ from typing import Any
 
 import pandas as pd
 
-from pbicgsafe_bench import intervals
+from pbicgsafe_bench.analysis import intervals
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import line, new_figure, shared_legend
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.systems import in_words
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import missing, read_tables
+from pbicgsafe_bench.terms.systems import in_words
 
 PAIR = ("p-bicgsafe", "ssbicgsafe2")
 HIGHEST_RATIO = 2.5
@@ -104,8 +104,8 @@ def _ratios(axes: Any, timings: pd.DataFrame) -> None:
     axes.margins(x=0.2)
 
 
-def nodes(job: Job) -> Plate:
-    (data, meta), title = read_tables(job)["scaling"], "Time against nodes"
+def nodes(task: Task) -> Plate:
+    (data, meta), title = read_tables(task)["scaling"], "Time against nodes"
     groups = _groups(data[data.method.isin(PAIR)])
     if not groups:
         return Plate.empty(title, "neither of the paper's two methods was timed.")
@@ -126,8 +126,8 @@ def nodes(job: Job) -> Plate:
     return Plate(title, caption, figure)
 
 
-def _plate(job: Job, name: str, title: str) -> Plate:
-    (data, meta), weak = read_tables(job)[name], name == "weak_scaling"
+def _plate(task: Task, name: str, title: str) -> Plate:
+    (data, meta), weak = read_tables(task)[name], name == "weak_scaling"
     if data.empty:
         return Plate.empty(title, f"no timing was run. {meta['notes']['skipped']}")
     groups = _groups(data, weak)
@@ -144,9 +144,9 @@ def _plate(job: Job, name: str, title: str) -> Plate:
     )
 
 
-def scaling(job: Job) -> Plate:
-    return _plate(job, "scaling", "Strong scaling")
+def scaling(task: Task) -> Plate:
+    return _plate(task, "scaling", "Strong scaling")
 
 
-def weak_scaling(job: Job) -> Plate:
-    return _plate(job, "weak_scaling", "Weak scaling")
+def weak_scaling(task: Task) -> Plate:
+    return _plate(task, "weak_scaling", "Weak scaling")

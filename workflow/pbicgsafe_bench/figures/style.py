@@ -6,8 +6,8 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from pbicgsafe_bench.methods import label
 from pbicgsafe_bench.tables.markup import number
+from pbicgsafe_bench.terms.methods import label
 
 # Okabe and Ito's colours for the library's methods. A pipelined method is dashed where its parent is solid.
 STYLES: dict[str, tuple[str, tuple[float, ...], str]] = {

@@ -1,4 +1,4 @@
-"""The job that estimates a matrix's condition number in the 1-norm, as MATLAB's condest does."""
+"""The task that estimates a matrix's condition number in the 1-norm, as MATLAB's condest does."""
 
 import math
 from functools import partial
@@ -10,8 +10,8 @@ from scipy.sparse import csgraph, linalg
 
 import pbicgsafe
 from pbicgsafe.errors import UnfitPreconditioner
-from pbicgsafe_bench import records
-from pbicgsafe_bench.job import Job, progress
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.task import Task, progress
 from pbicgsafe_bench.matrices import store
 
 RTOL, MOST_ERROR = 1e-9, 0.01
@@ -65,10 +65,10 @@ def by_iteration(A: scipy.sparse.csr_array, maxiter: int) -> float | None:
     return estimate if estimate * RTOL <= MOST_ERROR else None
 
 
-def run(job: Job) -> None:
-    (matrix,), budget = job.records("matrix"), job.settings["budget"]
-    A = store.load_rows(job.inputs[0].parent)
+def run(task: Task) -> None:
+    (matrix,), budget = task.records("matrix"), task.settings["budget"]
+    A = store.load_rows(task.inputs[0].parent)
     forecast = factor_entries(A)
     estimate = condition(A) if forecast <= budget else by_iteration(A, int(WORK * budget / A.nnz))
     found = {"factor_entries": forecast, "estimate": estimate, "singular": estimate == math.inf}
-    job.write("condition", matrix=records.subject(matrix), **found)
+    task.write("condition", matrix=records.subject(matrix), **found)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pbicgsafe.errors import UserError
-from pbicgsafe_bench.job import progress
+from pbicgsafe_bench.jobs.task import progress
 
 DEFAULT_MIRROR = "https://sparse.tamu.edu"
 MIRROR, NO_NETWORK = "PBICGSAFE_WORKFLOW_MIRROR", "PBICGSAFE_WORKFLOW_NO_NETWORK"

@@ -1,4 +1,4 @@
-"""The job that gets a matrix, checks it and stores it, or records why it cannot be had."""
+"""The task that gets a matrix, checks it and stores it, or records why it cannot be had."""
 
 import contextlib
 import os
@@ -9,8 +9,8 @@ import numpy as np
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.io import MatrixFileError, read_matrix, read_system, require_whole_blocks
-from pbicgsafe_bench import records
-from pbicgsafe_bench.job import Job, progress, warn
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.task import Task, progress, warn
 from pbicgsafe_bench.matrices import collection, download, locate, store
 from pbicgsafe_bench.matrices.generate import convection_diffusion
 from pbicgsafe_bench.matrices.mirror import MIRROR, NO_NETWORK, Unavailable
@@ -90,9 +90,9 @@ def _rows_sum_to_zero(A: Any) -> bool:
     return bool((abs(A @ ones) <= np.finfo(float).eps * np.diff(A.indptr) * (abs(A) @ ones)).all())
 
 
-def _outlives_its_files(job: Job) -> records.Record | None:
+def _outlives_its_files(task: Task) -> records.Record | None:
     """The earlier record, if the files that it was read from can no longer be seen."""
-    path, files = job.output(".json"), job.settings["files"]
+    path, files = task.output(".json"), task.settings["files"]
     if not path.exists() or not files or any(Path(stamp["path"]).exists() for stamp in files):
         return None
     earlier = records.read(path)
@@ -108,24 +108,24 @@ def failure(error: Exception) -> dict[str, Any]:
     return {"available": False, "cause": cause, "mistake": not isinstance(error, Unavailable)}
 
 
-def run(job: Job) -> None:
-    settings = job.settings
+def run(task: Task) -> None:
+    settings = task.settings
     identity, block_size = identify(settings), settings["source"].get("block_size", 1)
-    if kept := _outlives_its_files(job):
-        job.write("matrix", **{key: kept[key] for key in kept.keys() - {"kind", "settings"}} | identity)
+    if kept := _outlives_its_files(task):
+        task.write("matrix", **{key: kept[key] for key in kept.keys() - {"kind", "settings"}} | identity)
         return
     try:
         found = obtain(settings)
         require_whole_blocks(found["matrix"].shape[0], block_size, found.get("file", settings["name"]))
     except (UserError, MemoryError) as error:
-        job.write("matrix", **identity, **failure(error))
+        task.write("matrix", **identity, **failure(error))
         return
     matrix, rhs = found["matrix"], found.get("rhs")
-    job.write(
+    task.write(
         "matrix",
         **identity,
         available=True,
-        sha256=store.save(job.output(".json").parent, matrix, rhs),
+        sha256=store.save(task.output(".json").parent, matrix, rhs),
         n=matrix.shape[0],
         nnz=matrix.nnz,
         block_size=block_size,

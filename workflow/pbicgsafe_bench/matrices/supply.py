@@ -1,8 +1,8 @@
 """Which of the matrices could be had."""
 
 from pbicgsafe.errors import UserError
-from pbicgsafe_bench import records
-from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published
 
 
@@ -30,8 +30,8 @@ def availability(matrices: list[records.Record]) -> list[str]:
     return lines
 
 
-def take_stock(job: Job) -> None:
-    missing = [matrix["name"] for matrix in job.records("matrix") if not matrix["available"]]
-    if missing and job.settings["require_all"]:
+def take_stock(task: Task) -> None:
+    missing = [matrix["name"] for matrix in task.records("matrix") if not matrix["available"]]
+    if missing and task.settings["require_all"]:
         raise UserError(f"require_all is set, and these are unavailable: {', '.join(missing)}")
-    job.write("inventory", matrices={matrix["name"]: matrix.get("sha256") for matrix in job.sources})
+    task.write("inventory", matrices={matrix["name"]: matrix.get("sha256") for matrix in task.sources})

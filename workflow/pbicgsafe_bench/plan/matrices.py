@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pbicgsafe_bench import records
 from pbicgsafe_bench.config.matrices import RIGHT_HAND_SIDES
-from pbicgsafe_bench.methods import REPLACEMENT, of_the_library, peer
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.records import Record
+from pbicgsafe_bench.jobs.sources import code
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.supply import Supply
-from pbicgsafe_bench.records import Record
-from pbicgsafe_bench.sources import code
-from pbicgsafe_bench.systems import system
+from pbicgsafe_bench.terms.methods import REPLACEMENT, of_the_library, peer
+from pbicgsafe_bench.terms.systems import system
 
 PANELS = 6
 SMALL_RECORD = 10_000

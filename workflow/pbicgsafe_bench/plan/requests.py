@@ -7,10 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pbicgsafe_bench.methods import has_users_code
+from pbicgsafe_bench.jobs.supervision import patience
 from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.stack.cores import usable_cores, usable_megabytes
-from pbicgsafe_bench.supervision import patience
+from pbicgsafe_bench.terms.methods import has_users_code
 
 PROCESS_MB = 600
 """Python with PETSc and Numba, while it compiles."""

@@ -19,10 +19,10 @@ from snakemake.shell import shell
 import snakemake_logger_plugin_pbicgsafe as terminal
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench import config as configs
-from pbicgsafe_bench import layout, sources
 from pbicgsafe_bench.config import reading
+from pbicgsafe_bench.jobs import sources
 from pbicgsafe_bench.matrices import mirror
-from pbicgsafe_bench.plan import kept, leftovers, lock
+from pbicgsafe_bench.plan import kept, layout, leftovers, lock
 from pbicgsafe_bench.plan.files import REPORT, SURVEY
 from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.plan.requests import Requests, loading

@@ -4,11 +4,11 @@ from typing import Any
 
 from pbicgsafe.names import METHODS
 from pbicgsafe_bench.config import names
-from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT, Peer, has_users_code, of_the_library, peer
+from pbicgsafe_bench.jobs.sources import code
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.files import record
 from pbicgsafe_bench.plan.matrices import Matrices
-from pbicgsafe_bench.sources import code
+from pbicgsafe_bench.terms.methods import PAPER_FOUR, REPLACEMENT, Peer, has_users_code, of_the_library, peer
 
 
 class Solves:

@@ -6,12 +6,12 @@ from collections import Counter
 from pathlib import Path
 
 from pbicgsafe_bench.matrices.supply import availability, is_about_the_paper
-from pbicgsafe_bench.outcomes import B_IS_ZERO
 from pbicgsafe_bench.plan import leftovers
 from pbicgsafe_bench.plan.files import REPORT, SURVEY
 from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.plan.survey import Survey
 from pbicgsafe_bench.plan.timings import Timings
+from pbicgsafe_bench.terms.outcomes import B_IS_ZERO
 
 
 def causes(matrices: Matrices, survey: Survey) -> list[str]:

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from pbicgsafe.io import files_read
-from pbicgsafe_bench import records
 from pbicgsafe_bench.config.matrices import Matrix
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.records import Record
 from pbicgsafe_bench.matrices import collection, locate, mirror
 from pbicgsafe_bench.plan import files
-from pbicgsafe_bench.records import Record
 
 
 class Supply:

@@ -8,14 +8,14 @@ from typing import Any, NoReturn
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.names import METHODS
-from pbicgsafe_bench import records
 from pbicgsafe_bench.config import sets
 from pbicgsafe_bench.config.matrices import Matrix, matrices
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.sources import code
 from pbicgsafe_bench.matrices import locate, mirror
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.requests import Size
 from pbicgsafe_bench.plan.supply import Supply
-from pbicgsafe_bench.sources import code
 
 QUERY = {
     "symmetric": False,

@@ -5,14 +5,14 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from pbicgsafe_bench import records, sources
 from pbicgsafe_bench.config import launcher_words
-from pbicgsafe_bench.methods import runs_on_ranks
+from pbicgsafe_bench.jobs import records, sources
+from pbicgsafe_bench.jobs.records import Record
 from pbicgsafe_bench.plan import files, kept
 from pbicgsafe_bench.plan.requests import Size
 from pbicgsafe_bench.plan.solves import Solves
-from pbicgsafe_bench.records import Record
 from pbicgsafe_bench.stack.cores import usable_cores
+from pbicgsafe_bench.terms.methods import runs_on_ranks
 
 MOST_SOLUTION_REPEATS = 3
 

@@ -11,15 +11,15 @@ from PIL import Image
 from plotly.offline import get_plotlyjs
 
 from pbicgsafe.files import write_text
-from pbicgsafe_bench import records
 from pbicgsafe_bench.figures.plate import NOTHING_TO_SHOW
 from pbicgsafe_bench.figures.style import style
-from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.matrices.supply import is_about_the_paper
-from pbicgsafe_bench.methods import label
 from pbicgsafe_bench.project import published
 from pbicgsafe_bench.tables.survey import heading
 from pbicgsafe_bench.tables.table import histories, lineage, missing, read_tables
+from pbicgsafe_bench.terms.methods import label
 
 
 def _item(name: str) -> dict[str, Any]:
@@ -35,10 +35,10 @@ def _has_content(item: dict[str, Any]) -> bool:
     return not item["caption"].startswith(NOTHING_TO_SHOW) if item["kind"] == "figure" else bool(item["body"])
 
 
-def _curves(job: Job) -> list[dict[str, Any]]:
+def _curves(task: Task) -> list[dict[str, Any]]:
     """Every point of every history, as single-precision logarithms to keep the page small."""
     matrices = []
-    for data, notes in histories(job):
+    for data, notes in histories(task):
         curves = []
         for run in (run for run in notes["runs"] if run["main"]):
             colour, dashes, _ = style(run["method"])
@@ -59,8 +59,8 @@ def _curves(job: Job) -> list[dict[str, Any]]:
     return matrices
 
 
-def _provenance(job: Job) -> dict[str, Any]:
-    sources = lineage(job.sources)
+def _provenance(task: Task) -> dict[str, Any]:
+    sources = lineage(task.sources)
     matrices: dict[str, dict[str, Any]] = {}
     for run in (source for source in sources if source["kind"] == "run"):
         entry = matrices.setdefault(run["matrix"]["name"], run["matrix"] | {"protocol": {}})
@@ -75,18 +75,18 @@ def _provenance(job: Job) -> dict[str, Any]:
     return {"matrices": matrices, "versions": versions, "hardware": sorted(hardware)}
 
 
-def _write(job: Job, template: str, **contents: Any) -> None:
+def _write(task: Task, template: str, **contents: Any) -> None:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    common = {"record": records.make("report", job.settings), "provenance": _provenance(job)}
-    write_text(job.output(".html"), environment.get_template(template).render(common | contents))
+    common = {"record": records.make("report", task.settings), "provenance": _provenance(task)}
+    write_text(task.output(".html"), environment.get_template(template).render(common | contents))
 
 
-def run(job: Job) -> None:
-    tables = read_tables(job)
+def run(task: Task) -> None:
+    tables = read_tables(task)
     matrices, plots = (
         tables["matrices"][0],
-        [path for path in job.inputs if path.match("figures/histories/*.png")],
+        [path for path in task.inputs if path.match("figures/histories/*.png")],
     )
     of_the_paper = is_about_the_paper(
         [
@@ -98,27 +98,27 @@ def run(job: Job) -> None:
             for row in matrices.itertuples()
         ]
     )
-    contents = job.settings["contents" if of_the_paper else "own_contents"]
+    contents = task.settings["contents" if of_the_paper else "own_contents"]
     sections = {title: list(map(_item, names)) for title, names in contents}
     sections["Each matrix"] = [_item(f"histories/{path.name}") for path in plots]
     if not of_the_paper:
         sections = {title: list(filter(_has_content, items)) for title, items in sections.items()}
         sections["Cost"] = [item | {"folded": False} for item in sections["Cost"]]
     _write(
-        job,
+        task,
         "report.html.j2",
         of_the_paper=of_the_paper,
         had=matrices[matrices.status == "available"].paper_name.dropna().unique().tolist(),
         causes=tables["iterations"][1]["notes"]["causes"],
         total=len(published()["matrices"]),
         sections=[(title, items) for title, items in sections.items() if items],
-        histories=_curves(job),
+        histories=_curves(task),
         plotly=get_plotlyjs(),
     )
 
 
-def survey(job: Job) -> None:
-    data, meta = read_tables(job)["survey"]
+def survey(task: Task) -> None:
+    data, meta = read_tables(task)["survey"]
     data["label"] = [label(method).removesuffix(" (this project)") for method in data.method]
     groups = [
         (
@@ -134,4 +134,4 @@ def survey(job: Job) -> None:
         "set_ups": _item("survey_set_ups"),
         "failures": data[data.status.isin(["error", "crashed", "timed out"])].to_dict("records"),
     }
-    _write(job, "survey.html.j2", labels=list(data.label.unique()), groups=groups, **shown)
+    _write(task, "survey.html.j2", labels=list(data.label.unique()), groups=groups, **shown)

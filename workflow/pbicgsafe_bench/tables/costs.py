@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import label
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published
 from pbicgsafe_bench.tables.table import Row, Table, column, method_label, missing
+from pbicgsafe_bench.terms.methods import label
 
 COUNTED = {
     "products": "Products",
@@ -22,8 +22,8 @@ def _beside_published(key: str) -> Callable[[Row], str]:
     )
 
 
-def costs(job: Job) -> Table:
-    (trace,) = job.records("trace")
+def costs(task: Task) -> Table:
+    (trace,) = task.records("trace")
     rows = [
         {"method": method}
         | {key: round(count, 4) for key, count in traced["counts"].items()}
@@ -46,8 +46,8 @@ def costs(job: Job) -> Table:
     )
 
 
-def phases(job: Job) -> Table:
-    (trace,) = job.records("trace")
+def phases(task: Task) -> Table:
+    (trace,) = task.records("trace")
     rows, shown = [], []
     for method, traced in trace["methods"].items():
         # A trace cuts iterations at the convergence test. Begin where a reader would: after an update of r.

@@ -1,14 +1,14 @@
 """The residual histories of one matrix."""
 
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import REPLACEMENT
-from pbicgsafe_bench.systems import as_run, follows_paper, in_words, system
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import Table
+from pbicgsafe_bench.terms.methods import REPLACEMENT
+from pbicgsafe_bench.terms.systems import as_run, follows_paper, in_words, system
 
 
-def history(job: Job) -> Table:
+def history(task: Task) -> Table:
     rows, runs = [], []
-    for number, record in enumerate(job.records("run")):
+    for number, record in enumerate(task.records("run")):
         protocol = as_run(record["settings"])
         true, refreshed = dict(record["true_residuals"]), set(record["refreshes"])
         m = protocol.get("replace_every")
@@ -17,14 +17,14 @@ def history(job: Job) -> Table:
             | {
                 "run": number,
                 "m": m,
-                "main": record["method"] != REPLACEMENT or m not in job.settings["other_periods"],
+                "main": record["method"] != REPLACEMENT or m not in task.settings["other_periods"],
             }
         )
         own = {"run": number, "method": record["method"], "m": m}
         for i, residual in enumerate(record["residuals"]):
             point = {"iteration": i, "residual": residual, "true_residual": true.get(i)}
             rows.append(own | point | {"refreshed": int(i in refreshed)})
-    first, causes = job.sources[0], [each["cause"] for each in job.records("obstacle")]
+    first, causes = task.sources[0], [each["cause"] for each in task.records("obstacle")]
     protocol = first["settings"]["protocol"]
     notes = {"matrix": first["matrix"]["name"], "rtol": protocol["rtol"], "runs": runs, "causes": causes}
     notes |= {"paper_protocol": follows_paper(protocol), "system": in_words(system(protocol), briefly=True)}

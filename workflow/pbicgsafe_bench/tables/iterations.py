@@ -5,28 +5,28 @@ from collections.abc import Iterator
 from functools import partial
 from statistics import median
 
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import label
-from pbicgsafe_bench.outcomes import B_IS_ZERO, NO_PRECONDITIONER, SUSPECT, flagged, stopped, succeeded
+from pbicgsafe_bench.jobs.records import Record
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published_iterations
-from pbicgsafe_bench.records import Record
-from pbicgsafe_bench.systems import as_run, follows_paper
 from pbicgsafe_bench.tables.table import Row, Table, column
+from pbicgsafe_bench.terms.methods import label
+from pbicgsafe_bench.terms.outcomes import B_IS_ZERO, NO_PRECONDITIONER, SUSPECT, flagged, stopped, succeeded
+from pbicgsafe_bench.terms.systems import as_run, follows_paper
 
 _CONTEXT = (
     "paper_iterations paper_status paper_protocol paper_name rtol maxiter replace_every matrix_sha256 cause"
 )
 
 
-def _cells(job: Job) -> Iterator[tuple[Row, Record | None]]:
+def _cells(task: Task) -> Iterator[tuple[Row, Record | None]]:
     """For each matrix and method: what both tables say of it, and its single run if the matrix was had."""
-    runs = {(run["matrix"]["name"], run["method"]): run for run in job.records("run")}
+    runs = {(run["matrix"]["name"], run["method"]): run for run in task.records("run")}
     obstacles = {
-        (each["matrix"]["name"], each["settings"]["method"]): each for each in job.records("obstacle")
+        (each["matrix"]["name"], each["settings"]["method"]): each for each in task.records("obstacle")
     }
-    for matrix in job.records("matrix"):
+    for matrix in task.records("matrix"):
         paper = published_iterations(matrix["paper_name"])
-        for method in job.settings["methods"]:
+        for method in task.settings["methods"]:
             row = {"matrix": matrix["name"], "method": method, "paper_name": matrix["paper_name"]}
             if method in paper:
                 row["paper_iterations"] = paper[method]
@@ -68,9 +68,9 @@ def _cell(method: str, line: Row) -> str:
     return f"{ours} ({row['paper_iterations'] or '–'})" if "paper_status" in row else ours
 
 
-def iterations(job: Job) -> Table:
+def iterations(task: Task) -> Table:
     rows = []
-    for row, run in _cells(job):
+    for row, run in _cells(task):
         if run:
             row |= {key: run[key] for key in ("status", "iterations", "true_residual", "matvecs", "restarts")}
             row["flagged"] = flagged(run["true_residual"], row["rtol"])
@@ -82,8 +82,8 @@ def iterations(job: Job) -> Table:
         line["cause"] = "; ".join(
             dict.fromkeys(each["cause"] for each in line["cells"].values() if "cause" in each)
         )
-    unsolved = {(each["name"], each["cause"]) for each in job.records("matrix") if each.get("mistake")}
-    unsolved |= {(each["matrix"]["name"], each["cause"]) for each in job.records("obstacle")}
+    unsolved = {(each["name"], each["cause"]) for each in task.records("matrix") if each.get("mistake")}
+    unsolved |= {(each["matrix"]["name"], each["cause"]) for each in task.records("obstacle")}
     return Table(
         "Iterations",
         "Measured in one run, with the published count in brackets. – is no convergence within the limit. "
@@ -92,7 +92,7 @@ def iterations(job: Job) -> Table:
         f"matrix method status iterations true_residual flagged matvecs restarts {_CONTEXT}",
         rows,
         {"Matrix": column("name")}
-        | {label(method): partial(_cell, method) for method in job.settings["methods"]},
+        | {label(method): partial(_cell, method) for method in task.settings["methods"]},
         list(lines.values()),
         notes={"causes": sorted(unsolved)},
     )
@@ -103,12 +103,12 @@ def _repeats(rows: list[Row], at: int) -> bool:
     return at > 0 and all(rows[at - 1].get(key) == rows[at][key] for key in ("matrix", "cause"))
 
 
-def ensembles(job: Job) -> Table:
+def ensembles(task: Task) -> Table:
     members = {
-        (record["matrix"]["name"], record["method"]): record["runs"] for record in job.records("ensemble")
+        (record["matrix"]["name"], record["method"]): record["runs"] for record in task.records("ensemble")
     }
     rows = []
-    for row, run in _cells(job):
+    for row, run in _cells(task):
         if run:
             runs = [run, *members.get((row["matrix"], row["method"]), [])]
             good = [each for each in runs if succeeded(each["status"], each["true_residual"], row["rtol"])]

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pbicgsafe_bench import intervals
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.records import Record
-from pbicgsafe_bench.sweeps import BASE, POLLED, UNPOLLED, WHOLE, Sweep, sweeps
+from pbicgsafe_bench.analysis import intervals
+from pbicgsafe_bench.analysis.sweeps import BASE, POLLED, UNPOLLED, WHOLE, Sweep, sweeps
+from pbicgsafe_bench.jobs.records import Record
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import Row, Table, about, bracketed, column, method_label, timed_on
 
 
-def _swept(job: Job) -> Iterator[tuple[Record, Sweep, str]]:
-    for record in job.records("latency"):
+def _swept(task: Task) -> Iterator[tuple[Record, Sweep, str]]:
+    for record in task.records("latency"):
         for sweep in sweeps(record, WHOLE):
             yield from ((record, sweep, method) for method in sweep.methods)
 
@@ -43,7 +43,7 @@ def _point(record: Record, sweep: Sweep, method: str, level: int) -> Row:
     return row | {"turns": len(sweep.turns), "calm_turns": int(sweep.calm(level, method).sum())}
 
 
-def latency(job: Job) -> Table:
+def latency(task: Task) -> Table:
     return Table(
         "Time per iteration under emulated latency",
         "Emulated: an iteration when each reduction is rounds of messages that take L in all, and a round follows "
@@ -52,7 +52,7 @@ def latency(job: Job) -> Table:
         "matrix ranks method latency_in_products latency emulated lower_quartile upper_quartile modelled "
         "model_error matrix_sha256 rounds emulated_unpolled modelled_unpolled model_error_unpolled "
         "ratio ratio_low ratio_high finding turns calm_turns processor",
-        [_point(*each, level) for each in _swept(job) for level in range(len(each[1].levels))],
+        [_point(*each, level) for each in _swept(task) for level in range(len(each[1].levels))],
         {
             "Ranks": column("ranks"),
             "Method": method_label,
@@ -87,7 +87,7 @@ def _hiding(record: Record, sweep: Sweep, method: str) -> Row:
     return row
 
 
-def hiding(job: Job) -> Table:
+def hiding(task: Task) -> Table:
     return Table(
         "How much latency is hidden",
         "Emulated, at a latency L equal to the time of one product. The hidden share is of all the latency that a "
@@ -98,7 +98,7 @@ def hiding(job: Job) -> Table:
         "hidden_unpolled hidden_low hidden_high hidden_unpolled_low hidden_unpolled_high overtakes_at_low "
         "overtakes_at_high overtakes_in_products overtakes_in_products_low overtakes_in_products_high finding "
         "turns calm_turns processor",
-        [_hiding(*each) for each in _swept(job)],
+        [_hiding(*each) for each in _swept(task)],
         {
             "Ranks": column("ranks"),
             "Method": method_label,

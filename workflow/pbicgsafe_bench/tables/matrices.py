@@ -2,9 +2,9 @@
 
 import math
 
-from pbicgsafe_bench.job import Job
+from pbicgsafe_bench.jobs.records import Record
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published
-from pbicgsafe_bench.records import Record
 from pbicgsafe_bench.tables.table import Row, Table, column, text
 
 _COMPARED = ("n", "nnz", "condition", "symmetric")
@@ -35,8 +35,8 @@ def _condition(row: Row) -> str:
     return "not computed" if source == "over budget" else text(row.get("condition"), ".2e")
 
 
-def matrices(job: Job) -> Table:
-    conditions = {record["matrix"]["name"]: record for record in job.records("condition")}
+def matrices(task: Task) -> Table:
+    conditions = {record["matrix"]["name"]: record for record in task.records("condition")}
     return Table(
         "The matrices",
         "Measured, except where marked as published. The condition number is estimated in the 1-norm from a "
@@ -44,7 +44,7 @@ def matrices(job: Job) -> Table:
         "collection's.",
         "matrix status origin n nnz nnz_per_row condition condition_source symmetric kind paper_name paper_n "
         "paper_nnz paper_condition paper_symmetric matrix_sha256 cause",
-        [_row(matrix, conditions.get(matrix["name"])) for matrix in job.records("matrix")],
+        [_row(matrix, conditions.get(matrix["name"])) for matrix in task.records("matrix")],
         {
             "Matrix": column("matrix"),
             "N": lambda row: text(row.get("n"), ",", "unavailable"),

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pbicgsafe_bench import cost_model, intervals
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import compared_with, label
-from pbicgsafe_bench.sweeps import PART, ladder
+from pbicgsafe_bench.analysis import cost_model, intervals
+from pbicgsafe_bench.analysis.sweeps import PART, ladder
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import Row, Table, column
+from pbicgsafe_bench.terms.methods import compared_with, label
 
 _PAIR = ("p-bicgsafe", "ssbicgsafe2")
 
@@ -17,13 +17,13 @@ _PAIR = ("p-bicgsafe", "ssbicgsafe2")
 class _Machine:
     """That of the config, with the costs of the timed matrix."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, task: Task) -> None:
         self.rows, self.per_node, self.most, microseconds = (
-            job.settings[key] for key in ("rows", "ranks_per_node", "most_ranks", "network_latency_us")
+            task.settings[key] for key in ("rows", "ranks_per_node", "most_ranks", "network_latency_us")
         )
         self.latency, self.assumptions = 1e-6 * microseconds, "There is no measurement to model from."
         self.methods: list[str] = []
-        if found := ladder(job.records("latency"), PART):
+        if found := ladder(task.records("latency"), PART):
             record, self.ladder = found
             self.methods = [each for each in self.ladder.methods if each in record["settings"]["methods"]]
             self.assumptions = (
@@ -58,8 +58,8 @@ class _Machine:
         return None
 
 
-def model(job: Job) -> Table:
-    machine, rows, shown = _Machine(job), [], []
+def model(task: Task) -> Table:
+    machine, rows, shown = _Machine(task), [], []
     for ranks in machine.rank_counts(49):
         seconds, line = machine.seconds(ranks), {"ranks": ranks, "nodes": machine.nodes(ranks)}
         times: Row = {
@@ -85,8 +85,8 @@ def model(job: Job) -> Table:
     )
 
 
-def model_ranges(job: Job) -> Table:
-    machine, rows = _Machine(job), []
+def model_ranges(task: Task) -> Table:
+    machine, rows = _Machine(task), []
     methods = machine.methods
     # The variants of p-BiCGSafe take the same typical iteration, so only noise would tell them apart.
     distinct = [each for each in methods if not each.startswith("p-bicgsafe-") or _PAIR[0] not in methods]

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from pbicgsafe.instruments import Network
-from pbicgsafe_bench import intervals
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import OWN, OWN_FLEXIBLE
-from pbicgsafe_bench.sweeps import BASE, PART, STENCIL, Ladder, Sweep, ladder
-from pbicgsafe_bench.systems import PLAIN, in_words, system
+from pbicgsafe_bench.analysis import intervals
+from pbicgsafe_bench.analysis.sweeps import BASE, PART, STENCIL, Ladder, Sweep, ladder
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import Row, Table, bracketed, column, timed_on
+from pbicgsafe_bench.terms.methods import OWN, OWN_FLEXIBLE
+from pbicgsafe_bench.terms.systems import PLAIN, in_words, system
 
 MEASURED, EMULATED, MODELLED = "measured", "emulated", "modelled"
 FINE_MICROSECONDS = np.geomspace(1, 1000, 25)
@@ -18,9 +18,9 @@ STEPS_BETWEEN_SIZES = 4
 _LEFT_OUT = "It leaves out the iterations that recompute vectors, which add at most a tenth to the products."
 
 
-def _ladders(job: Job) -> Iterator[tuple[Row, Ladder]]:
+def _ladders(task: Task) -> Iterator[tuple[Row, Ladder]]:
     for family in (PART, STENCIL):
-        if (found := ladder(job.records("latency"), family)) and {OWN, BASE, OWN_FLEXIBLE} <= set(
+        if (found := ladder(task.records("latency"), family)) and {OWN, BASE, OWN_FLEXIBLE} <= set(
             found[1].methods
         ):
             record, steps = found
@@ -89,9 +89,9 @@ def _summary(rows: list[Row]) -> str:
     return " ".join(words)
 
 
-def payoff(job: Job) -> Table:
+def payoff(task: Task) -> Table:
     rows: list[Row] = []
-    for facts, steps in _ladders(job):
+    for facts, steps in _ladders(task):
         rows += [
             facts | _timed(steps, sweep, level)
             for sweep in steps.sweeps
@@ -120,9 +120,9 @@ def payoff(job: Job) -> Table:
     )
 
 
-def break_even(job: Job) -> Table:
+def break_even(task: Task) -> Table:
     rows, fine = [], [0.0, *(1e-6 * FINE_MICROSECONDS).tolist()]
-    for facts, steps in _ladders(job):
+    for facts, steps in _ladders(task):
         for sweep in steps.sweeps:
             levels = range(len(sweep.levels))
             ratios = [sweep.ratio(OWN, level) for level in levels]

@@ -2,9 +2,9 @@
 
 from statistics import median
 
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.outcomes import succeeded
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label, timed_on
+from pbicgsafe_bench.terms.outcomes import succeeded
 
 FILL = (
     "Fill is the entries that a preconditioner stores, over those of A, where it tells them. The set-up of ours "
@@ -12,10 +12,10 @@ FILL = (
 )
 
 
-def profiles(job: Job) -> Table:
-    timed = {record["matrix"]["name"]: record for record in job.records("time_to_solution")}
+def profiles(task: Task) -> Table:
+    timed = {record["matrix"]["name"]: record for record in task.records("time_to_solution")}
     rows: list[Row] = []
-    for run in job.records("run"):
+    for run in task.records("run"):
         name, method = run["matrix"]["name"], run["method"]
         solved = succeeded(run["status"], run["true_residual"], run["settings"]["protocol"]["rtol"])
         rows.append(about(run) | {"method": method, "solved": solved})

@@ -5,14 +5,14 @@ from statistics import median
 
 import numpy as np
 
-from pbicgsafe_bench import intervals
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import compared_with, label
-from pbicgsafe_bench.outcomes import succeeded
+from pbicgsafe_bench.analysis import intervals
+from pbicgsafe_bench.jobs.records import Record
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published
-from pbicgsafe_bench.records import Record
-from pbicgsafe_bench.systems import follows_paper, system
 from pbicgsafe_bench.tables.table import Row, Table, about, bracketed, column, method_label, text, timed_on
+from pbicgsafe_bench.terms.methods import compared_with, label
+from pbicgsafe_bench.terms.outcomes import succeeded
+from pbicgsafe_bench.terms.systems import follows_paper, system
 
 _FIELDS = (
     "matrix method ranks nodes seconds iterations status seconds_min seconds_max seconds_per_iteration "
@@ -110,9 +110,9 @@ def _rows(record: Record, out_of_date: str) -> list[Row]:
     ]
 
 
-def _table(job: Job, weak: bool, title: str, caption: str) -> Table:
-    reasons = [""] * len(job.inputs) + [other["out_of_date"] for other in job.settings["others"]]
-    timed = [pair for pair in zip(job.sources, reasons, strict=True) if pair[0]["kind"] == "scaling"]
+def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
+    reasons = [""] * len(task.inputs) + [other["out_of_date"] for other in task.settings["others"]]
+    timed = [pair for pair in zip(task.sources, reasons, strict=True) if pair[0]["kind"] == "scaling"]
     rows = [row for pair in timed for row in _rows(*pair)]
     rows.sort(key=lambda row: (bool(row["out_of_date"]), row["series"], row["site"], row["ranks"]))
     bases: dict[tuple[str, ...], Row] = {}
@@ -127,8 +127,10 @@ def _table(job: Job, weak: bool, title: str, caption: str) -> Table:
         growth = row["ranks"] / base["ranks"]
         row |= intervals.Estimate(*np.multiply(gain, growth if weak else 1).tolist()).fields("speedup")
         row |= intervals.Estimate(*np.divide(gain, 1 if weak else growth).tolist()).fields("efficiency")
-    skipped = ", ".join(map(str, job.settings["skipped"]))
-    note = f"{skipped} ranks were skipped: this machine has {job.settings['cores']} cores." if skipped else ""
+    skipped = ", ".join(map(str, task.settings["skipped"]))
+    note = (
+        f"{skipped} ranks were skipped: this machine has {task.settings['cores']} cores." if skipped else ""
+    )
     processors = dict.fromkeys(row["processor"] for row in rows)
     over = " or ".join(dict.fromkeys(label(row["over"]) for row in rows))
     columns = {
@@ -162,11 +164,11 @@ def _table(job: Job, weak: bool, title: str, caption: str) -> Table:
     return Table(title, how, _FIELDS, rows, columns, folded=True, notes={"skipped": note})
 
 
-def scaling(job: Job) -> Table:
+def scaling(task: Task) -> Table:
     caption = "Measured time to solution; † marks a run that did not converge."
-    return _table(job, False, "Strong scaling", caption)
+    return _table(task, False, "Strong scaling", caption)
 
 
-def weak_scaling(job: Job) -> Table:
+def weak_scaling(task: Task) -> Table:
     caption = "Measured over a fixed number of iterations, on a generated problem that grows with the ranks."
-    return _table(job, True, "Weak scaling", caption)
+    return _table(task, True, "Weak scaling", caption)

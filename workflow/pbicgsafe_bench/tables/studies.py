@@ -5,18 +5,18 @@ from functools import partial
 from itertools import groupby
 from statistics import median
 
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import PAPER_FOUR, label
-from pbicgsafe_bench.outcomes import FAR, ROUNDING, miss, succeeded
+from pbicgsafe_bench.jobs.records import Record
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published_iterations
-from pbicgsafe_bench.records import Record
-from pbicgsafe_bench.systems import in_words, system
 from pbicgsafe_bench.tables.table import Row, Table, about, column, text
+from pbicgsafe_bench.terms.methods import PAPER_FOUR, label
+from pbicgsafe_bench.terms.outcomes import FAR, ROUNDING, miss, succeeded
+from pbicgsafe_bench.terms.systems import in_words, system
 
 
-def replacement_study(job: Job) -> Table:
+def replacement_study(task: Task) -> Table:
     rows = []
-    for record in job.records("replacement_study"):
+    for record in task.records("replacement_study"):
         rtol = record["settings"]["protocol"]["rtol"]
         for (m, M), group in groupby(record["runs"], key=lambda run: (run["m"], run["M"])):
             runs = list(group)
@@ -63,24 +63,24 @@ def _count(method: str, row: Row) -> str:
     return text(row[method], absent=f"over {limit}" if limit else "–") if method in row else ""
 
 
-def _studied(job: Job) -> list[Record]:
-    return [record for record in job.records("protocol_study") if record["counts"]]
+def _studied(task: Task) -> list[Record]:
+    return [record for record in task.records("protocol_study") if record["counts"]]
 
 
-def _systems(job: Job) -> str:
+def _systems(task: Task) -> str:
     """The scaling is the studies' own."""
     words = {
         record["matrix"]["name"]: in_words(system(record["settings"]["protocol"])).rpartition(", ")[0]
-        for record in _studied(job)
+        for record in _studied(task)
     }
     if len(set(words.values())) == 1:
         return f" The system: {words.popitem()[1]}, and the scaling shown."
     return "".join(f" {name} has {each}." for name, each in words.items())
 
 
-def protocol_study(job: Job) -> Table:
+def protocol_study(task: Task) -> Table:
     rows: list[Row] = []
-    for record in _studied(job):
+    for record in _studied(task):
         if paper := published_iterations(record["matrix"]["paper_name"]):
             rows.append(about(record) | {"scaling": "published", **paper})
         rows += [system(record["settings"]["protocol"]) | row for row in _protocols(record)]
@@ -89,7 +89,7 @@ def protocol_study(job: Job) -> Table:
         "Measured iterations, in one run, for other tolerances and diagonal scalings. A protocol would fit if all "
         f"four counts are within {ROUNDING:.0%} of the published ones. A fit does not tell what the authors did. On a "
         "large matrix a run ends once it can no longer fit, and the rest of its scaling is then left blank."
-        + _systems(job),
+        + _systems(task),
         f"matrix scaling rtol {' '.join(PAPER_FOUR)} worst_miss would_fit matrix_sha256 rhs preconditioner",
         rows,
         {
@@ -118,8 +118,8 @@ def _conclusion(fits: list[list[str]]) -> str:
     return f"No one protocol, of those tried, explains {rows} missed by more than a factor of {FAR}."
 
 
-def misses(job: Job) -> Table:
-    missed = [record for record in _studied(job) if record.get("missed_by", 0) > FAR]
+def misses(task: Task) -> Table:
+    missed = [record for record in _studied(task) if record.get("missed_by", 0) > FAR]
     fits = [[_named(row) for row in _protocols(record) if row["would_fit"]] for record in missed]
     return Table(
         "The published rows that are far off",

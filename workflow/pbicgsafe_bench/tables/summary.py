@@ -4,12 +4,12 @@ from statistics import median
 
 import numpy as np
 
-from pbicgsafe_bench import intervals
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import label
-from pbicgsafe_bench.outcomes import succeeded
-from pbicgsafe_bench.records import Record
+from pbicgsafe_bench.analysis import intervals
+from pbicgsafe_bench.jobs.records import Record
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import Row, Table, column, text, timed_on
+from pbicgsafe_bench.terms.methods import label
+from pbicgsafe_bench.terms.outcomes import succeeded
 
 
 def _listed(methods: list[str]) -> str:
@@ -33,10 +33,10 @@ def _fastest(record: Record, solved: list[str]) -> Row:
     }
 
 
-def summary(job: Job) -> Table:
-    times, rows = {each["matrix"]["name"]: each for each in job.records("time_to_solution")}, []
-    for matrix in job.records("matrix"):
-        runs = [run for run in job.records("run") if run["matrix"]["name"] == matrix["name"]]
+def summary(task: Task) -> Table:
+    times, rows = {each["matrix"]["name"]: each for each in task.records("time_to_solution")}, []
+    for matrix in task.records("matrix"):
+        runs = [run for run in task.records("run") if run["matrix"]["name"] == matrix["name"]]
         products = {
             run["method"]: run["matvecs"]
             for run in runs
@@ -44,7 +44,7 @@ def summary(job: Job) -> Table:
         }
         row = {"matrix": matrix["name"], "n": matrix.get("n"), "solved_by": _listed(list(products))}
         row["not_solved_by"] = _listed(
-            [method for method in job.settings["methods"] if method not in products]
+            [method for method in task.settings["methods"] if method not in products]
         )
         if products:
             row["products"] = least = min(products.values())

@@ -2,10 +2,10 @@
 
 from statistics import median
 
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import OWN, label, of_the_library
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.profiles import FILL
 from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label, text, timed_on
+from pbicgsafe_bench.terms.methods import OWN, label, of_the_library
 
 _HEADINGS = {
     "none": "No preconditioner",
@@ -23,9 +23,9 @@ def heading(preconditioner: str) -> str:
     return _HEADINGS.get(preconditioner, preconditioner)
 
 
-def _rows(job: Job) -> list[Row]:
+def _rows(task: Task) -> list[Row]:
     rows = []
-    for record in (record for record in job.sources if "cells" in record):
+    for record in (record for record in task.sources if "cells" in record):
         facts = (
             about(record) | {key: record["matrix"][key] for key in ("n", "nnz")} | {"field": record["field"]}
         )
@@ -43,25 +43,25 @@ def _rows(job: Job) -> list[Row]:
     return rows
 
 
-def _protocol(job: Job) -> str:
-    settings = job.settings
+def _protocol(task: Task) -> str:
+    settings = task.settings
     return (
         f"Measured. Solved means a true residual of {text(settings['rtol'], '.0e')} within {settings['products']:,} "
         "products with A, for b = A x with x random in [0.5, 1.5], from zero, with no scaling."
     )
 
 
-def survey(job: Job) -> Table:
+def survey(task: Task) -> Table:
     left_out = [
-        (record["matrix"]["name"], record["cause"]) for record in job.sources if "cells" not in record
+        (record["matrix"]["name"], record["cause"]) for record in task.sources if "cells" not in record
     ]
     return Table(
         "The survey",
-        _protocol(job),
+        _protocol(task),
         "matrix preconditioner method solved status products seconds true_residual products_ratio seconds_ratio "
         "permuted cause n nnz field rhs scaling matrix_sha256 set_up_seconds fill processor "
         "chosen idr_iterations",
-        _rows(job),
+        _rows(task),
         {
             "Matrix": column("matrix"),
             "Preconditioner": column("preconditioner"),
@@ -79,9 +79,9 @@ def survey(job: Job) -> Table:
     )
 
 
-def survey_set_ups(job: Job) -> Table:
+def survey_set_ups(task: Task) -> Table:
     groups: dict[tuple[str, str], list[Row]] = {}
-    for cell in (cell for cell in _rows(job) if cell.get("set_up_seconds")):
+    for cell in (cell for cell in _rows(task) if cell.get("set_up_seconds")):
         groups.setdefault((cell["matrix"], cell["preconditioner"]), []).append(cell)
     rows = [
         {key: cells[0][key] for key in ("matrix", "preconditioner", "fill", "processor")}
@@ -104,11 +104,11 @@ def survey_set_ups(job: Job) -> Table:
     )
 
 
-def survey_counts(job: Job) -> Table:
-    cells, methods = _rows(job), job.settings["methods"]
-    peers = [method for method in methods if not of_the_library([method], job.settings["peers"])]
+def survey_counts(task: Task) -> Table:
+    cells, methods = _rows(task), task.settings["methods"]
+    peers = [method for method in methods if not of_the_library([method], task.settings["peers"])]
     groups = {label(method): [cell for cell in cells if cell["method"] == method] for method in methods}
-    if OWN in methods and "ilu" in job.settings["preconditioners"]:
+    if OWN in methods and "ilu" in task.settings["preconditioners"]:
         groups[PERMUTED] = [cell for cell in groups[label(OWN)] if cell.get("permuted")]
         groups = {name: groups[name] for name in (label(OWN), PERMUTED, *groups)}
     for name, team in (
@@ -122,7 +122,9 @@ def survey_counts(job: Job) -> Table:
         field: len({cell["matrix"] for cell in cells if cell["field"] == field})
         for field in ("real", "complex")
     }
-    columns = [(field, kind) for field in totals if totals[field] for kind in job.settings["preconditioners"]]
+    columns = [
+        (field, kind) for field in totals if totals[field] for kind in task.settings["preconditioners"]
+    ]
     rows: list[Row] = []
     shown: list[Row] = []
     for name, group in groups.items():
@@ -146,7 +148,7 @@ def survey_counts(job: Job) -> Table:
     return Table(
         "Matrices solved",
         f"Of {' and '.join(f'{count} {field}' for field, count in totals.items() if count) or 'no'} matrices. "
-        f"{_protocol(job)} "
+        f"{_protocol(task)} "
         "Preconditioning is on the right. A peer has no limit on divergence, and goes on from its x if it stops short. "
         "All solvers get the same preconditioner. At a zero pivot our ILU(0) permutes the rows, and PETSc's shift.",
         "solver field preconditioner solved of",

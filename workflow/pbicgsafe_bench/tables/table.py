@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 from pbicgsafe.files import write_text
-from pbicgsafe_bench import records
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import label
-from pbicgsafe_bench.sources import is_current
-from pbicgsafe_bench.systems import PLAIN, in_words, system
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.sources import is_current
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables import markup
+from pbicgsafe_bench.terms.methods import label
+from pbicgsafe_bench.terms.systems import PLAIN, in_words, system
 
 Row = dict[str, Any]
 Columns = Mapping[str, Callable[[Row], str]]
@@ -111,9 +111,9 @@ class Table:
     says_what_was_solved: bool = True
     """False if the caption does so already."""
 
-    def _say_what_was_solved(self, job: Job, sources: list[dict[str, Any]]) -> None:
+    def _say_what_was_solved(self, task: Task, sources: list[dict[str, Any]]) -> None:
         """In the data for each row, and to readers once if it is the same for all."""
-        systems = job.settings.get("systems") or {
+        systems = task.settings.get("systems") or {
             source["matrix"]["name"]: system(source["settings"].get("protocol", {}))
             for source in sources
             if source["kind"] not in ("matrix", "condition")
@@ -136,32 +136,32 @@ class Table:
             f" {method} has its own preconditioner: {own[method]}." for method in own if words
         )
 
-    def write(self, job: Job) -> None:
-        sources = lineage(job.sources)
+    def write(self, task: Task) -> None:
+        sources = lineage(task.sources)
         if self.says_what_was_solved:
-            self._say_what_was_solved(job, sources)
+            self._say_what_was_solved(task, sources)
         if any(row.get("cause") and not row.get("just_missing") for row in self.rows):
             self.columns = {**self.columns, "Cause": column("cause")}
         self.caption += warning(sources) + "".join(
-            f" {name} is left out: {cause}." for name, cause in self._left_out(job)
+            f" {name} is left out: {cause}." for name, cause in self._left_out(task)
         )
         names = self.fields.split()
         cells = [[*(_inert(row.get(name)) for name in names), records.FORMAT_VERSION] for row in self.rows]
         data = pd.DataFrame(cells, columns=[*names, "format_version"], dtype=object)
-        write_text(job.output(".csv"), data.to_csv(index=False))
+        write_text(task.output(".csv"), data.to_csv(index=False))
         header = list(self.columns)
         shown = self.rows if self.shown is None else self.shown
         body = [[show(row) for show in self.columns.values()] for row in shown] if header else []
-        stamp = f"Format version {records.FORMAT_VERSION}. Provenance: {job.output('.json').name}"
-        for path in job.outputs:
+        stamp = f"Format version {records.FORMAT_VERSION}. Provenance: {task.output('.json').name}"
+        for path in task.outputs:
             if render := {".md": markup.markdown, ".tex": markup.latex}.get(path.suffix):
                 write_text(path, render(self.title, self.caption, header, body, stamp))
         words = {"title": self.title, "caption": self.caption, "header": header, "body": body}
-        job.write("table", **words, folded=self.folded, notes=self.notes, sources=sources)
+        task.write("table", **words, folded=self.folded, notes=self.notes, sources=sources)
 
-    def _left_out(self, job: Job) -> dict[tuple[str, str], None]:
+    def _left_out(self, task: Task) -> dict[tuple[str, str], None]:
         """A table with no field for a cause gives it in its caption."""
-        obstacles = [] if "cause" in self.fields.split() else job.records("obstacle")
+        obstacles = [] if "cause" in self.fields.split() else task.records("obstacle")
         left: dict[tuple[str, str], None] = {}
         for each in obstacles:
             method = each.get("status") and each["settings"].get("method")
@@ -169,7 +169,7 @@ class Table:
                 f"{label(method)} on {each['matrix']['name']}" if method else each["matrix"]["name"],
                 each["cause"],
             ] = None
-        for each in job.sources:
+        for each in task.sources:
             where = f"on {each['ranks']} rank{'s' * (each['ranks'] > 1)}" if each.get("left_out") else ""
             left |= {
                 (f"{label(method)} {where}", cause): None
@@ -196,10 +196,10 @@ _TEXT_FIELDS = (
 )
 
 
-def read_tables(job: Job) -> dict[str, tuple[pd.DataFrame, records.Record]]:
+def read_tables(task: Task) -> dict[str, tuple[pd.DataFrame, records.Record]]:
     """Each table among the inputs, with its record, by its path under results/."""
     found = {}
-    for path in (path for path in job.inputs if path.suffix == ".csv"):
+    for path in (path for path in task.inputs if path.suffix == ".csv"):
         # A matrix may be called NA, or 007.
         data = pd.read_csv(
             path, dtype=dict.fromkeys(_TEXT_FIELDS, str), keep_default_na=False, na_values=[""]
@@ -213,7 +213,7 @@ def counts(row: Mapping[Any, Any]) -> list[int]:
     return [] if missing(row["counts"]) else [int(float(word)) for word in str(row["counts"]).split()]
 
 
-def histories(job: Job) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
+def histories(task: Task) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
     """The residual histories among the inputs, each with its notes."""
-    found = read_tables(job).items()
+    found = read_tables(task).items()
     return [(data, meta["notes"]) for name, (data, meta) in found if name.startswith("histories/")]

@@ -1,9 +1,9 @@
 """A verdict on each cell of the paper's table of iteration counts."""
 
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.outcomes import FAR, ROUNDING
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published, published_iterations
 from pbicgsafe_bench.tables.table import Table, column, method_label, read_tables, text
+from pbicgsafe_bench.terms.outcomes import FAR, ROUNDING
 from pbicgsafe_bench.verdicts.evidence import Ensemble, Evidence
 from pbicgsafe_bench.verdicts.rules import (
     CLOSE,
@@ -46,8 +46,8 @@ def judge(count: int | None, ours: Ensemble) -> str:
     return verdict
 
 
-def cell_verdicts(job: Job) -> Table:
-    evidence, rows = Evidence(read_tables(job)["ensembles"][0]), []
+def cell_verdicts(task: Task) -> Table:
+    evidence, rows = Evidence(read_tables(task)["ensembles"][0]), []
     for matrix in published()["matrices"]:
         for method, count in published_iterations(matrix).items():
             verdict, found, too_few = NOT_TESTED, evidence.why_not(matrix), False

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pbicgsafe_bench import intervals
-from pbicgsafe_bench.job import Job
-from pbicgsafe_bench.methods import PAPER_FOUR, REPLACEMENT, label
+from pbicgsafe_bench.analysis import intervals
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published
 from pbicgsafe_bench.tables.costs import COUNTED
 from pbicgsafe_bench.tables.table import Table, bracketed, column, histories, missing, read_tables
+from pbicgsafe_bench.terms.methods import PAPER_FOUR, REPLACEMENT, label
 from pbicgsafe_bench.verdicts import rules
 from pbicgsafe_bench.verdicts.evidence import Ensemble, Evidence
 from pbicgsafe_bench.verdicts.rules import (
@@ -305,9 +305,9 @@ def faster_on_nodes(results: Results) -> Finding:
     )
 
 
-def verdicts(job: Job) -> Table:
-    tables = {name: data for name, (data, _) in read_tables(job).items() if "/" not in name}
-    results = Results(tables, histories(job))
+def verdicts(task: Task) -> Table:
+    tables = {name: data for name, (data, _) in read_tables(task).items() if "/" not in name}
+    results = Results(tables, histories(task))
     rows = []
     for judge, words, rule in CLAIMS:
         finding, evidence = judge(results)

@@ -1,37 +1,38 @@
 """Running any solver with any preconditioner on any problem: ours, PETSc's, SciPy's or a user's.
 
-Each library's module has `solve(task)`. Whatever is not ours has its products counted and its x judged here.
-PETSc is loaded only if the task needs it.
+Each library's module has `solve(trial)`. Whatever is not ours has its products counted and its x judged here.
+PETSc is loaded only if the trial needs it.
 """
 
 from dataclasses import replace
 from typing import Any
 
 from pbicgsafe import Reason, Result
-from pbicgsafe_bench import methods, supervision
 from pbicgsafe_bench.experiments.solvers import on_scipy, ours, preconditioners
 from pbicgsafe_bench.experiments.solvers.failures import explained
-from pbicgsafe_bench.experiments.solvers.task import Answer, Task
-from pbicgsafe_bench.job import Obstacle
-from pbicgsafe_bench.methods import OURS, PETSC, Peer
-from pbicgsafe_bench.outcomes import ERROR
+from pbicgsafe_bench.experiments.solvers.trial import Answer, Trial
+from pbicgsafe_bench.jobs import supervision
+from pbicgsafe_bench.jobs.task import Obstacle
+from pbicgsafe_bench.terms import methods
+from pbicgsafe_bench.terms.methods import OURS, PETSC, Peer
+from pbicgsafe_bench.terms.outcomes import ERROR
 
 AS_PRINTED = {"rtol": 1e-8, "maxiter": 10_000, "preconditioner": "none", "safeguards": False}
 
 
-def task_for(
+def trial_for(
     problem: Any, method: str, protocol: dict[str, Any], peer: Peer | None = None, **more: Any
-) -> Task:
+) -> Trial:
     """`peer` says what a method is that goes by a label."""
     solver = peer or methods.described(method)
     kind = solver.get("preconditioner") or methods.preconditioner(protocol["preconditioner"])
-    return Task(problem, method, solver, kind, protocol, **more)
+    return Trial(problem, method, solver, kind, protocol, **more)
 
 
-def _judged(task: Task, answer: Answer) -> Result:
+def _judged(trial: Trial, answer: Answer) -> Result:
     """Its reductions cannot be seen. The product that checks it counts, as ours does."""
-    true_residual = task.problem.true_residual(answer.x)
-    is_solved = true_residual <= task.protocol["rtol"]
+    true_residual = trial.problem.true_residual(answer.x)
+    is_solved = true_residual <= trial.protocol["rtol"]
     return Result(
         x=answer.x,
         reason=Reason.CONVERGED if is_solved else answer.failure or Reason.RESIDUAL_GAP,
@@ -42,21 +43,21 @@ def _judged(task: Task, answer: Answer) -> Result:
         reductions=0,
         restarts=0,
         refreshes=(),
-        method=task.solver["name"],
-        product=task.solver["library"],
+        method=trial.solver["name"],
+        product=trial.solver["library"],
     )
 
 
-def attempt(task: Task) -> Result:
-    """One solve, for a task from `preconditioners.built`. Its x is this rank's entries."""
-    if task.solver["library"] == OURS:
-        result = ours.solve(task)
-        return replace(result, x=task.problem.entries(result.x))
-    if task.solver["library"] == PETSC:
+def attempt(trial: Trial) -> Result:
+    """One solve, for a trial from `preconditioners.built`. Its x is this rank's entries."""
+    if trial.solver["library"] == OURS:
+        result = ours.solve(trial)
+        return replace(result, x=trial.problem.entries(result.x))
+    if trial.solver["library"] == PETSC:
         from pbicgsafe_bench.experiments.solvers import on_petsc
 
-        return _judged(task, on_petsc.solve(task))
-    return _judged(task, on_scipy.solve(task))
+        return _judged(trial, on_petsc.solve(trial))
+    return _judged(trial, on_scipy.solve(trial))
 
 
 def run(
@@ -71,8 +72,8 @@ def run(
 
     `hooks` are those of `Instruments`, of which others take only `observe`. If `timed`, they keep no history.
     """
-    task = task_for(problem, method, protocol, peer, timed=timed, hooks=hooks)
-    with explained(task), preconditioners.built(task) as ready:
+    trial = trial_for(problem, method, protocol, peer, timed=timed, hooks=hooks)
+    with explained(trial), preconditioners.built(trial) as ready:
         return attempt(ready)
 
 

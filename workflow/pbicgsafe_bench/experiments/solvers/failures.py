@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError, petsc_cause
 from pbicgsafe.launcher import launched_ranks
-from pbicgsafe_bench import supervision
-from pbicgsafe_bench.experiments.solvers.task import Task
-from pbicgsafe_bench.job import Obstacle
-from pbicgsafe_bench.methods import OURS, has_users_code, label
-from pbicgsafe_bench.outcomes import ERROR, NO_PRECONDITIONER
+from pbicgsafe_bench.experiments.solvers.trial import Trial
+from pbicgsafe_bench.jobs import supervision
+from pbicgsafe_bench.jobs.task import Obstacle
+from pbicgsafe_bench.terms.methods import OURS, has_users_code, label
+from pbicgsafe_bench.terms.outcomes import ERROR, NO_PRECONDITIONER
 
 
 def last_line(error: BaseException) -> str:
@@ -24,8 +24,8 @@ def last_line(error: BaseException) -> str:
 
 
 @contextlib.contextmanager
-def explained(task: Task) -> Iterator[None]:
-    subject, is_users = task.problem.subject, has_users_code(task.solver, task.preconditioner)
+def explained(trial: Trial) -> Iterator[None]:
+    subject, is_users = trial.problem.subject, has_users_code(trial.solver, trial.preconditioner)
     sys.dont_write_bytecode |= is_users  # Python would miss an edit within a second that keeps a file's size
     try:
         yield
@@ -38,11 +38,11 @@ def explained(task: Task) -> Iterator[None]:
     except UserError as error:
         raise Obstacle(subject, str(error), status=ERROR) from None
     except (Exception, SystemExit) as error:
-        if task.solver["library"] == OURS and task.preconditioner["library"] in (None, OURS):
+        if trial.solver["library"] == OURS and trial.preconditioner["library"] in (None, OURS):
             raise  # a fault of ours must not pass for a result
         traceback.print_exc()
-        cause = f"{label(task.method)} cannot run: {last_line(error)}"
+        cause = f"{label(trial.method)} cannot run: {last_line(error)}"
         if is_users and launched_ranks() > 1:  # the others may be waiting for this rank
             supervision.give_up(cause)
-        mistake = not is_users and bool(task.solver["options"] or task.preconditioner["options"])
+        mistake = not is_users and bool(trial.solver["options"] or trial.preconditioner["options"])
         raise Obstacle(subject, cause, mistake, ERROR) from None

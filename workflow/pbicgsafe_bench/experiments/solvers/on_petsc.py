@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from pbicgsafe import Reason
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench.experiments.solvers.petsc_preconditioners import PREFIX
-from pbicgsafe_bench.experiments.solvers.task import Answer, Task
+from pbicgsafe_bench.experiments.solvers.trial import Answer, Trial
 
 _KSP = PETSc.KSP.ConvergedReason
 _FAILURES = {
@@ -58,35 +58,37 @@ def _takes_right(name: str) -> bool:
     return True
 
 
-def _configure(ksp: Any, task: Task) -> None:
+def _configure(ksp: Any, trial: Trial) -> None:
     """The options are read before the KSP has its PC, which has read its own and is set up."""
-    name = task.solver["name"]
+    name = trial.solver["name"]
     try:
         ksp.setType(name)
     except PETSc.Error:
         raise UserError(f"PETSc has no KSP type {name}") from None
     ksp.getPC().setType(PETSc.PC.Type.NONE)
-    if task.M and name != PETSc.KSP.Type.PYTHON and _takes_right(name):
+    if trial.M and name != PETSc.KSP.Type.PYTHON and _takes_right(name):
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
-    limits = task.protocol
+    limits = trial.protocol
     ksp.setTolerances(rtol=limits["rtol"], atol=0.0, divtol=np.finfo(float).max, max_it=limits["maxiter"])
-    if task.solver["options"]:
+    if trial.solver["options"]:
         ksp.setOptionsPrefix(PREFIX)
         ksp.setFromOptions()
-    if task.M:
-        ksp.setPC(task.M)
+    if trial.M:
+        ksp.setPC(trial.M)
 
 
-def solve(task: Task) -> Answer:
+def solve(trial: Trial) -> Answer:
     """Unless it is timed, a shell counts its products."""
-    problem, A, observe = task.problem, task.problem.A, task.hooks.get("observe")
+    problem, A, observe = trial.problem, trial.problem.A, trial.hooks.get("observe")
     ksp, x = PETSc.KSP().create(A.getComm()), problem.b.duplicate()
-    counter = _Counter(A, ksp, task.protocol.get("products", math.inf))
+    counter = _Counter(A, ksp, trial.protocol.get("products", math.inf))
     norms: dict[int, float] = {}
     try:
-        _configure(ksp, task)
-        ksp.setOperators(A if task.timed else PETSc.Mat().createPython(A.getSizes(), counter, A.getComm()), A)
-        if task.keeps_history:
+        _configure(ksp, trial)
+        ksp.setOperators(
+            A if trial.timed else PETSc.Mat().createPython(A.getSizes(), counter, A.getComm()), A
+        )
+        if trial.keeps_history:
             ksp.setMonitor(lambda _, iteration, norm: norms.update({iteration: norm}))
         if observe:
             ksp.setMonitor(lambda _, iteration, norm: observe(iteration, norm, None))
@@ -94,7 +96,7 @@ def solve(task: Task) -> Answer:
         ksp.solve(problem.b, x)
         iterations, code = ksp.getIterationNumber(), ksp.getConvergedReason()
         if (
-            task.solver["name"] == "bcgsl" and ksp.getPCSide() == PETSc.PC.Side.RIGHT
+            trial.solver["name"] == "bcgsl" and ksp.getPCSide() == PETSc.PC.Side.RIGHT
         ):  # x is the y of A M y = b
             ksp.getPC().apply(x, preconditioned := x.duplicate())
             x = min(preconditioned, x, key=problem.true_residual)

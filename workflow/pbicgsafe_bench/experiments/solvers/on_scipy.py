@@ -11,8 +11,8 @@ from scipy.sparse import linalg
 from pbicgsafe import Reason
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench.experiments.solvers import users
-from pbicgsafe_bench.experiments.solvers.task import Answer, Task
-from pbicgsafe_bench.methods import PYTHON
+from pbicgsafe_bench.experiments.solvers.trial import Answer, Trial
+from pbicgsafe_bench.terms.methods import PYTHON
 
 _FAILURES = {0: None, -10: Reason.BREAKDOWN_RHO, -11: Reason.BREAKDOWN_OMEGA}
 _OURS_TO_GIVE = {"A", "b", "M", "callback"}
@@ -58,13 +58,13 @@ def _checked(returned: Any, b: np.ndarray) -> tuple[np.ndarray, int]:
     return x.astype(b.dtype).ravel(), int(returned[1])
 
 
-def solve(task: Task) -> Answer:
+def solve(trial: Trial) -> Answer:
     """SciPy's solve A M y = b, which preconditions each on the right. A user's gets M itself, if it takes one.
 
     They do not show their recurrence residual, so the history is of the true one.
     """
-    problem, limits = task.problem, task.protocol
-    library, name, options = (task.solver[key] for key in ("library", "name", "options"))
+    problem, limits = trial.problem, trial.protocol
+    library, name, options = (trial.solver[key] for key in ("library", "name", "options"))
     function = users.function(name) if library == PYTHON else getattr(linalg, name)
     takes, whose, b = _takes(function), name if library == PYTHON else f"SciPy's {name}", problem.b
     if unknown := [key for key in options if key in _OURS_TO_GIVE or not takes(key)]:
@@ -73,9 +73,9 @@ def solve(task: Task) -> Answer:
     A = _Counted(
         linalg.aslinearoperator(problem.A), b.dtype, limits.get("products", 2 * limits["maxiter"] + 2)
     )
-    M = None if task.M is None else _Counted(task.M, b.dtype)
-    folded = None if library == PYTHON and takes("M") else task.M
-    last, norms, observe = np.zeros_like(b), [1.0], task.hooks.get("observe")
+    M = None if trial.M is None else _Counted(trial.M, b.dtype)
+    folded = None if library == PYTHON and takes("M") else trial.M
+    last, norms, observe = np.zeros_like(b), [1.0], trial.hooks.get("observe")
 
     def x_of(y: np.ndarray) -> np.ndarray:
         return y if folded is None else folded.matvec(y)
@@ -83,7 +83,7 @@ def solve(task: Task) -> Answer:
     def note(y: np.ndarray) -> None:
         if np.ndim(y):
             last[:] = np.reshape(y, b.shape)
-            norms.append(problem.true_residual(x_of(last)) if task.keeps_history else math.nan)
+            norms.append(problem.true_residual(x_of(last)) if trial.keeps_history else math.nan)
         else:  # a wrapper of SciPy's gmres gives the relative residual
             norms.append(float(y))
         if observe:

@@ -1,4 +1,4 @@
-"""Building a task's preconditioner, in the form that its solver takes."""
+"""Building a trial's preconditioner, in the form that its solver takes."""
 
 import contextlib
 import inspect
@@ -16,21 +16,21 @@ from pbicgsafe.errors import UserError
 from pbicgsafe.names import DROP, PRECONDITIONERS
 from pbicgsafe_bench.experiments.serial import SerialProblem
 from pbicgsafe_bench.experiments.solvers import users
-from pbicgsafe_bench.experiments.solvers.task import Task
-from pbicgsafe_bench.job import Obstacle
-from pbicgsafe_bench.methods import OURS, PETSC, PYTHON
-from pbicgsafe_bench.outcomes import NOT_APPLICABLE
+from pbicgsafe_bench.experiments.solvers.trial import Trial
+from pbicgsafe_bench.jobs.task import Obstacle
+from pbicgsafe_bench.terms.methods import OURS, PETSC, PYTHON
+from pbicgsafe_bench.terms.outcomes import NOT_APPLICABLE
 
 
-def _library(task: Task) -> str | None:
+def _library(trial: Trial) -> str | None:
     """Whose code it is. On a complex system, ours stands in for PETSc's of the same name."""
-    kind = task.preconditioner
+    kind = trial.preconditioner
     has_twin = kind["library"] == PETSC and kind["name"] in PRECONDITIONERS and not kind["options"]
-    if kind["library"] == OURS and kind["name"] == "auto" and task.solver["library"] != OURS:
+    if kind["library"] == OURS and kind["name"] == "auto" and trial.solver["library"] != OURS:
         raise Obstacle(
-            task.problem.subject, "only our solvers can choose their preconditioner", False, NOT_APPLICABLE
+            trial.problem.subject, "only our solvers can choose their preconditioner", False, NOT_APPLICABLE
         )
-    return OURS if has_twin and task.problem.is_complex else kind["library"]
+    return OURS if has_twin and trial.problem.is_complex else kind["library"]
 
 
 def _ours(name: str, A: Any) -> Any:
@@ -39,10 +39,10 @@ def _ours(name: str, A: Any) -> Any:
     return pbicgsafe.ILU(A, DROP if name == "ilut" else None)
 
 
-def _users(task: Task) -> tuple[LinearOperator, float | None]:
+def _users(trial: Trial) -> tuple[LinearOperator, float | None]:
     """With its entries, if it tells them."""
-    place, options = task.preconditioner["name"], task.preconditioner["options"]
-    problem = SerialProblem.of(task.problem)
+    place, options = trial.preconditioner["name"], trial.preconditioner["options"]
+    problem = SerialProblem.of(trial.problem)
     A = problem.A
     make = users.function(place)
     try:
@@ -61,76 +61,79 @@ def _users(task: Task) -> tuple[LinearOperator, float | None]:
     return M, getattr(made, "nnz", None)
 
 
-def _without_petsc(task: Task, library: str | None) -> tuple[Any, Callable[[], float | None]]:
+def _without_petsc(trial: Trial, library: str | None) -> tuple[Any, Callable[[], float | None]]:
     """M, and a function for the entries that it stores."""
-    name = task.preconditioner["name"]
-    if library == OURS and task.solver["library"] == OURS:
-        return name, lambda: None if name == "auto" else _ours(name, task.problem.in_blocks).nnz
+    name = trial.preconditioner["name"]
+    if library == OURS and trial.solver["library"] == OURS:
+        return name, lambda: None if name == "auto" else _ours(name, trial.problem.in_blocks).nnz
     if library == OURS:
-        M = _ours(name, SerialProblem.of(task.problem).in_blocks)
+        M = _ours(name, SerialProblem.of(trial.problem).in_blocks)
         return M, lambda: M.nnz
-    M, entries = _users(task) if library == PYTHON else (None, None)
+    M, entries = _users(trial) if library == PYTHON else (None, None)
     return M, lambda: entries
 
 
-def _petsc_options(task: Task) -> dict[str, Any]:
-    own = task.solver["options"] if task.solver["library"] == PETSC else {}
-    other = task.preconditioner["options"] if task.preconditioner["library"] == PETSC else {}
+def _petsc_options(trial: Trial) -> dict[str, Any]:
+    own = trial.solver["options"] if trial.solver["library"] == PETSC else {}
+    other = trial.preconditioner["options"] if trial.preconditioner["library"] == PETSC else {}
     if clash := [name for name in own if other.get(name, own[name]) != own[name]]:
         raise UserError(f"-{clash[0]} has one value for the solver, and another for its preconditioner")
     return own | other
 
 
 @contextlib.contextmanager
-def _building(task: Task) -> Iterator[tuple[Task, Any, list[str]]]:
-    """The task with its M, a function for the entries that M stores, and afterwards the options that went unused."""
-    library, solver, name = _library(task), task.solver["library"], task.preconditioner["name"]
+def _building(trial: Trial) -> Iterator[tuple[Trial, Any, list[str]]]:
+    """The trial with its M, a function for the entries that M stores, and afterwards the options that went unused."""
+    library, solver, name = _library(trial), trial.solver["library"], trial.preconditioner["name"]
     if PETSC not in (library, solver) and not (
-        solver == OURS and task.solver["options"].get("product") == PETSC
+        solver == OURS and trial.solver["options"].get("product") == PETSC
     ):
-        M, entries = _without_petsc(task, library)
-        problem = task.problem if solver == OURS and library != PYTHON else SerialProblem.of(task.problem)
-        yield replace(task, problem=problem, M=M), entries, []
+        M, entries = _without_petsc(trial, library)
+        problem = trial.problem if solver == OURS and library != PYTHON else SerialProblem.of(trial.problem)
+        yield replace(trial, problem=problem, M=M), entries, []
         return
-    problem, given = task.problem.on_petsc(), _petsc_options(task)
+    problem, given = trial.problem.on_petsc(), _petsc_options(trial)
     from pbicgsafe_bench.experiments.solvers import petsc_preconditioners as petsc
 
     with petsc.options(
         given, by_blocks=(library, name) == (PETSC, "ilu") and problem.A.getComm().size > 1
     ) as unused:
         if library != PETSC and (library, solver) != (OURS, PETSC):
-            M, entries = _without_petsc(task, library)
+            M, entries = _without_petsc(trial, library)
             M = petsc.as_pc(M, problem.A) if isinstance(M, LinearOperator) else M
-            yield replace(task, problem=problem, M=M), entries, unused
+            yield replace(trial, problem=problem, M=M), entries, unused
             return
-        shifted = task.protocol.get("shifted", False)
+        shifted = trial.protocol.get("shifted", False)
         pc = petsc.ours(problem, name) if library == OURS else petsc.made(problem, name, shifted, bool(given))
         changes = {"problem": problem, "M": pc}
         if solver not in (OURS, PETSC):
-            changes = {"problem": SerialProblem.of(task.problem), "M": petsc.as_operator(pc)}
-        yield replace(task, **changes), lambda: petsc.stored_entries(pc), unused
+            changes = {"problem": SerialProblem.of(trial.problem), "M": petsc.as_operator(pc)}
+        yield replace(trial, **changes), lambda: petsc.stored_entries(pc), unused
 
 
 @contextlib.contextmanager
-def built(task: Task) -> Iterator[Task]:
-    """The task with its M, and its problem on the side of its solver. PETSc's options hold during the block."""
-    with _building(task) as (ready, _, unused):
+def built(trial: Trial) -> Iterator[Trial]:
+    """The trial with its M, and its problem on the side of its solver. PETSc's options hold during the block."""
+    with _building(trial) as (ready, _, unused):
         yield ready
     if unused:
-        owners = [each["name"] for each in (task.solver, task.preconditioner) if each["library"] == PETSC]
+        owners = [each["name"] for each in (trial.solver, trial.preconditioner) if each["library"] == PETSC]
         raise UserError(f"PETSc's {' with '.join(owners)} has no option -{unused[0]}")
 
 
-def measured(task: Task) -> dict[str, float | None]:
+def measured(trial: Trial) -> dict[str, float | None]:
     """The least of its set-up's times, and its entries over those of A. Ours is made as a solver takes up A."""
     seconds: list[float] = []
-    while task.preconditioner["library"] and len(seconds) < 3 and sum(seconds) < 0.2:
+    while trial.preconditioner["library"] and len(seconds) < 3 and sum(seconds) < 0.2:
         began = perf_counter()
-        with _building(task) as (ready, count, _):
+        with _building(trial) as (ready, count, _):
             if isinstance(ready.M, str):
                 pbicgsafe.Solver(ready.problem.in_blocks, ready.M, threads=1).close()
             seconds.append(perf_counter() - began)
             entries = count()
     if not seconds:
         return {}
-    return {"set_up_seconds": min(seconds), "fill": entries and entries / max(1, task.problem.subject["nnz"])}
+    return {
+        "set_up_seconds": min(seconds),
+        "fill": entries and entries / max(1, trial.problem.subject["nnz"]),
+    }

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from pbicgsafe_bench.methods import OURS
 from pbicgsafe_bench.project import published
+from pbicgsafe_bench.terms.methods import OURS
 
 PLAIN = {"rhs": "ones", "preconditioner": "none", "scaling": "none"}
 

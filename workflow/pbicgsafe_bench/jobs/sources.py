@@ -12,9 +12,10 @@ import pbicgsafe
 from pbicgsafe.names import METHODS
 from pbicgsafe_bench.project import ROOT
 
-_PACKAGES = {"pbicgsafe": Path(pbicgsafe.__file__).parent, __package__: Path(__file__).parent}
+_PACKAGES = {"pbicgsafe": Path(pbicgsafe.__file__).parent, "pbicgsafe_bench": Path(__file__).parents[1]}
 _BOOKKEEPING = {"pbicgsafe._version", "pbicgsafe.launcher"} | {
-    f"{__package__}.{name}" for name in ("job", "provenance", "records", "sources", "matrices.mirror")
+    f"pbicgsafe_bench.{name}"
+    for name in ("jobs.task", "jobs.provenance", "jobs.records", "jobs.sources", "matrices.mirror")
 }
 """Modules that compute no part of any result."""
 
@@ -48,7 +49,7 @@ def _read(module: str) -> tuple[bytes, set[str]]:
 def code(*names: str) -> dict[str, Any]:
     """Of these modules of the harness and methods of the library, with all that they import."""
     waiting = {
-        f"pbicgsafe.methods.{name.replace('-', '_')}" if name in METHODS else f"{__package__}.{name}"
+        f"pbicgsafe.methods.{name.replace('-', '_')}" if name in METHODS else f"pbicgsafe_bench.{name}"
         for name in names
     }
     checksums = {}

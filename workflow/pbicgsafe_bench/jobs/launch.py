@@ -8,8 +8,8 @@ from typing import Any
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.launcher import world
-from pbicgsafe_bench.experiments import placement
-from pbicgsafe_bench.job import warn
+from pbicgsafe_bench.jobs import placement
+from pbicgsafe_bench.jobs.task import warn
 from pbicgsafe_bench.stack import cores, launching, progress_thread, slurm
 from pbicgsafe_bench.stack.cores import usable_cores
 from pbicgsafe_bench.stack.launching import NETMOD

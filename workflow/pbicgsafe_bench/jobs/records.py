@@ -7,7 +7,7 @@ from typing import Any
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.files import write_text
-from pbicgsafe_bench.provenance import provenance
+from pbicgsafe_bench.jobs.provenance import provenance
 
 FORMAT_VERSION = 1
 Record = dict[str, Any]

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pbicgsafe import Reason
-from pbicgsafe_bench.methods import Peer
+from pbicgsafe_bench.terms.methods import Peer
 
 
 @dataclass(frozen=True)
-class Task:
+class Trial:
     problem: Any
     """A `Problem` or a `SerialProblem`."""
     method: str

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from pbicgsafe_bench import cost_model, intervals
-from pbicgsafe_bench.cost_model import PRODUCTS, Costs
-from pbicgsafe_bench.intervals import Estimate
-from pbicgsafe_bench.methods import compared_with
-from pbicgsafe_bench.records import Record
+from pbicgsafe_bench.analysis import cost_model, intervals
+from pbicgsafe_bench.analysis.cost_model import PRODUCTS, Costs
+from pbicgsafe_bench.analysis.intervals import Estimate
+from pbicgsafe_bench.jobs.records import Record
+from pbicgsafe_bench.terms.methods import compared_with
 
 WHOLE, PART, STENCIL = "whole", "part", "stencil"
 """The timed matrix, with levels in products; and a part of it or a stencil, with levels in microseconds."""

@@ -1,4 +1,4 @@
-"""What a job's function is given, and how it says how far it is."""
+"""What a task's function is given, and how it says how far it is."""
 
 import functools
 import sys
@@ -9,13 +9,13 @@ from typing import Any
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.launcher import launched_rank
-from pbicgsafe_bench import records
+from pbicgsafe_bench.jobs import records
 
 _next_word = time.monotonic() + 1
 
 
 def progress(words: str) -> None:
-    """Into the job's log, at most once a second. The terminal shows the latest."""
+    """Into the task's log, at most once a second. The terminal shows the latest."""
     global _next_word
     if time.monotonic() > _next_word and launched_rank() == 0:
         _next_word = time.monotonic() + 1
@@ -23,12 +23,12 @@ def progress(words: str) -> None:
 
 
 def warn(words: str) -> None:
-    """The terminal shows it when the job ends."""
+    """The terminal shows it when the task ends."""
     print(f"warning: {words}\n", end="", file=sys.stderr, flush=True)
 
 
 class Obstacle(UserError):
-    """This system cannot be solved as it is posed. That is a result: the job records it, and succeeds."""
+    """This system cannot be solved as it is posed. That is a result: the task records it, and succeeds."""
 
     def __init__(
         self, matrix: dict[str, Any], cause: str, mistake: bool = True, status: str | None = None
@@ -43,7 +43,7 @@ class Obstacle(UserError):
 
 
 @dataclass
-class Job:
+class Task:
     settings: dict[str, Any]
     inputs: list[Path]
     outputs: list[Path]

@@ -1,0 +1,1 @@
+"""What timings show: confidence intervals, the latency sweeps and the model of costs."""
