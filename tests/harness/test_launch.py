@@ -21,7 +21,7 @@ STEP = {
     "SLURM_NODELIST": "localhost",
     "PMI_FD": "99",
 }
-"""What the executor's srun leaves to a job of one trial."""
+"""What the executor's srun leaves to a job of one task."""
 LAYOUT = """
 import json
 from pbicgsafe_bench.jobs.launch import settle

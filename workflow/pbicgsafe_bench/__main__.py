@@ -1,74 +1,53 @@
-"""The workflow's jobs all start here: `python -m pbicgsafe_bench module:function SETTINGS -i ... -o ...`."""
+"""The workflow's jobs all start here. They read their tasks from standard input, as a list in JSON."""
 
 import argparse
-import gc
 import json
 import os
+import signal
 import sys
-import traceback
-from functools import partial
-from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from pbicgsafe.errors import UserError
-from pbicgsafe.launcher import abort, world
-from pbicgsafe_bench.jobs import supervision
-from pbicgsafe_bench.jobs.launch import arrive, launch, unsupervised
-from pbicgsafe_bench.jobs.task import Obstacle, Task
+from pbicgsafe_bench.jobs import supervisor
+from pbicgsafe_bench.jobs.task import FORCED, Task, say
 from pbicgsafe_bench.stack import launching
 
 
-def _run(options: argparse.Namespace) -> int:
-    settings = options.settings
-    if options.launched:
-        arrive(settings["launch"])
-    else:
-        launching.forget_launcher()
-        os.environ.update(launching.ONE_THREAD)
-        # A task with a `limit` on its solves' seconds holds a user's code.
-        supervised = settings.get("limit") and not supervision.is_supervised()
-        start: Any = (
-            partial(supervision.supervise, beside=options.output[0].parent) if supervised else unsupervised
-        )
-        if "launch" in settings:
-            return launch(settings["launch"], ["-m", __package__, "--launched", *sys.argv[1:]], start)
-        if supervised:
-            return start([sys.executable, "-m", __package__, *sys.argv[1:]], dict(os.environ))
-    (module, function), task = options.task.split(":"), Task(settings, options.input, options.output)
-    try:
-        if made := getattr(import_module(f"{__package__}.{module}"), function)(task):
-            made.write(task)  # a table or a figure
-    except Obstacle as obstacle:  # on every rank
-        if not options.launched or world(settings["launch"]["ranks"]).rank == 0:
-            task.write("obstacle", **obstacle.contents)
-    supervision.enter(None)
-    return 0
+def _stop(number: int, frame: object) -> None:
+    raise UserError(f"it was stopped by {signal.Signals(number).name}")
+
+
+def _run(options: argparse.Namespace) -> list[str]:
+    """The causes of the failures."""
+    files = {"inputs": options.input, "outputs": options.output}
+    tasks = [Task(**files | each) for each in json.load(sys.stdin)]
+    forced = {"*", options.rule, *map(str, options.output)} & set(json.loads(os.environ.get(FORCED, "[]")))
+    launching.forget_launcher()
+    failures = supervisor.run(tasks, afresh=bool(forced))
+    for log in (Path(task.log) for task in tasks if task.log):
+        if log.exists() and (printed := log.read_bytes()):
+            sys.stdout.buffer.write(b"From %b:\n%b\n" % (bytes(log), printed[-100_000:]))
+    return [f"{path}: {cause}" if len(tasks) > 1 else cause for path, cause in failures.items()]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task")
-    parser.add_argument("settings", type=json.loads)
-    parser.add_argument("-i", "--input", nargs="*", type=Path, default=[])
-    parser.add_argument("-o", "--output", nargs="+", type=Path, required=True)
-    parser.add_argument("--launched", action="store_true", help="this process is one of the ranks")
-    options = parser.parse_args()
+    parser.add_argument("rule")
+    parser.add_argument("-i", "--input", nargs="*", default=[], help="of a task that names none of its own")
+    parser.add_argument("-o", "--output", nargs="+", required=True, help="likewise")
+    for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, _stop)
     try:
-        return _run(options)
+        causes = _run(parser.parse_args())
     except UserError as error:
-        words = f"error: {' '.join(str(error).split())}\n"
-    except Exception as error:
-        words = f"{traceback.format_exc()}error: {type(error).__name__}: {' '.join(str(error).split())}\n"
-    print(words, end="", file=sys.stderr, flush=True)
-    if options.launched and (mpi := sys.modules.get("mpi4py.MPI")):
-        abort(mpi.COMM_WORLD, 1, after_message=True)
-    return 1
+        causes = [str(error)]
+    except OSError as error:
+        causes = [f"cannot write to {Path.cwd()}: {error.strerror}"]
+    for cause in causes:
+        say("error", cause)
+    return int(bool(causes))
 
 
 if __name__ == "__main__":
-    # Collecting among the libraries' many objects, as they load and at exit, takes a third of a short task.
-    gc.set_threshold(100_000)
-    status = main()
-    gc.freeze()
-    sys.exit(status)
+    sys.exit(main())

@@ -18,6 +18,8 @@ class Problem:
     b: Any
     subject: dict[str, Any]
     """What records say about the matrix."""
+    original: "Problem | None" = None
+    """Of a copy, the problem that x is judged on."""
 
     is_complex = False
 
@@ -36,7 +38,12 @@ class Problem:
         vector.array = b
         return Problem(self.A, vector, self.subject)
 
+    def copy(self) -> "Problem":
+        return Problem(self.A.copy(), self.b.copy(), self.subject, self)
+
     def true_residual(self, x: Any) -> float:
+        if self.original:
+            return self.original.true_residual(x)
         residual = self.A * (x if isinstance(x, PETSc.Vec) else self.posed(x).b)
         residual.axpy(-1, self.b)
         return residual.norm() / (self.b.norm() or 1.0)

@@ -19,11 +19,14 @@ class SerialProblem:
     """It is complex if A is."""
     subject: dict[str, Any]
 
+    original = None
+
     @staticmethod
     def of(problem: Any) -> "SerialProblem":
         """The same system. The copy of a PETSc matrix is kept, so that a timing does not pay for it."""
         if isinstance(problem, SerialProblem):
             return problem
+        problem = problem.original or problem
         if (A := problem.A).getAttr("scipy") is None:
             A.setAttr("scipy", scipy.sparse.csr_array(A.getValuesCSR()[::-1], A.getSize()))
         return SerialProblem(A.getAttr("scipy"), problem.entries(problem.b), problem.subject)
@@ -55,6 +58,10 @@ class SerialProblem:
 
     def posed(self, b: np.ndarray) -> "SerialProblem":
         return replace(self, b=b)
+
+    def copy(self) -> "SerialProblem":
+        """It has a PETSc matrix of its own. No solver can write to the SciPy one, on which x is judged."""
+        return replace(self)
 
     def perturbed(self, member: int) -> "SerialProblem":
         return self.posed(last_bit(self.b.view(float), member).view(self.b.dtype)) if member else self

@@ -1,63 +1,49 @@
-"""The task that surveys one matrix: every preconditioner with every solver."""
+"""The survey of one matrix: a task for each solver with each preconditioner, and one that gathers their cells."""
 
-from itertools import product
-from typing import Any
+import functools
+from pathlib import Path
 
-import pbicgsafe
-from pbicgsafe_bench.experiments.isolation import isolated
-from pbicgsafe_bench.experiments.survey_cells import Cells
-from pbicgsafe_bench.jobs import records, supervision
+import scipy.sparse
+
+from pbicgsafe_bench.jobs import notes, records
 from pbicgsafe_bench.jobs.provenance import processor
 from pbicgsafe_bench.jobs.task import Task, progress
 from pbicgsafe_bench.matrices import store
 
-Cell = tuple[str, str]
-_OF_CELLS = ("methods", "peers", "preconditioners", "kinds")
+
+@functools.lru_cache(maxsize=1)
+def _matrix(folder: Path) -> tuple[scipy.sparse.csr_array, bool]:
+    """With whether it is symmetric or Hermitian."""
+    A = store.load_rows(folder)
+    return A, not (A != A.conj().T).nnz * (A != A.T).nnz
 
 
-def _still_good(task: Task, matrix: dict[str, Any]) -> dict[Cell, dict[str, Any]]:
-    """The earlier cells, if only other solvers or preconditioners have changed. A forced run keeps none."""
-    earlier = records.read(task.output(".json")) if task.output(".json").exists() else {}
-    before, now = earlier.get("settings", {}), task.settings
-    changed = {key for key in now if before.get(key) != now[key]}
-    if earlier.get("matrix") != matrix or not changed or changed - set(_OF_CELLS):
-        return {}
-    return {
-        (cell["preconditioner"], cell["method"]): cell
-        for cell in earlier.get("cells", ())
-        if all(
-            before[table].get(cell[key]) == now[table].get(cell[key])
-            for table, key in (("peers", "method"), ("kinds", "preconditioner"))
+def _left_out(task: Task) -> str | None:
+    """Why. If the matrices are whatever was `found` at hand, the symmetric ones are."""
+    if not task.sources[0]["available"]:
+        return task.sources[0]["cause"]
+    return "it is symmetric" if task.settings["found"] and _matrix(task.inputs[0].parent)[1] else None
+
+
+def cell(task: Task) -> None:
+    settings, matrix, outcome = task.settings, records.subject(task.sources[0]), None
+    names = {"preconditioner": settings["kind"]["label"], "method": settings["method"]}
+    if not _left_out(task):
+        from pbicgsafe_bench.experiments.survey_cells import Cell  # late, as it loads the solvers
+
+        progress("{method} with {preconditioner}".format(**names))
+        lost = notes.enter("solve", notes.patience(settings["seconds"], matrix, settings["products"]))
+        outcome = lost or Cell(_matrix(task.inputs[0].parent)[0], matrix, settings).outcome()
+    task.write("survey_cell", matrix=matrix, cell=outcome and names | {"processor": processor()} | outcome)
+
+
+def gather(task: Task) -> None:
+    prepared = task.sources[0]
+    facts = {"matrix": records.subject(prepared), "available": prepared["available"]}
+    if cause := _left_out(task):
+        task.write(
+            "survey", **facts, cause=cause, mistake=prepared.get("mistake") and not task.settings["found"]
         )
-    }
-
-
-def run(task: Task) -> None:
-    settings, (prepared,) = task.settings, task.sources
-    matrix = records.subject(prepared)
-    if not prepared["available"]:
-        mistake = prepared["mistake"] and not settings["found"]
-        task.write("survey", matrix=matrix, available=False, cause=prepared["cause"], mistake=mistake)
-        return
-    A = store.load_rows(task.inputs[0].parent)
-    if settings["found"] and not (A != A.conj().T).nnz * (A != A.T).nnz:
-        task.write("survey", matrix=matrix, available=True, cause="it is symmetric")
-        return
-    pbicgsafe.solve([[1.0]], [1.0])  # so that no worker has to load the compiler
-    cells, outcomes = (
-        list(product(settings["preconditioners"], settings["methods"])),
-        _still_good(task, matrix),
-    )
-    wanted = [cell for cell in cells if cell not in outcomes]
-    seconds = supervision.patience(settings["seconds"], matrix, settings["products"])
-    for (kind, method), outcome in zip(
-        wanted, isolated(Cells(A, matrix, settings), wanted, seconds), strict=True
-    ):
-        outcomes[kind, method] = {
-            "preconditioner": kind,
-            "method": method,
-            "processor": processor(),
-        } | outcome
-        progress(f"{len(outcomes)} of {len(cells)} solves")
-    field = "complex" if A.dtype.kind == "c" else "real"
-    task.write("survey", matrix=matrix, available=True, field=field, cells=[outcomes[cell] for cell in cells])
+    else:
+        cells = [record["cell"] for record in task.records("survey_cell")]
+        task.write("survey", **facts, field="complex" if prepared["complex"] else "real", cells=cells)

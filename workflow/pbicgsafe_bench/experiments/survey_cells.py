@@ -1,7 +1,6 @@
 """One cell of the survey: a solver with a preconditioner on a matrix, under a budget of products."""
 
 from dataclasses import replace
-from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -35,13 +34,12 @@ def _limits(solver: methods.Peer, products: int) -> dict[str, int]:
     return {"maxiter": max(2, most // 4 * 2) if solver["name"] == "bcgsl" else most, "products": most}
 
 
-class Cells:
+class Cell:
     def __init__(self, A: scipy.sparse.csr_array, subject: dict[str, Any], settings: dict[str, Any]) -> None:
         b = A @ np.random.default_rng(settings["seed"]).uniform(0.5, 1.5, A.shape[0])
         self.problem, self.settings = SerialProblem(A, b, subject), settings
         self.rtol, self.budget = settings["rtol"], settings["products"]
 
-    @cached_property
     def _with_whole_diagonal(self) -> SerialProblem:
         entries, places = self.problem.A.tocoo(), np.arange(len(self.problem.b))
         where = np.r_[entries.row, places], np.r_[entries.col, places]
@@ -97,27 +95,27 @@ class Cells:
             seconds.append(perf_counter() - began)
         return found | {"status": "solved", "true_residual": norm, "seconds": min(seconds)}
 
-    def _trial(self, name: str, method: str) -> Trial:
+    def _trial(self) -> Trial:
         """Here the plain names of Jacobi and ILU(0) mean ours, for every solver. Our methods have their defaults."""
-        solver = self.settings["peers"].get(method) or methods.described(method)
+        method, kind = self.settings["method"], self.settings["kind"]
+        solver, name = self.settings["peer"] or methods.described(method), kind["label"]
         if solver.get("preconditioner", {"label": name})["label"] != name:
             raise Obstacle(self.problem.subject, "it has a preconditioner of its own", False, NOT_APPLICABLE)
-        kind = self.settings["kinds"][name]
         if name in PRECONDITIONERS and kind == methods.preconditioner(name):
             kind = methods.preconditioner(f"own-{name}")
         protocol = {"rtol": self.rtol, "maxiter": self.budget // 2, "pipeline": "auto"}
-        return Trial(self.problem, method, solver, kind, protocol)
+        return Trial(self.problem, method, solver, kind, protocol).on_a_copy()
 
-    def __call__(self, cell: tuple[str, str]) -> dict[str, Any]:
+    def outcome(self) -> dict[str, Any]:
         try:
-            with explained(trial := self._trial(*cell)):
+            with explained(trial := self._trial()):
                 try:
                     return self._outcome(trial)
                 except UnfitPreconditioner:
                     if trial.preconditioner["library"] != PETSC:
                         raise
                 remedied = trial.protocol | {"shifted": True}  # PETSc's best remedy for a zero pivot
-                return self._outcome(replace(trial, problem=self._with_whole_diagonal, protocol=remedied))
+                return self._outcome(replace(trial, problem=self._with_whole_diagonal(), protocol=remedied))
         except Obstacle as obstacle:
             status, cause = obstacle.status or ERROR, obstacle.contents["cause"]
             return {

@@ -18,10 +18,10 @@ from pbicgsafe_bench.experiments import bursts, posing, solvers
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments.solvers import preconditioners
 from pbicgsafe_bench.experiments.solvers.failures import explained
-from pbicgsafe_bench.jobs import supervision
+from pbicgsafe_bench.jobs import notes
 from pbicgsafe_bench.jobs.launch import settle
 from pbicgsafe_bench.jobs.task import Obstacle, Task, progress
-from pbicgsafe_bench.terms.methods import Peer, compared_with, has_users_code, of_the_library, runs_on_ranks
+from pbicgsafe_bench.terms.methods import Peer, compared_with, users_code, of_the_library, runs_on_ranks
 from pbicgsafe_bench.terms.outcomes import stopped
 
 WARM_UP_ITERATIONS = 30
@@ -88,10 +88,8 @@ class _Contest:
 
     def _announce(self, method: str) -> None:
         """Only a user's code is excused a crash or a hang."""
-        if has_users_code(self.peers.get(method)):
-            solvers.announce(self.problem, method, self.settings["protocol"], self.settings["limit"])
-        else:
-            supervision.enter(None)
+        limit = self.settings["limit"] if users_code(self.peers.get(method)) else None
+        solvers.announce(self.problem, method, self.settings["protocol"], limit)
 
     def set_ups(self) -> dict[str, dict[str, Any]]:
         found = {}
@@ -100,16 +98,16 @@ class _Contest:
             with contextlib.suppress(Obstacle), explained(trial):
                 self._announce(method)
                 found[method] = preconditioners.measured(trial)
-        supervision.enter(None)
+        notes.enter(None)
         return found
 
     def _solve(self, method: str, protocol: dict[str, Any]) -> dict[str, Any]:
         self._announce(method)
-        given, reduction = (
-            (self.problem, method, protocol, True, self.peers.get(method)),
-            TimedReduction(self.comm),
+        hooks = {"reduction": (reduction := TimedReduction(self.comm))}
+        trial = solvers.trial_for(
+            self.problem, method, protocol, self.peers.get(method), timed=True, hooks=hooks
         )
-        solve = partial(bursts.watched, self.comm, lambda: solvers.run(*given, reduction=reduction))
+        solve = partial(bursts.watched, self.comm, partial(solvers.perform, trial))
         seconds, (result, calm) = time_once(self.comm, solve)
         waited = self.comm.allreduce(reduction.waited) / self.comm.size
         timed = {"seconds": seconds, "calm": all(self.comm.allgather(calm)), "wait_seconds": waited}
@@ -125,7 +123,7 @@ class _Contest:
             except Obstacle as obstacle:
                 self.obstacles[method] = obstacle
                 del self.rounds[method]
-        supervision.enter(None)
+        notes.enter(None)
         return played
 
     def run(self, least_rounds: int, seconds: float) -> None:

@@ -34,21 +34,15 @@ def environment(settings: dict[str, Any]) -> dict[str, str]:
     )
 
 
-def unsupervised(command: list[str], environment: dict[str, str]) -> int:
-    return subprocess.run(command, env=environment, stdin=subprocess.DEVNULL).returncode
+def launcher(settings: dict[str, Any]) -> list[str]:
+    """The words that start a command on `ranks` ranks. With no `launcher`, that is mpiexec's work."""
+    given = settings["launcher"]
+    return [launching.mpiexec(), "-n", str(settings["ranks"])] if given is None else given
 
 
-def launch(settings: dict[str, Any], arguments: list[str], start: Callable[..., int] = unsupervised) -> int:
-    """Run Python with these arguments on `ranks` ranks. With no `launcher`, that is mpiexec's work."""
-    launcher = settings["launcher"]
-    if launcher is None:
-        launcher = [launching.mpiexec(), "-n", str(settings["ranks"])]
-    try:
-        return start([*launcher, sys.executable, *arguments], environment(settings))
-    except FileNotFoundError:
-        raise UserError(
-            f"The launcher {launcher[0]!r} is not to be found. See `cluster` in the config."
-        ) from None
+def on_this_machine(ranks: int) -> dict[str, Any]:
+    """A task's `launch` setting."""
+    return {"ranks": ranks, "nodes": 1, "launcher": None, "async_progress": False}
 
 
 def drop_cramped_progress() -> None:
@@ -59,7 +53,7 @@ def drop_cramped_progress() -> None:
 
 
 def arrive(settings: dict[str, Any]) -> None:
-    """In each rank that `launch` started: start MPI, and check that a cluster's launcher did as it was told."""
+    """In each rank of a worker: start MPI, and check that a cluster's launcher did as it was told."""
     drop_cramped_progress()
     places = world(settings["ranks"]).allgather(placement.here())
     if settings["launcher"] and "SLURM_JOB_ID" in os.environ:

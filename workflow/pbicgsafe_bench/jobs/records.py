@@ -1,4 +1,4 @@
-"""Records: the JSON file that each job leaves, with all that is needed to tell where it came from."""
+"""Records: the JSON file that each task leaves, with all that is needed to tell where it came from."""
 
 import json
 import math
@@ -22,9 +22,10 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def make(kind: str, settings: dict[str, Any], **contents: Any) -> Record:
-    header = {"format_version": FORMAT_VERSION, "kind": kind, "settings": settings, **provenance()}
-    return _strict(header | contents)
+def make(kind: str, settings: dict[str, Any], fingerprint: str | None = None, **contents: Any) -> Record:
+    """The `fingerprint` of its task stands near the start, where it is found without reading the rest."""
+    header = {"format_version": FORMAT_VERSION, "kind": kind, "fingerprint": fingerprint}
+    return _strict(header | {"settings": settings, **provenance()} | contents)
 
 
 def write(path: Path, kind: str, settings: dict[str, Any], **contents: Any) -> None:

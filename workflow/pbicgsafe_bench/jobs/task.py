@@ -1,6 +1,9 @@
-"""What a task's function is given, and how it says how far it is."""
+"""A task: a function of the harness with its settings and its files. Also how a task says how far it is."""
 
+import contextlib
 import functools
+import hashlib
+import json
 import sys
 import time
 from dataclasses import dataclass
@@ -9,22 +12,33 @@ from typing import Any
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.launcher import launched_rank
-from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs import notes, records
+from pbicgsafe_bench.terms.text import printable
 
+FORCED = "PBICGSAFE_FORCED"
+"""It lists the rules and files that the user has told Snakemake to make again, current or not. `*` is all."""
 _next_word = time.monotonic() + 1
+job_log = sys.stderr
+"""It stays the job's while a task's own output goes to the task's `log`."""
+
+
+def say(kind: str, words: str) -> None:
+    """A line of the job's log, for the terminal to show. If the disk is full, the terminal finds that out itself."""
+    with contextlib.suppress(OSError):
+        print(f"{kind}: {' '.join(words.split())}\n", end="", file=job_log, flush=True)
 
 
 def progress(words: str) -> None:
-    """Into the task's log, at most once a second. The terminal shows the latest."""
+    """At most once a second. The terminal shows the latest."""
     global _next_word
     if time.monotonic() > _next_word and launched_rank() == 0:
         _next_word = time.monotonic() + 1
-        print(f"progress: {words}", file=sys.stderr, flush=True)
+        say("progress", words)
 
 
 def warn(words: str) -> None:
-    """The terminal shows it when the task ends."""
-    print(f"warning: {words}\n", end="", file=sys.stderr, flush=True)
+    """The terminal shows it when the job ends."""
+    say("warning", words)
 
 
 class Obstacle(UserError):
@@ -37,16 +51,61 @@ class Obstacle(UserError):
 
         With a `status`, it is one solver's obstacle and not the system's.
         """
-        super().__init__(f"{matrix['name']}: {cause}")
+        super().__init__(f"{matrix['name']}: {(cause := printable(cause))}")
         self.mistake, self.status = mistake, status
         self.contents = {"matrix": matrix, "cause": cause, "mistake": mistake, "status": status}
 
 
+def checksum(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()
+
+
+def carries(path: str | Path, fingerprint: str) -> bool:
+    """Whether it stands near the start of the file, as it does in a record, a PNG figure and a report."""
+    with contextlib.suppress(FileNotFoundError), Path(path).open("rb") as file:
+        return fingerprint.encode() in file.read(20_000)
+    return False
+
+
+@functools.cache
+def _contents(path: Path, *size_and_times: int) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _input(path: Path) -> str | None:
+    with contextlib.suppress(FileNotFoundError):
+        return _contents(path.absolute(), (stat := path.stat()).st_size, stat.st_mtime_ns, stat.st_ino)
+    return None
+
+
 @dataclass
 class Task:
+    """The supervisor reads two of the settings: `launch`, to run it on ranks, and `users_code`."""
+
     settings: dict[str, Any]
     inputs: list[Path]
     outputs: list[Path]
+    """The last is written last, and carries the fingerprint."""
+    function: str = ""
+    """`MODULE:NAME`, within this package. It is called with the task, and may return a table or a figure."""
+    log: str | None = None
+    """For what it prints, if that is to outlast the job's log."""
+
+    def __post_init__(self) -> None:
+        self.inputs, self.outputs = list(map(Path, self.inputs)), list(map(Path, self.outputs))
+        self.settings = json.loads(json.dumps(self.settings, sort_keys=True))  # as the worker will get them
+        self._asked = checksum(self.function, self.settings)
+
+    def as_json(self) -> dict[str, Any]:
+        paths = {"inputs": list(map(str, self.inputs)), "outputs": list(map(str, self.outputs))}
+        return {"function": self.function, "settings": self.settings, "log": self.log} | paths
+
+    def fingerprint(self) -> str:
+        """Of all that its result depends on: the function, the settings and the contents of the inputs."""
+        return checksum(self._asked, list(map(_input, self.inputs)))[:32]
+
+    def is_current(self) -> bool:
+        return all(map(Path.exists, self.outputs)) and carries(self.outputs[-1], self.fingerprint())
 
     @functools.cached_property
     def sources(self) -> list[records.Record]:
@@ -61,4 +120,11 @@ class Task:
         return next(path for path in self.outputs if path.name.endswith(ending))
 
     def write(self, kind: str, **contents: Any) -> None:
+        notes.enter(None)
+        contents["fingerprint"] = self.fingerprint()
         records.write(self.output(".json"), kind, self.settings, **contents)
+
+
+def index(task: Task) -> None:
+    """The last task of a job that has many. Its record stands for theirs, as the job's one output in Snakemake."""
+    task.write("index", files=list(map(str, task.inputs)))

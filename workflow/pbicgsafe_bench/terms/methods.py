@@ -91,8 +91,11 @@ def _with_their_preconditioners(parts: Iterable[Peer | None]) -> list[Peer]:
     return [each for part in parts if part for each in (part, part.get("preconditioner")) if each]
 
 
-def has_users_code(*parts: Peer | None) -> bool:
-    return any("sha256" in each for each in _with_their_preconditioners(parts))
+def users_code(*parts: Peer | None) -> str:
+    """The checksums of the user's code that these hold. It is empty if they hold none."""
+    return " ".join(
+        sorted({each["sha256"] for each in _with_their_preconditioners(parts) if "sha256" in each})
+    )
 
 
 def runs_on_ranks(method: str, custom: dict[str, Peer]) -> bool:

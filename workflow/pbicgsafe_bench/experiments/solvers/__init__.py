@@ -11,7 +11,7 @@ from pbicgsafe import Reason, Result
 from pbicgsafe_bench.experiments.solvers import on_scipy, ours, preconditioners
 from pbicgsafe_bench.experiments.solvers.failures import explained
 from pbicgsafe_bench.experiments.solvers.trial import Answer, Trial
-from pbicgsafe_bench.jobs import supervision
+from pbicgsafe_bench.jobs import notes
 from pbicgsafe_bench.jobs.task import Obstacle
 from pbicgsafe_bench.terms import methods
 from pbicgsafe_bench.terms.methods import OURS, PETSC, Peer
@@ -26,7 +26,7 @@ def trial_for(
     """`peer` says what a method is that goes by a label."""
     solver = peer or methods.described(method)
     kind = solver.get("preconditioner") or methods.preconditioner(protocol["preconditioner"])
-    return Trial(problem, method, solver, kind, protocol, **more)
+    return Trial(problem, method, solver, kind, protocol, **more).on_a_copy()
 
 
 def _judged(trial: Trial, answer: Answer) -> Result:
@@ -52,12 +52,25 @@ def attempt(trial: Trial) -> Result:
     """One solve, for a trial from `preconditioners.built`. Its x is this rank's entries."""
     if trial.solver["library"] == OURS:
         result = ours.solve(trial)
-        return replace(result, x=trial.problem.entries(result.x))
+        result = replace(result, x=trial.problem.entries(result.x))
+        if not trial.problem.original:
+            return result
+        true_residual = trial.problem.true_residual(result.x)  # a user's PC may have changed the matrix
+        is_false = result.converged and not true_residual <= trial.protocol["rtol"]
+        return replace(
+            result, true_residual=true_residual, reason=Reason.RESIDUAL_GAP if is_false else result.reason
+        )
     if trial.solver["library"] == PETSC:
         from pbicgsafe_bench.experiments.solvers import on_petsc
 
         return _judged(trial, on_petsc.solve(trial))
     return _judged(trial, on_scipy.solve(trial))
+
+
+def perform(trial: Trial) -> Result:
+    """One solve, set-up included. Raises `Obstacle` if it cannot be made."""
+    with explained(trial), preconditioners.built(trial) as ready:
+        return attempt(ready)
 
 
 def run(
@@ -68,19 +81,14 @@ def run(
     peer: Peer | None = None,
     **hooks: Any,
 ) -> Result:
-    """One solve, set-up included. Raises `Obstacle` if it cannot be made.
-
-    `hooks` are those of `Instruments`, of which others take only `observe`. If `timed`, they keep no history.
-    """
-    trial = trial_for(problem, method, protocol, peer, timed=timed, hooks=hooks)
-    with explained(trial), preconditioners.built(trial) as ready:
-        return attempt(ready)
+    """`hooks` are those of `Instruments`, of which others take only `observe`. If `timed`, they keep no history."""
+    return perform(trial_for(problem, method, protocol, peer, timed=timed, hooks=hooks))
 
 
 def announce(problem: Any, method: str, protocol: dict[str, Any], limit: Any, member: int = 0) -> None:
-    """Before a solve, tell the supervisor if there is one. Raises `Obstacle` if this solve has ended the job before."""
-    seconds = supervision.patience((limit or {}).get("seconds"), problem.subject, 2 * protocol["maxiter"])
-    if lost := supervision.enter(f"{member} {method}", seconds):
+    """Before a solve. With a `limit` it is a cell, and raises `Obstacle` if a worker has been lost in it."""
+    seconds = notes.patience((limit or {}).get("seconds"), problem.subject, 2 * protocol["maxiter"])
+    if lost := notes.enter(f"{member} {method}" if limit else None, seconds):
         how = "" if lost["status"] == ERROR else f"{methods.label(method)} {lost['status']}: "
         raise Obstacle(problem.subject, how + lost["cause"], False, lost["status"])
 

@@ -106,4 +106,10 @@ def solve(trial: Trial) -> Answer:
     # bcgsl reports every other iteration only.
     history = np.array([norms.get(i, math.nan) for i in range(iterations + 1 if norms else 0)])
     failure = None if code > 0 else _FAILURES.get(code, Reason.BREAKDOWN_RHO)
-    return Answer(problem.entries(x), failure, iterations, counter.count, history / (problem.b.norm() or 1.0))
+    return Answer(
+        problem.entries(x),
+        failure,
+        iterations,
+        counter.count,
+        history / ((problem.original or problem).b.norm() or 1.0),
+    )

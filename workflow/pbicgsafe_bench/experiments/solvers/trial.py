@@ -1,12 +1,12 @@
 """What a solver is given, and what one that is not ours gives back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pbicgsafe import Reason
-from pbicgsafe_bench.terms.methods import Peer
+from pbicgsafe_bench.terms.methods import PETSC, Peer
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,12 @@ class Trial:
     @property
     def keeps_history(self) -> bool:
         return not self.timed and "products" not in self.protocol
+
+    def on_a_copy(self) -> "Trial":
+        """A user's KSP or PC can write to the matrix and to b. So it gets copies, and x is judged on the originals."""
+        parts = self.solver, self.preconditioner
+        is_exposed = any(each["library"] == PETSC and "sha256" in each for each in parts)
+        return replace(self, problem=self.problem.copy()) if is_exposed else self
 
 
 class Answer(NamedTuple):

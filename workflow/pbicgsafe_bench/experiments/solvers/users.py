@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 from pbicgsafe.errors import UserError
 
+_WORKFLOW = Path.cwd()
 _current: list[Path] = []
 _set_aside: dict[Path, dict[str, Any]] = {}
 
@@ -34,19 +36,22 @@ def _enter(folder: Path) -> None:
 
 
 @functools.cache
-def _module(path: Path) -> Any:
+def _module(path: Path) -> tuple[Any, Path]:
+    """With the working folder that importing it left, which its functions expect."""
     name = f"{path.stem}_of_the_user" if path.stem in sys.modules else path.stem
     spec: Any = importlib.util.spec_from_file_location(name, path)
     sys.modules[name] = module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    return module
+    return module, Path.cwd()
 
 
 def function(place: str) -> Callable[..., Any]:
     """From `FILE:NAME`."""
     path, _, name = place.rpartition(":")
-    _enter((file := Path(path).expanduser().absolute()).parent)
-    found = getattr(_module(file), name, None)
+    _enter((file := _WORKFLOW / Path(path).expanduser()).parent)
+    module, folder = _module(file)
+    os.chdir(folder)
+    found = getattr(module, name, None)
     if not callable(found):
         raise UserError(f"{path} has no function {name}")
     return found
