@@ -9,6 +9,18 @@ survey = session.survey
 
 
 include: "workflow/rules/common.smk"
+include: "workflow/rules/matrices.smk"
+include: "workflow/rules/solves.smk"
+include: "workflow/rules/timings.smk"
+include: "workflow/rules/products.smk"
+include: "workflow/rules/report.smk"
+include: "workflow/rules/survey.smk"
+
+
+# The report can be planned only once every matrix is prepared. The solves of those that are need not wait.
+EVERYTHING = [session.require_matrices, REPORT, solves.ready]
+if any(word.partition("=")[0] == "--report" for word in sys.argv):  # Snakemake's own shows only what is a target
+    EVERYTHING.append(lambda wildcards: products.files(in_the_report()))
 
 
 rule all:
@@ -31,12 +43,3 @@ onsuccess:
 
 onerror:
     session.end(False, SHOWN)
-
-
-include: "workflow/rules/matrices.smk"
-include: "workflow/rules/solves.smk"
-include: "workflow/rules/timings.smk"
-include: "workflow/rules/tables.smk"
-include: "workflow/rules/figures.smk"
-include: "workflow/rules/report.smk"
-include: "workflow/rules/survey.smk"

@@ -1,40 +1,47 @@
 import json
 import re
+import sys
 
-from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT
-from pbicgsafe_bench.plan.files import REPORT, SURVEY, figure, table
 from pbicgsafe_bench.jobs.sources import code
+from pbicgsafe_bench.plan.files import REPORT, SURVEY, figure, index, table
+from pbicgsafe_bench.plan.products import Product, Products
+from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT
 
-# The report can be planned only once every matrix is prepared. The solves of those that are need not wait.
-EVERYTHING = [session.require_matrices, REPORT, solves.ready]
+# Every rule runs this. Its tasks are its `params`, as JSON on standard input, so no shell ever reads a user's text.
+WORKER = '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench {rule} -i {input:q} -o {output:q} <<< {params:q} &> {log:q}'
 
 
 wildcard_constraints:
     matrix="|".join(map(re.escape, matrices.by_slug)) or "(?!)",
-    run=r"[\w.-]+(?:@\d+)?",
     study="[a-z]+",
     number=r"\d+",
 
 
-def settings(**named):
-    """All that a job's result depends on, beside its inputs. A value may be a function of the wildcards.
+def task(function, more=lambda wildcards: {}, runs=(), reads=None, **settings):
+    """The `params` of a rule with one task. Snakemake runs it again when these change.
 
-    They reach the job as one word of JSON, so no shell ever reads a user's text.
+    `function` is MODULE:NAME in pbicgsafe_bench, and `runs` are the library's methods that it may run. It `reads` the
+    rule's input, unless that is given. A setting may be a function of the wildcards, and `more` is one that gives several.
     """
-    return lambda wildcards: json.dumps(
-        {name: value(wildcards) if callable(value) else value for name, value in named.items()}, sort_keys=True
-    )
+
+    def params(wildcards):
+        given = {name: value(wildcards) if callable(value) else value for name, value in settings.items()}
+        given |= more(wildcards) | {"code": code(function.partition(":")[0], *runs)}
+        inputs = {"inputs": reads(wildcards)} if reads else {}
+        return json.dumps([{"function": function, "settings": given} | inputs], sort_keys=True)
+
+    return params
 
 
-def table_files(name):
-    data, *others = multiext(f"results/{name}", ".csv", ".md", ".tex", ".meta.json")
-    return [report(str(data), category="Tables"), *map(str, others)]
+def tasks(listed):
+    """The `params` of a rule with a list of tasks. Snakemake does not track a function of `output`; see `changed`."""
+    return lambda wildcards, output: json.dumps([each.as_json() for each in listed(wildcards)])
 
 
-def figure_files(name, category="Figures"):
-    return [report(f"figures/{name}.png", category=category), f"figures/{name}.pdf"]
+def changed(listed):
+    """The input that has Snakemake run a list of tasks: it is new if one of them is not current, and else ancient."""
+    return lambda wildcards: [path if session.has_work(listed(wildcards)) else ancient(path) for path in session.now]
 
 
-def histories(choose):
-    """An input: the residual histories of the matrices that this function chooses."""
-    return lambda wildcards: table(*(f"histories/{slug}" for slug in choose()))
+def chosen(section, *keys):
+    return {key: section[key] for key in keys}

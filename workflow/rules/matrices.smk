@@ -4,22 +4,13 @@ rule fetch:
 
 
 rule prepare_matrix:
-    """Read, download or generate a matrix. `attempt` goes up when one that was unavailable may now be had."""
+    """Read, download or generate a matrix. Its `attempt` goes up when one that was unavailable may now be had."""
     input: since=session.since
     output: update("matrices/prepared/{matrix}/matrix.json")
-    params:
-        settings(
-            name=matrices.setting("name"),
-            paper_name=matrices.setting("paper_name"),
-            source=matrices.setting("source"),
-            files=matrices.setting("files"),
-            attempt=matrices.setting("attempt"),
-            also_read=matrices.setting("also_read"),
-            code=matrices.setting("code"),
-        ),
+    params: task("matrices.prepare:run", lambda wildcards: matrices.wanted.get(wildcards.matrix, {}))
     localrule: True
     log: "logs/prepare_matrix/{matrix}.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench matrices.prepare:run {params:q} -o {output:q} &> {log:q}'
+    shell: WORKER
 
 
 checkpoint list_matrices:
@@ -27,19 +18,19 @@ checkpoint list_matrices:
 
     Snakemake would not miss it for a target that exists already, were it not for an input that is newer.
     """
-    input: matrices=matrices.prepared, now=session.now.name
+    input: matrices=matrices.prepared, now=session.now
     output: "logs/list_matrices/{run}.json"
-    params: settings(require_all=config["require_all"])
+    params: task("matrices.supply:take_stock", require_all=config["require_all"])
     localrule: True
     log: "logs/list_matrices/{run}.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench matrices.supply:take_stock {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: WORKER
 
 
 rule estimate_condition:
     input: matrix="matrices/prepared/{matrix}/matrix.json"
     output: "results/records/{matrix}/condition.json"
-    params: settings(budget=config["condition_budget"], code=code("matrices.condition", OWN))
+    params: task("matrices.condition:run", runs=[OWN], budget=config["condition_budget"])
     threads: requests.threads(requests.condition())
     resources: **requests.condition()
     log: "logs/estimate_condition/{matrix}.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench matrices.condition:run {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: WORKER

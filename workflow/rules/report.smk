@@ -1,4 +1,7 @@
-# The report's sections. A name with .png is a figure, and any other a table.
+localrules: tabulate_and_plot, tabulate, tabulate_history, plot, write_report
+
+
+# The report's sections.
 CONTENTS = {
     "Verdicts": ["verdicts", "cell_verdicts"],
     "Methods": ["costs", "phases.png", "phases"],
@@ -23,19 +26,73 @@ OWN_CONTENTS = {
 SHOWN = {name for names in CONTENTS.values() for name in names}
 
 
+def in_the_report():
+    """The names of its tables and figures, and of the table of scaling, which the verdicts read in any case."""
+    return {*SHOWN, "scaling", *(f"histories/{slug}{end}" for slug in matrices.available() for end in ("", ".png"))}
+
+
+def of_part(wildcards):
+    return products.tasks(wildcards.part, OF_THE_SURVEY if wildcards.part == "survey" else in_the_report())
+
+
+rule tabulate_and_plot:
+    """One part of the tables and figures that a report shows. The output lists them."""
+    input: lambda wildcards: products.needed_by(of_part(wildcards)), changed=changed(of_part)
+    output: index("{part,convergence|histories|timings|survey}")
+    params: tasks(of_part)
+    log: "logs/tabulate_and_plot/{part}.log"
+    shell: WORKER
+
+
 rule write_report:
-    input:
-        contents=[figure(name[:-4]) if name.endswith(".png") else table(name) for name in sorted(SHOWN)],
-        histories=histories(matrices.available),
-        each_matrix=lambda wildcards: figure(*(f"histories/{slug}" for slug in matrices.available())),
+    input: lambda wildcards: products.via(products.files(in_the_report()))
     output: REPORT
     params:
-        settings(
+        task(
+            "report.page:run",
+            reads=lambda wildcards: products.files(in_the_report()),
             contents=list(CONTENTS.items()),
             own_contents=list(OWN_CONTENTS.items()),
             plan=session.fingerprint,
-            code=code("report.page"),
         ),
-    localrule: True
     log: "logs/write_report.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench report.page:run {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: WORKER
+
+
+# The rules below are for a table or figure that is itself a target. They run only the solves that it needs.
+
+
+def alone(pattern):
+    return lambda wildcards: [products.task(pattern.format(**wildcards))]
+
+
+def inputs_of(pattern):
+    return lambda wildcards: solves.via(products.task(pattern.format(**wildcards)).inputs)
+
+
+rule tabulate:
+    input: inputs_of("{table}"), changed=changed(alone("{table}"))
+    output:
+        report(update("results/{table}.csv"), category="Tables"),
+        [update(f"results/{{table}}.{ending}") for ending in ("md", "tex", "meta.json")],
+    wildcard_constraints: table="|".join(name for name in products.by_name if name.isidentifier())
+    params: tasks(alone("{table}"))
+    log: "logs/tables/{table}.log"
+    shell: WORKER
+
+
+rule tabulate_history:
+    input: inputs_of("histories/{matrix}"), changed=changed(alone("histories/{matrix}"))
+    output: [update(path) for path in table("histories/{matrix}")]
+    params: tasks(alone("histories/{matrix}"))
+    log: "logs/tables/histories/{matrix}.log"
+    shell: WORKER
+
+
+rule plot:
+    input: inputs_of("{figure}.png"), changed=changed(alone("{figure}.png"))
+    output: report(update("figures/{figure}.png"), category="Figures"), update("figures/{figure}.pdf")
+    wildcard_constraints: figure="|".join(re.escape(name[:-4]) for name in products.by_name if name.endswith(".png"))
+    params: tasks(alone("{figure}.png"))
+    log: "logs/figures/{figure}.log"
+    shell: WORKER

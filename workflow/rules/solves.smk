@@ -1,76 +1,70 @@
+# A small matrix has one job for all its runs, and one for all its ensembles. These leave a record for each method, and
+# their output lists those records. A large matrix has a job for each record.
+
+
 rule solve_system:
-    """One solve, with its residual history. A run is a method, followed by @m if it has an m of its own."""
-    input: matrix="matrices/prepared/{matrix}/matrix.json"
-    output: "results/records/{matrix}/runs/{run}.json"
-    params:
-        settings(
-            method=solves.method,
-            peer=solves.peer,
-            protocol=solves.protocol,
-            limit=solves.limit,
-            code=solves.code,
-        ),
-    threads: requests.threads(requests.solves())
-    resources: **requests.solves()
-    log: "logs/solve_system/{matrix}/{run}.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.solve:single {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    """Single solves, with their residual histories. A run is a method, followed by @m if it has an m of its own."""
+    input: matrix="matrices/prepared/{matrix}/matrix.json", changed=changed(solves.tasks)
+    output: update(r"results/records/{matrix}/{solves,runs(?:/[\w.-]+(?:@\d+)?)?}.json")
+    params: tasks(solves.tasks)
+    threads: requests.threads(requests.solves(solves.count))
+    resources: **requests.solves(solves.count)
+    log: "logs/solve_system/{matrix}/{solves}.log"
+    shell: WORKER
 
 
 rule solve_ensemble:
     """The same, for right-hand sides that differ in the last bit."""
-    input: matrix="matrices/prepared/{matrix}/matrix.json"
-    output: "results/records/{matrix}/ensembles/{run}.json"
-    params:
-        settings(
-            method=solves.method,
-            peer=solves.peer,
-            protocol=solves.protocol,
-            size=solves.ensemble_size,
-            limit=solves.limit,
-            code=solves.code,
-        ),
-    threads: requests.threads(requests.solves(solves.ensemble_size), long=True)
-    resources: **requests.solves(solves.ensemble_size)
-    log: "logs/solve_ensemble/{matrix}/{run}.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.solve:ensemble {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    input: matrix="matrices/prepared/{matrix}/matrix.json", changed=changed(solves.tasks)
+    output: update(r"results/records/{matrix}/{solves,ensembles(?:/[\w.-]+)?}.json")
+    params: tasks(solves.tasks)
+    threads: requests.threads(requests.solves(solves.count), long=True)
+    resources: **requests.solves(solves.count)
+    log: "logs/solve_ensemble/{matrix}/{solves}.log"
+    shell: WORKER
 
 
 rule study_replacement:
+    """p-BiCGSafe-rr for each m and M."""
     input: matrix="matrices/prepared/{matrix}/matrix.json"
     output: "results/records/{matrix}/studies/replacement.json"
     params:
-        settings(
+        task(
+            "experiments.studies:replacement",
+            runs=[REPLACEMENT],
             sweep=solves.sweep("replacement"),
             protocol=lambda wildcards: matrices.protocol(wildcards.matrix),
-            code=code("experiments.studies", REPLACEMENT),
         ),
     threads: requests.threads(requests.solves(solves.replacement_runs), long=True)
     resources: **requests.solves(solves.replacement_runs)
     log: "logs/study_replacement/{matrix}.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.studies:replacement {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: WORKER
 
 
 rule study_protocol:
     """Other scalings and tolerances, for a matrix that is `listed`, or whose runs are far from the paper's."""
-    input: matrix="matrices/prepared/{matrix}/matrix.json", runs=solves.papers_runs
-    output: "results/records/{matrix}/studies/protocol.json"
+    input: lambda wildcards: solves.via(solves.with_runs(wildcards.matrix, PAPER_FOUR))
+    output: update("results/records/{matrix}/studies/protocol.json")
     params:
-        settings(
+        task(
+            "experiments.studies:protocol",
+            runs=PAPER_FOUR,
+            reads=lambda wildcards: solves.with_runs(wildcards.matrix, PAPER_FOUR),
             sweep=solves.sweep("protocol"),
             listed=lambda wildcards: wildcards.matrix in solves.listed("protocol"),
             protocol=lambda wildcards: matrices.protocol(wildcards.matrix),
-            code=code("experiments.studies", *PAPER_FOUR),
         ),
     threads: requests.threads(requests.solves(solves.protocol_runs))
     resources: **requests.solves(solves.protocol_runs)
     log: "logs/study_protocol/{matrix}.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.studies:protocol {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: WORKER
 
 
 rule trace_methods:
+    """Count what an iteration of each method does."""
     input: since=session.since
     output: "results/records/trace.json"
-    params: settings(methods=solves.traced_methods, code=code("experiments.costs", *solves.traced_methods))
+    params: task("experiments.costs:run", runs=solves.traced_methods, methods=solves.traced_methods)
     resources: **requests.small()
     log: "logs/trace_methods.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.costs:run {params:q} -o {output:q} &> {log:q}'
+    shell: WORKER

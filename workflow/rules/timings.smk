@@ -3,59 +3,63 @@
 
 
 rule time_scaling:
+    """Time every method on one number of ranks."""
     input: candidates=timings.scaling_matrix, since=session.since
     output: "results/records/scaling/{study}-{unit,ranks|nodes}-{number}.json"
     params:
-        settings(
+        task(
+            "experiments.timing:scaling",
+            runs=solves.library_methods,
             study=lambda wildcards: wildcards.study,
             unit=lambda wildcards: wildcards.unit,
-            methods=config["methods"],
-            peers=config["peers"],
-            **{key: config["timing"][key] for key in ("repeats", "samples", "seconds")},
+            **chosen(config, "methods", "peers"),
+            **chosen(config["timing"], "repeats", "samples", "seconds"),
             grid=timings.scaling_grid,
             protocols=timings.scaling_protocols,
             launch=timings.launch(timings.scaling_size),
-            limit=solves.limit,
-            code=code("experiments.timing", *solves.library_methods),
+            limit=solves.limit(*config["peers"].values()),
         ),
     threads: requests.timing_threads
     resources: **requests.timing(timings.scaling_size)
     log: "logs/time_scaling/{study}-{unit}-{number}.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.timing:scaling {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: WORKER
 
 
 rule time_solutions:
-    input:
-        matrix="matrices/prepared/{matrix}/matrix.json",
-        runs=lambda wildcards: solves.runs_of(wildcards.matrix),
-    output: "results/records/{matrix}/time.json"
+    """Time the methods that solved a matrix, on one rank."""
+    input: lambda wildcards: solves.via(solves.with_runs(wildcards.matrix, config["methods"]))
+    output: update("results/records/{matrix}/time.json")
     params:
-        settings(
+        task(
+            "experiments.timing:to_solution",
+            runs=solves.library_methods,
+            reads=lambda wildcards: solves.with_runs(wildcards.matrix, config["methods"]),
             protocol=lambda wildcards: matrices.protocol(wildcards.matrix, config["methods"]),
             repeats=timings.solution_repeats,
             launch=timings.launch(timings.solution_size),
-            limit=solves.limit,
-            code=code("experiments.timing", *solves.library_methods),
+            limit=solves.limit(*config["peers"].values()),
         ),
     threads: requests.timing_threads
     resources: **requests.timing(timings.solution_size)
     log: "logs/time_solutions/{matrix}.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.timing:to_solution {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: WORKER
 
 
 rule sweep_latency:
+    """Time the library's methods under an emulated latency."""
     input: candidates=timings.matrix
     output: "results/records/latency/ranks-{number}.json"
     params:
-        settings(
+        task(
+            "experiments.latency:run",
+            runs=[OWN, *PAPER_FOUR, *solves.own_methods],
             methods=solves.own_methods,
             protocols=timings.latency_protocols,
-            **{key: config["latency"][key] for key in ("products", "samples", "seconds", "rounds")},
+            **chosen(config["latency"], "products", "samples", "seconds", "rounds"),
             ladders=timings.has_ladders,
             launch=timings.launch(timings.latency_size),
-            code=code("experiments.latency", OWN, *PAPER_FOUR, *solves.own_methods),
         ),
     threads: requests.timing_threads
     resources: **requests.timing(timings.latency_size)
     log: "logs/sweep_latency/ranks-{number}.log"
-    shell: '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench experiments.latency:run {params:q} -i {input:q} -o {output:q} &> {log:q}'
+    shell: WORKER

@@ -52,6 +52,8 @@ class LogHandler(LogHandlerBase):
     has_filter = True
     last_words: ClassVar[Callable[[bool], list[str]] | None] = None
     """The workflow's own summary, given whether a job has failed."""
+    solves: ClassVar[dict[str, None]] = {}
+    """The records of the solves that are not current. A dry run lists them, since one job may hold many."""
     in_use: ClassVar[bool] = False
     succeeded: ClassVar[bool] = False
     """Whether the workflow has said so. Any error was then one that another attempt made good."""
@@ -137,6 +139,9 @@ class LogHandler(LogHandlerBase):
             causes = [f"pbicgsafe: {cause}" for cause in dict.fromkeys(self.causes.values())] or self.errors
             failed, summarise = bool(causes) and not LogHandler.succeeded, LogHandler.last_words
             lines = summarise(failed) if self.started and summarise else []
+            if self.common_settings.dryrun and LogHandler.solves and not failed:
+                lines += ["Within those jobs, these solves are not current:"]
+                lines += [f"    output: {path}" for path in LogHandler.solves]
             if lines := lines + causes * failed:
                 print(*lines, sep="\n", file=sys.stderr if failed else sys.stdout, flush=True)
         super().close()

@@ -21,7 +21,7 @@ from pbicgsafe_bench.experiments.solvers.failures import explained
 from pbicgsafe_bench.jobs import notes
 from pbicgsafe_bench.jobs.launch import settle
 from pbicgsafe_bench.jobs.task import Obstacle, Task, progress
-from pbicgsafe_bench.terms.methods import Peer, compared_with, users_code, of_the_library, runs_on_ranks
+from pbicgsafe_bench.terms.methods import Peer, compared_with, of_the_library, runs_on_ranks, users_code
 from pbicgsafe_bench.terms.outcomes import stopped
 
 WARM_UP_ITERATIONS = 30

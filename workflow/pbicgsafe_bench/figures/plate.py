@@ -33,7 +33,7 @@ class Plate:
         """Each file carries the title, the caption and the provenance in its own metadata."""
         sources = lineage(task.sources)
         self.caption += warning(sources)
-        record = json.dumps(records.make("figure", task.settings, sources=sources))
+        record = json.dumps(records.make("figure", task.settings, task.fingerprint(), sources=sources))
         keys = {".png": ("Description", "Comment"), ".pdf": ("Subject", "Keywords")}
         for path in task.outputs:
             caption, comment = keys[path.suffix]

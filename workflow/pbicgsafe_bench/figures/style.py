@@ -1,6 +1,5 @@
 """One colour, dash pattern and marker per method, so that any of the three tells them apart."""
 
-from itertools import cycle
 from typing import Any
 
 import matplotlib
@@ -30,12 +29,13 @@ STYLES: dict[str, tuple[str, tuple[float, ...], str]] = {
     "gmres": ("#332288", (1, 2, 3, 2), "1"),
     "lgmres": ("#DDAA33", (6, 3), "2"),
 }
-_SPARE = zip(
-    cycle(["#EE3377", "#6A00F4", "#661100", "#FF8C69", "#555555", "#CC9900", "#808000"]),
-    cycle([(5, 2), (2, 2), (7, 1, 1, 1), (1, 1), (9, 3)]),
-    cycle("834|_"),
+_SPARE: tuple[Any, ...] = (
+    ["#EE3377", "#6A00F4", "#661100", "#FF8C69", "#555555", "#CC9900", "#808000"],
+    [(5, 2), (2, 2), (7, 1, 1, 1), (1, 1), (9, 3)],
+    "834|_",
 )
-"""For any other method, in the order in which they are first drawn. None is green or blue, as ours are."""
+"""For any other method, in the order in which a figure first draws them. None is green or blue, as ours are."""
+_others: dict[str, int] = {}
 
 matplotlib.rcParams.update(
     {
@@ -60,9 +60,10 @@ matplotlib.rcParams.update(
 
 
 def style(method: str) -> tuple[str, tuple[float, ...], str]:
-    if method not in STYLES:
-        STYLES[method] = next(_SPARE)
-    return STYLES[method]
+    if method in STYLES:
+        return STYLES[method]
+    place = _others.setdefault(method, len(_others))
+    return tuple(choices[place % len(choices)] for choices in _SPARE)
 
 
 def line(method: str) -> dict[str, Any]:
@@ -73,6 +74,7 @@ def line(method: str) -> dict[str, Any]:
 
 
 def new_figure(width: float, height: float) -> Figure:
+    _others.clear()  # a figure must not depend on which others its job has drawn
     return Figure(figsize=(width, height), layout="constrained")
 
 

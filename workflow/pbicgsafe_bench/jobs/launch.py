@@ -1,12 +1,8 @@
 """Starting the ranks of a timing job, and settling them on their cores."""
 
 import os
-import subprocess
-import sys
-from collections.abc import Callable
 from typing import Any
 
-from pbicgsafe.errors import UserError
 from pbicgsafe.launcher import world
 from pbicgsafe_bench.jobs import placement
 from pbicgsafe_bench.jobs.task import warn

@@ -13,10 +13,12 @@ from pbicgsafe.names import METHODS
 from pbicgsafe_bench.project import ROOT
 
 _PACKAGES = {"pbicgsafe": Path(pbicgsafe.__file__).parent, "pbicgsafe_bench": Path(__file__).parents[1]}
-_BOOKKEEPING = {"pbicgsafe._version", "pbicgsafe.launcher"} | {
-    f"pbicgsafe_bench.{name}"
-    for name in ("jobs.task", "jobs.provenance", "jobs.records", "jobs.sources", "matrices.mirror")
-}
+_BOOKKEEPING = {
+    "pbicgsafe._version",
+    "pbicgsafe._moved",
+    "pbicgsafe.launcher",
+    "pbicgsafe_bench.matrices.mirror",
+} | {f"{__package__}.{name}" for name in ("notes", "provenance", "records", "sources", "task")}
 """Modules that compute no part of any result."""
 
 
@@ -26,9 +28,17 @@ def _file(module: str) -> Path | None:
     return path and next(filter(Path.is_file, [path / "__init__.py", path.with_suffix(".py")]), None)
 
 
+def _module_of(name: str) -> str:
+    """Of a method of the library, or within the harness."""
+    return f"pbicgsafe.methods.{name.replace('-', '_')}" if name in METHODS else f"pbicgsafe_bench.{name}"
+
+
 def _named_in(path: Path, package: str) -> Iterator[str]:
+    """What it imports. A method's module may also name another method to turn to, which is then loaded by that name."""
     for node in ast.walk(ast.parse(path.read_bytes())):
-        if isinstance(node, ast.Import):
+        if package == "pbicgsafe.methods" and isinstance(node, ast.Constant) and node.value in METHODS:
+            yield _module_of(str(node.value))
+        elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             origin = resolve_name("." * node.level + (node.module or ""), package)
@@ -46,18 +56,18 @@ def _read(module: str) -> tuple[bytes, set[str]]:
     return hashlib.sha256(b"".join(each.read_bytes() for each in (path, *data))).digest(), imports
 
 
+@functools.cache
+def modules(*names: str) -> list[str]:
+    waiting, found = set(map(_module_of, names)), set()
+    while waiting:
+        found.add(module := waiting.pop())
+        waiting |= _read(module)[1] - found
+    return sorted(found)
+
+
 def code(*names: str) -> dict[str, Any]:
     """Of these modules of the harness and methods of the library, with all that they import."""
-    waiting = {
-        f"pbicgsafe.methods.{name.replace('-', '_')}" if name in METHODS else f"pbicgsafe_bench.{name}"
-        for name in names
-    }
-    checksums = {}
-    while waiting:
-        module = waiting.pop()
-        checksums[module], imports = _read(module)
-        waiting |= imports - checksums.keys()
-    digest = hashlib.sha256(b"".join(checksums[module] for module in sorted(checksums)))
+    digest = hashlib.sha256(b"".join(_read(module)[0] for module in modules(*names)))
     return {"of": sorted(set(names)), "sha256": digest.hexdigest()[:16]}
 
 
@@ -66,8 +76,8 @@ def is_current(settings: dict[str, Any]) -> bool:
     return "code" in settings and settings["code"] == code(*settings["code"]["of"])
 
 
-def of_the_whole() -> str:
+def of_the_whole(*packages: str) -> str:
     files = sorted(
-        path for folder in _PACKAGES.values() for path in folder.rglob("*") if path.suffix in (".py", ".j2")
+        path for name in packages for path in _PACKAGES[name].rglob("*") if path.suffix in (".py", ".j2")
     )
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()

@@ -152,7 +152,7 @@ def run(tasks: Sequence[Task], afresh: bool = False) -> dict[Path, str]:
 
 
 def _without(tasks: list[Task]) -> list[Task]:
-    """All but the first, which has failed, and those that need it. What they wrote earlier must not pass for current."""
+    """All but the first, which has failed, and those that need it. Their earlier outputs are deleted."""
     gone, rest = set(tasks[0].outputs), []
     for task in tasks[1:]:
         if gone.isdisjoint(task.inputs):

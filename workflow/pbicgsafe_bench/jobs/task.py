@@ -83,9 +83,9 @@ class Task:
     """The supervisor reads two of the settings: `launch`, to run it on ranks, and `users_code`."""
 
     settings: dict[str, Any]
-    inputs: list[Path]
-    outputs: list[Path]
-    """The last is written last, and carries the fingerprint."""
+    inputs: list[Any]
+    outputs: list[Any]
+    """Paths, as the inputs are. The last is written last, and carries the fingerprint."""
     function: str = ""
     """`MODULE:NAME`, within this package. It is called with the task, and may return a table or a figure."""
     log: str | None = None

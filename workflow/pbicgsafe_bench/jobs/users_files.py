@@ -6,6 +6,8 @@ import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from pbicgsafe_bench.jobs import sources
+
 
 def modules_at(folder: Path, dotted: str) -> Iterator[Path]:
     """The files that importing this name from the folder would run."""
@@ -26,10 +28,16 @@ def _imported(path: Path, home: Path) -> Iterator[Path]:
 
 
 def checksum(files: list[Path], home: Path) -> str:
-    """`home` is the folder that their imports start from."""
+    """`home` is the folder that their imports start from.
+
+    Code that names pbicgsafe may run any part of the library, which then counts too. So may an installed Python type.
+    """
     waiting, contents = [path.resolve() for path in files], {}
     while waiting:
         if (path := waiting.pop()) not in contents:
-            contents[path] = hashlib.sha256(path.read_bytes()).digest()
+            contents[path] = path.read_bytes()
             waiting += [each.resolve() for each in _imported(path, home)]
-    return hashlib.sha256(b"".join(contents[path] for path in sorted(contents))).hexdigest()[:16]
+    digests = [hashlib.sha256(contents[path]).digest() for path in sorted(contents)]
+    if not contents or any(b"pbicgsafe" in text for text in contents.values()):
+        digests.append(sources.of_the_whole("pbicgsafe").encode())
+    return hashlib.sha256(b"".join(digests)).hexdigest()[:16]

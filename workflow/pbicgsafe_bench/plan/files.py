@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pbicgsafe_bench.config.names import slug
+from pbicgsafe_bench.jobs.task import Task
 
 REPORT = "results/report.html"
 SURVEY = "results/survey.html"
@@ -32,7 +33,17 @@ def table(*names: str) -> list[str]:
 
 
 def figure(*names: str) -> list[str]:
-    return [f"figures/{name}.{ending}" for name in names for ending in ("png", "pdf")]
+    return [f"figures/{name}.{ending}" for name in names for ending in ("pdf", "png")]
+
+
+def index(part: str) -> str:
+    """Of one part of the tables and figures."""
+    return record(f"{part}.index")
+
+
+def indexed(tasks: list[Task], path: str) -> list[Task]:
+    """With one more, which lists their files at this path."""
+    return [*tasks, Task({}, [task.outputs[-1] for task in tasks], [path], "jobs.task:index")]
 
 
 def stamps(paths: Iterable[Path]) -> list[dict[str, Any]]:

@@ -1,12 +1,15 @@
 """What earlier runs have left that this one will not make again. None of it may pass for current."""
 
-import contextlib
 import os
 import shutil
+import uuid
 from collections.abc import Callable, Iterator
+from datetime import datetime
 from pathlib import Path
 
 from pbicgsafe.files import write_text
+from pbicgsafe_bench.jobs import records
+from pbicgsafe_bench.jobs.task import carries
 from pbicgsafe_bench.plan.files import REPORT
 
 ASIDE = Path("results/out-of-date")
@@ -39,19 +42,15 @@ def _set_aside(unwanted: Callable[[str, Path], bool]) -> None:
                 shutil.move(path, ASIDE / path)
 
 
-def carries(page: str, fingerprint: str) -> bool:
-    with contextlib.suppress(FileNotFoundError), Path(page).open("rb") as file:
-        return fingerprint.encode() in file.read(1000)
-    return False
-
-
 def report_is_current(fingerprint: str) -> bool:
-    shown = [
-        Path(f"results/{name}.csv")
+    """A table may have been made again since, from timings that were repeated."""
+    tables = (
+        Path(f"results/{name}.meta.json")
         for name in ("matrices", "ensembles", "scaling", "weak_scaling", "latency")
-    ]
+    )
+    written = (datetime.fromisoformat(records.read(path)["written"]) for path in tables if path.exists())
     return carries(REPORT, fingerprint) and all(
-        path.stat().st_mtime <= Path(REPORT).stat().st_mtime for path in shown if path.exists()
+        each.timestamp() <= Path(REPORT).stat().st_mtime for each in written
     )
 
 
@@ -104,9 +103,18 @@ def since(name: str, trusted: bool) -> str:
     return str(path)
 
 
+def now() -> str:
+    """A file for an input, which is newer than any result. Snakemake would overlook one with the same contents."""
+    write_text(path := ".snakemake/pbicgsafe-now", uuid.uuid4().hex)
+    return path
+
+
 def clear_scratch() -> None:
     """Of downloads and jobs that were killed."""
-    for folder in (*Path("matrices/downloads").glob(".partial-*"), Path("logs/list_matrices")):
+    notes = (
+        folder for home in ("matrices", "results", "figures") for folder in Path(home).rglob(".worker-*")
+    )
+    for folder in (*Path("matrices/downloads").glob(".partial-*"), Path("logs/list_matrices"), *notes):
         shutil.rmtree(folder, ignore_errors=True)
     for folder in map(Path, ("matrices/prepared", "matrices/surveyed")):
         for path in folder.glob("*/.[0-9]*.*"):

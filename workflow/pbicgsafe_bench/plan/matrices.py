@@ -7,7 +7,6 @@ from typing import Any
 from pbicgsafe_bench.config.matrices import RIGHT_HAND_SIDES
 from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.records import Record
-from pbicgsafe_bench.jobs.sources import code
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.supply import Supply
 from pbicgsafe_bench.terms.methods import REPLACEMENT, of_the_library, peer
@@ -21,9 +20,7 @@ SMALL_RECORD = 10_000
 class Matrices(Supply):
     def __init__(self, config: dict[str, Any], wait: Callable[[], object] | None) -> None:
         """`wait` puts a question off until all are prepared. Inside a cluster's job they are, and it is None."""
-        super().__init__(
-            config["matrices"], files.prepared, config["mirror"], wait and code("matrices.prepare")
-        )
+        super().__init__(config["matrices"], files.prepared, config["mirror"], bool(wait))
         self.config, self._wait = config, wait
         self.is_planned = False
         """Whether this run's targets rest on any of them."""
@@ -47,21 +44,15 @@ class Matrices(Supply):
         found = {}
         for method in self.config["methods"]:
             path = Path(files.run(slug, method))
+            run = records.read(path) if path.exists() and path.stat().st_size < SMALL_RECORD else {}
             if (
-                path.exists()
-                and path.stat().st_size < SMALL_RECORD
-                and "cause" in (run := records.read(path))
+                "cause" in run
+                and run["matrix"] == records.subject(matrix)
+                and run["written"] >= matrix["written"]
+                and run["settings"]["protocol"] == self.protocol(slug, [method])
+                and run["settings"].get("peer") == peer(method, self.config["peers"])
             ):
-                same = (
-                    run["matrix"] == records.subject(matrix)
-                    and path.stat().st_mtime >= Path(files.prepared(slug)).stat().st_mtime
-                )
-                if (
-                    same
-                    and run["settings"]["protocol"] == self.protocol(slug, [method])
-                    and run["settings"].get("peer") == peer(method, self.config["peers"])
-                ):
-                    found[run["cause"]] = run["mistake"]
+                found[run["cause"]] = run["mistake"]
         return found
 
     def facts(self, slug: str) -> Record:
@@ -118,8 +109,8 @@ class Matrices(Supply):
     def panels(self, first: list[str]) -> list[str]:
         return self.solvable(first, [self.by_slug[slug].name for slug in self.of_the_paper()], None)[:PANELS]
 
-    def records(self, name: str) -> Callable[[Any], list[str]]:
-        return lambda wildcards: [files.record(slug, name) for slug in self.available()]
+    def records(self, name: str) -> Callable[[], list[str]]:
+        return lambda: [files.record(slug, name) for slug in self.available()]
 
     def protocol(self, slug: str, methods: Sequence[str] = ()) -> dict[str, Any]:
         """The part of a matrix's protocol that these methods depend on."""

@@ -7,15 +7,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pbicgsafe_bench.jobs.supervision import patience
+from pbicgsafe_bench.jobs.notes import patience
 from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.stack.cores import usable_cores, usable_megabytes
-from pbicgsafe_bench.terms.methods import has_users_code
+from pbicgsafe_bench.terms.methods import users_code
 
 PROCESS_MB = 600
 """Python with PETSc and Numba, while it compiles."""
 JOB_MB = 600
-"""The three Snakemake processes inside a job, and the one of ours that starts the ranks."""
+"""The three Snakemake processes inside a job, and our supervisor."""
 BYTES_PER_NONZERO, BYTES_PER_ROW = 70, 250
 """PETSc's matrix, our copy and what making that takes; and some thirty vectors."""
 FURTHER_SOLVER = 0.7
@@ -90,7 +90,7 @@ class Requests:
 
     def _minutes_hung(self, size: Size) -> int:
         """Until each solver with a user's code has been given up. SLURM must not end the job first."""
-        count = sum(map(has_users_code, self.config["peers"].values()))
+        count = sum(bool(users_code(solver)) for solver in self.config["peers"].values())
         maxiter = (
             max((matrix.protocol["maxiter"] for matrix in self.matrices.by_slug.values()), default=0)
             if count
@@ -127,7 +127,7 @@ class Requests:
     def survey(self, size: Callable[[Any], Size]) -> Resources:
         settings = self.config["survey"]
         cells = itertools.product(map(settings["peers"].get, settings["methods"]), settings["kinds"].values())
-        count = sum(has_users_code(*cell) for cell in cells)
+        count = sum(bool(users_code(*cell)) for cell in cells)
         return self._for(
             size,
             hung=lambda each: math.ceil(

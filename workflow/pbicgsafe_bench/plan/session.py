@@ -1,6 +1,5 @@
 """One run of Snakemake: checking the config as the Snakefile is read, and what its handlers do."""
 
-import hashlib
 import json
 import os
 import sys
@@ -11,7 +10,6 @@ import uuid
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, NoReturn
 
 from snakemake.shell import shell
@@ -21,6 +19,7 @@ from pbicgsafe.errors import UserError
 from pbicgsafe_bench import config as configs
 from pbicgsafe_bench.config import reading
 from pbicgsafe_bench.jobs import sources
+from pbicgsafe_bench.jobs.task import FORCED, Task, carries, checksum
 from pbicgsafe_bench.matrices import mirror
 from pbicgsafe_bench.plan import kept, layout, leftovers, lock
 from pbicgsafe_bench.plan.files import REPORT, SURVEY
@@ -57,8 +56,15 @@ def _require_writable() -> None:
             _refuse(f"pbicgsafe: cannot write to {folder.absolute()}: {error.strerror}")
 
 
-def _checksum(*parts: object) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()
+def _forced(asked: Any) -> list[str]:
+    """The rules and files of --forceall, --forcerun and --force."""
+    if asked is None:
+        return []
+    return (
+        ["*"]
+        if asked.forceall
+        else list(map(str, [*asked.forcerun, *(asked.targets if asked.forcetargets else ())]))
+    )
 
 
 class Session:
@@ -85,21 +91,33 @@ class Session:
             )
         except UserError as error:
             _refuse(f"pbicgsafe: {error}")
-        self.now = tempfile.NamedTemporaryFile()  # noqa: SIM115 (it goes with the process)
+        if not in_job:  # a cluster's job is always forced, and inherits the user's own wish
+            os.environ[FORCED] = json.dumps(_forced(workflow.dag_settings))
+        self.now = [] if in_job else [leftovers.now()]
         self.solves = Solves(matrices)
         self.survey = Survey(self.config, _refuse, in_job)
         self.timings = Timings(self.solves, on_cluster)
         defaults = getattr(resources.default_resources, "args", [])
         self.requests = Requests(matrices, on_cluster, resources.cores or 1, defaults)
-        code, protocols = sources.of_the_whole(), list(map(matrices.protocol, matrices.by_slug))
-        self.fingerprint = _checksum(self.config | {"survey": None}, matrices.wanted, protocols, code)
+        code, protocols = (
+            sources.of_the_whole("pbicgsafe", "pbicgsafe_bench"),
+            list(map(matrices.protocol, matrices.by_slug)),
+        )
+        self.fingerprint = checksum(self.config | {"survey": None}, matrices.wanted, protocols, code)
         """Of all that the report depends on."""
-        self.survey_fingerprint = _checksum(self.config["survey"], code)
-        self.since = [] if in_job else leftovers.since("results", leftovers.carries(REPORT, self.fingerprint))
+        self.survey_fingerprint = checksum(self.config["survey"], code)
+        self.since = [] if in_job else leftovers.since("results", carries(REPORT, self.fingerprint))
         self.survey_since = [] if in_job else leftovers.since("survey", trusted=False)
         terminal.LogHandler.last_words = partial(
             summary, self.timings, self.survey, self.fingerprint, Path.cwd()
         )
+
+    def has_work(self, tasks: list[Task]) -> bool:
+        stale = [task for task in tasks if not task.is_current()]
+        terminal.LogHandler.solves |= {
+            str(task.outputs[0]): None for task in stale if "method" in task.settings
+        }
+        return bool(stale)
 
     def require_matrices(self, wildcards: Any) -> list[str]:
         """An input of the rules that have nothing to do without them."""
@@ -110,7 +128,7 @@ class Session:
     def _retire_reports(self) -> None:
         if not leftovers.report_is_current(self.fingerprint):
             leftovers.retire(REPORT)
-        if not leftovers.carries(SURVEY, self.survey_fingerprint):
+        if not carries(SURVEY, self.survey_fingerprint):
             leftovers.retire(SURVEY)
 
     def begin(self) -> None:
@@ -136,9 +154,7 @@ class Session:
         matrices, survey, terminal.LogHandler.succeeded = self.matrices, self.survey, succeeded
         self._retire_reports()
         available = [slug for slug in matrices.by_slug if (matrices.stored(slug) or {}).get("available")]
-        leftovers.retire_records(
-            {slug: self.solves.history_runs(SimpleNamespace(matrix=slug)) for slug in available}
-        )
+        leftovers.retire_records({slug: self.solves.history_runs(slug) for slug in available})
         if Path(REPORT).exists() and Path(REPORT).stat().st_mtime > self.began:
             leftovers.after_a_new_report(shown, self.began)
         if not succeeded:

@@ -1,14 +1,22 @@
 """The solves: single runs, ensembles and studies."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
 from pbicgsafe.names import METHODS
 from pbicgsafe_bench.config import names
 from pbicgsafe_bench.jobs.sources import code
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.files import record
 from pbicgsafe_bench.plan.matrices import Matrices
-from pbicgsafe_bench.terms.methods import PAPER_FOUR, REPLACEMENT, Peer, has_users_code, of_the_library, peer
+from pbicgsafe_bench.terms.methods import PAPER_FOUR, REPLACEMENT, Peer, of_the_library, peer, users_code
+
+LARGE_NONZEROS, LARGE_WORK = 500_000, 2e10
+"""Beyond either, each solve or ensemble is a job of its own. The work is one's nonzeros times its most iterations."""
+RUNS, ENSEMBLES = "runs", "ensembles"
+_SOLVE = re.compile(rf"results/records/([^/]+)/({RUNS}|{ENSEMBLES})/[^/]+\.json")
 
 
 class Solves:
@@ -19,65 +27,106 @@ class Solves:
         """With those that go by a label."""
         self.traced_methods = list(dict.fromkeys([*PAPER_FOUR, *self.own_methods]))
 
-    def method(self, wildcards: Any) -> str:
-        name = wildcards.run.partition("@")[0]
-        return next((method for method in self.methods if names.slug(method) == name), name)
-
-    def peer(self, wildcards: Any) -> Peer | None:
-        return peer(self.method(wildcards), self.config["peers"])
-
-    def code(self, wildcards: Any) -> dict[str, Any]:
-        """Of the job, and of its method if that is the library's."""
-        return code("experiments.solve", *of_the_library([self.method(wildcards)], self.config["peers"]))
-
-    def limit(self, wildcards: Any) -> dict[str, Any] | None:
-        """On the seconds of a solve, for a job that holds a user's code. A timing job holds that of all methods."""
-        solvers = [self.peer(wildcards)] if hasattr(wildcards, "run") else self.config["peers"].values()
-        return {"seconds": self.config["seconds"]} if has_users_code(*solvers) else None
-
-    def protocol(self, wildcards: Any) -> dict[str, Any]:
-        method, m = self.method(wildcards), wildcards.run.partition("@")[2]
-        return self.matrices.protocol(wildcards.matrix, [method]) | ({"replace_every": int(m)} if m else {})
-
-    def runs_of(self, slug: str) -> list[str]:
-        return [files.run(slug, method) for method in self.methods]
-
-    def runs(self, wildcards: Any) -> list[str]:
-        return [path for slug in self.matrices.available() for path in self.runs_of(slug)]
+    def limit(self, *solvers: Peer | None) -> dict[str, Any] | None:
+        """On the seconds of a solve, for a task that holds a user's code."""
+        return {"seconds": self.config["seconds"]} if users_code(*solvers) else None
 
     def size(self, slug: str) -> int:
         """Of its ensembles, the single run included."""
-        cost = max(1, self.matrices.size(slug)[1]) * self.matrices.protocol(slug)["maxiter"]
-        return max(1, min(self.config["ensemble"]["size"], int(self.config["ensemble"]["budget"] // cost)))
+        return max(
+            1,
+            min(self.config["ensemble"]["size"], int(self.config["ensemble"]["budget"] // self._work(slug))),
+        )
 
-    def ensemble_size(self, wildcards: Any) -> int:
-        return self.size(wildcards.matrix)
+    def _work(self, slug: str) -> int:
+        return max(1, self.matrices.size(slug)[1]) * self.matrices.protocol(slug)["maxiter"]
 
-    def _ensembles(self, slugs: list[str]) -> list[str]:
-        several = [slug for slug in slugs if self.size(slug) > 1]
-        return [files.run(slug, method, "ensembles") for slug in several for method in self.methods]
+    def _task(self, slug: str, kind: str, run: str) -> Task:
+        name, _, m = run.partition("@")
+        method = next((method for method in self.methods if names.slug(method) == name), name)
+        solver, is_single = peer(method, self.config["peers"]), kind == RUNS
+        settings = {
+            "method": method,
+            "peer": solver,
+            "protocol": self.matrices.protocol(slug, [method]) | ({"replace_every": int(m)} if m else {}),
+            "limit": self.limit(solver),
+            "users_code": users_code(solver),
+            "code": code("experiments.solve", *of_the_library([method], self.config["peers"])),
+        } | ({} if is_single else {"size": self.size(slug)})
+        function, rule = ("single", "solve_system") if is_single else ("ensemble", "solve_ensemble")
+        log = f"logs/{rule}/{slug}/{run}.log" if settings["limit"] else None
+        return Task(
+            settings, [files.prepared(slug)], [record(slug, kind, run)], f"experiments.solve:{function}", log
+        )
 
-    def ensembles(self, wildcards: Any) -> list[str]:
-        return self._ensembles(self.matrices.available())
+    def tasks(self, wildcards: Any) -> list[Task]:
+        """Of a job whose `solves` are all the matrix's runs or ensembles, or one of them. A user's code comes last."""
+        slug, (kind, _, run) = wildcards.matrix, wildcards.solves.partition("/")
+        if run:
+            return [self._task(slug, kind, run)]
+        runs = [*map(names.slug, self.methods), *(self._other_runs(slug) if kind == RUNS else ())]
+        tasks = sorted(
+            (self._task(slug, kind, run) for run in runs), key=lambda task: task.settings["users_code"]
+        )
+        return files.indexed(tasks, record(slug, kind))
+
+    def count(self, wildcards: Any) -> int:
+        """The solves of that job."""
+        return sum(task.settings.get("size", 1) for task in self.tasks(wildcards) if task.settings)
+
+    def via(self, paths: Iterable[object]) -> list[str]:
+        """What a rule asks Snakemake for, to get these files. A small matrix's solves come from one job."""
+
+        def asked(path: str) -> str:
+            if not (found := _SOLVE.fullmatch(path)):
+                return path
+            slug, kind = found.groups()
+            work = self._work(slug) * (self.size(slug) if kind == ENSEMBLES else 1)
+            is_large = self.matrices.facts(slug).get("nnz", 0) > LARGE_NONZEROS or work > LARGE_WORK
+            return path if is_large else record(slug, kind)
+
+        return list(dict.fromkeys(asked(str(path)) for path in paths))
+
+    def with_runs(self, slug: str, methods: Iterable[str]) -> list[str]:
+        """The prepared matrix, and its runs of those of these methods that are in the config."""
+        return [
+            files.prepared(slug),
+            *(files.run(slug, method) for method in methods if method in self.methods),
+        ]
+
+    def runs(self, slugs: list[str] | None = None) -> list[str]:
+        """Of these matrices, or of all that can be had."""
+        slugs = self.matrices.available() if slugs is None else slugs
+        return [files.run(slug, method) for slug in slugs for method in self.methods]
+
+    def ensembles(self, slugs: list[str] | None = None) -> list[str]:
+        several = [
+            slug for slug in (self.matrices.available() if slugs is None else slugs) if self.size(slug) > 1
+        ]
+        return [files.run(slug, method, ENSEMBLES) for slug in several for method in self.methods]
 
     def ready(self, wildcards: Any) -> list[str]:
         """The records of the matrices that are prepared already."""
-        slugs = self.matrices.ready()
-        others = ["condition", *["time"] * self.config["timing"]["enabled"]]
-        each = [self.runs_of(slug) + [record(slug, name) for name in others] for slug in slugs]
-        return [path for paths in each for path in paths] + self._ensembles(slugs)
+        slugs, others = self.matrices.ready(), ["condition", *["time"] * self.config["timing"]["enabled"]]
+        return self.via(
+            [
+                *self.runs(slugs),
+                *self.ensembles(slugs),
+                *(record(slug, name) for slug in slugs for name in others),
+            ]
+        )
 
-    def other_periods(self, wildcards: Any) -> list[int]:
+    def other_periods(self, slug: str) -> list[int]:
         """The values of m that only the replacement figure asks for."""
-        matrix, panels = self.matrices.by_slug[wildcards.matrix], self.config["figures"]["replacement"]
+        matrix, panels = self.matrices.by_slug[slug], self.config["figures"]["replacement"]
         own = {matrix.protocol["replace_every"]} if REPLACEMENT in self.methods else set()
         return sorted({panel["m"] for panel in panels if panel["matrix"] == matrix.name} - own)
 
-    def history_runs(self, wildcards: Any) -> list[str]:
-        others = [
-            record(wildcards.matrix, "runs", f"{REPLACEMENT}@{m}") for m in self.other_periods(wildcards)
-        ]
-        return self.runs_of(wildcards.matrix) + others
+    def _other_runs(self, slug: str) -> list[str]:
+        return [f"{REPLACEMENT}@{m}" for m in self.other_periods(slug)]
+
+    def history_runs(self, slug: str) -> list[str]:
+        return self.runs([slug]) + [record(slug, RUNS, run) for run in self._other_runs(slug)]
 
     def sweep(self, study: str) -> dict[str, Any]:
         return {key: value for key, value in self.config["studies"][study].items() if key != "matrices"}
@@ -85,19 +134,16 @@ class Solves:
     def listed(self, study: str) -> list[str]:
         return self.matrices.available(self.config["studies"][study]["matrices"])
 
-    def replacement_studies(self, wildcards: Any) -> list[str]:
+    def replacement_studies(self) -> list[str]:
         return [record(slug, "studies", "replacement") for slug in self.listed("replacement")]
 
     def replacement_runs(self, wildcards: Any) -> int:
         sweep = self.sweep("replacement")
         return len(sweep["replace_every"]) * len(sweep["replace_until"]) * sweep["runs"]
 
-    def protocol_studies(self, wildcards: Any) -> list[str]:
+    def protocol_studies(self) -> list[str]:
         slugs = dict.fromkeys(self.listed("protocol") + self.matrices.of_the_paper())
         return [record(slug, "studies", "protocol") for slug in slugs]
 
     def protocol_runs(self, wildcards: Any) -> int:
         return len(self.sweep("protocol")["scaling"]) * len(PAPER_FOUR)
-
-    def papers_runs(self, wildcards: Any) -> list[str]:
-        return [files.run(wildcards.matrix, method) for method in PAPER_FOUR if method in self.methods]

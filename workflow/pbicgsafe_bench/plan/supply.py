@@ -10,18 +10,17 @@ from pbicgsafe.io import files_read
 from pbicgsafe_bench.config.matrices import Matrix
 from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.records import Record
+from pbicgsafe_bench.jobs.sources import code
 from pbicgsafe_bench.matrices import collection, locate, mirror
 from pbicgsafe_bench.plan import files
 
 
 class Supply:
-    def __init__(
-        self, matrices: list[Matrix], path: Callable[[str], str], url: str, job_code: dict[str, Any] | None
-    ) -> None:
-        """`path` gives a slug's record. With no `job_code`, no such job is to be planned."""
+    def __init__(self, matrices: list[Matrix], path: Callable[[str], str], url: str, prepares: bool) -> None:
+        """`path` gives a slug's record. Unless it `prepares`, no such job is to be planned."""
         self.by_slug, self._path, self._url = {matrix.slug: matrix for matrix in matrices}, path, url
         self.names = [matrix.name for matrix in matrices]
-        self.wanted = {each.slug: self._settings(each) | {"code": job_code} for each in matrices if job_code}
+        self.wanted = {each.slug: self._settings(each) for each in matrices if prepares}
 
     def stored(self, slug: str) -> Record | None:
         """The record that is there now, if it is of this same matrix."""
@@ -55,7 +54,4 @@ class Supply:
             # It stays good when PBICGSAFE_MATRIX_PATH is no longer set.
             read = {key: earlier["settings"].get(key, []) for key in read}
         identity = {"name": matrix.name, "paper_name": matrix.paper_name, "source": source}
-        return identity | read | {"attempt": attempt}
-
-    def setting(self, name: str) -> Callable[[Any], Any]:
-        return lambda wildcards: self.wanted[wildcards.matrix][name] if self.wanted else None
+        return identity | read | {"attempt": attempt, "code": code("matrices.prepare")}

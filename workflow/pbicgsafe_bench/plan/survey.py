@@ -1,5 +1,6 @@
 """The survey's matrices. Finding them may need the collection's index, so that waits until a rule asks."""
 
+import itertools
 import os
 from collections.abc import Callable
 from functools import cached_property
@@ -7,15 +8,16 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from pbicgsafe.errors import UserError
-from pbicgsafe.names import METHODS
-from pbicgsafe_bench.config import sets
+from pbicgsafe_bench.config import names, sets
 from pbicgsafe_bench.config.matrices import Matrix, matrices
 from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.sources import code
+from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.matrices import locate, mirror
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.requests import Size
 from pbicgsafe_bench.plan.supply import Supply
+from pbicgsafe_bench.terms.methods import Peer, of_the_library, users_code
 
 QUERY = {
     "symmetric": False,
@@ -51,10 +53,6 @@ class Survey:
             os.environ[_OFFLINE] = "1" * bool(is_offline)
         return bool(os.environ.get(_OFFLINE))
 
-    def found(self, wildcards: Any) -> bool:
-        """Whether the matrices are whatever is at hand, so that the symmetric ones are yet to be left out."""
-        return self._is_offline
-
     def described(self, wildcards: Any) -> str:
         if self._is_offline:
             return "There was no network, so the matrices are the nonsymmetric ones that were at hand."
@@ -74,17 +72,32 @@ class Survey:
     @cached_property
     def supply(self) -> Supply:
         try:
-            job_code = None if self._in_job else code("matrices.prepare")
-            return Supply(self._matrices(), files.surveyed, self.config["mirror"], job_code)
+            return Supply(self._matrices(), files.surveyed, self.config["mirror"], not self._in_job)
         except UserError as error:
             self._refuse(f"pbicgsafe: {error}")
 
-    def setting(self, name: str) -> Callable[[Any], Any]:
-        return lambda wildcards: None if self._in_job else self.supply.wanted[wildcards.surveyed][name]
+    def wanted(self, wildcards: Any) -> dict[str, Any]:
+        """The settings of the job that prepares it."""
+        return {} if self._in_job else self.supply.wanted[wildcards.surveyed]
 
-    def code(self, wildcards: Any) -> dict[str, Any]:
-        """Of all the library's methods, so that adding one to the config leaves the other cells good."""
-        return code("experiments.survey", *METHODS)
+    def _cell(self, slug: str, kind: Peer, method: str, shared: dict[str, Any]) -> Task:
+        peers, name = self.settings["peers"], f"{slug}/{names.slug(kind['label'])}/{names.slug(method)}"
+        settings = shared | {key: self.settings[key] for key in ("products", "rtol", "seconds")}
+        settings |= {"method": method, "peer": peers.get(method), "kind": kind}
+        settings["users_code"] = users_code(peers.get(method), kind)
+        settings["code"] = code("experiments.survey", *of_the_library([method], peers))
+        log = f"logs/survey/{name}.log" if settings["users_code"] else None
+        return Task(settings, [files.surveyed(slug)], [_record(name)], "experiments.survey:cell", log)
+
+    def tasks(self, wildcards: Any) -> list[Task]:
+        """A user's code comes last. If the matrices are `found` at hand, the symmetric ones are yet to be left out."""
+        slug, shared = wildcards.surveyed, {"found": self._is_offline, "seed": self.settings["seed"]}
+        pairs = itertools.product(self.settings["kinds"].values(), self.settings["methods"])
+        cells = [self._cell(slug, kind, method, shared) for kind, method in pairs]
+        inputs = [files.surveyed(slug), *(cell.outputs[0] for cell in cells)]
+        settings = shared | {"peers": self.settings["peers"], "code": code("experiments.survey")}
+        gathering = Task(settings, inputs, [_record(slug)], "experiments.survey:gather")
+        return [*sorted(cells, key=lambda cell: cell.settings["users_code"]), gathering]
 
     def size(self, wildcards: Any) -> Size:
         """Of its job. This does not wait for the matrix, as Snakemake asks again before it starts one."""
@@ -93,13 +106,10 @@ class Survey:
         iterations = len(settings["methods"]) * len(settings["preconditioners"]) * settings["products"]
         return Size(matrix.get("n", 0), matrix.get("nnz", 0), iterations, solvers=FOR_FACTORS)
 
-    def records(self, wildcards: Any) -> list[str]:
+    def records(self) -> list[str]:
         return list(map(_record, self.supply.by_slug))
 
-    def names(self, wildcards: Any) -> list[str]:
-        return self.supply.names
-
-    def again(self, wildcards: Any) -> int | None:
+    def again(self) -> int | None:
         """A known mistake counts as work to do, so that the run ends in its handler, and fails again."""
         return os.getpid() if self.supply and self.mistakes() else None
 

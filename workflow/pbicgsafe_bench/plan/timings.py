@@ -17,10 +17,6 @@ from pbicgsafe_bench.terms.methods import runs_on_ranks
 MOST_SOLUTION_REPEATS = 3
 
 
-def _study(wildcards: Any) -> str:
-    return "weak" if wildcards.table == "weak_scaling" else "strong"
-
-
 class Timings:
     def __init__(self, solves: Solves, on_cluster: bool) -> None:
         self.solves, self.matrices, self.on_cluster = solves, solves.matrices, on_cluster
@@ -72,8 +68,8 @@ class Timings:
     def _size(self, slug: str, iterations: int, ranks: int = 1, nodes: int = 1) -> Size:
         return Size(*self.matrices.size(slug), iterations * len(self.solves.methods), ranks, nodes)
 
-    def scaling_records(self, wildcards: Any) -> list[str]:
-        study, unit = _study(wildcards), "nodes" if self.on_cluster else "ranks"
+    def scaling_records(self, study: str) -> list[str]:
+        unit = "nodes" if self.on_cluster else "ranks"
         counts = (
             self._fitting((self.cluster if self.on_cluster else self.config)[unit]) * self.config["enabled"]
         )
@@ -104,10 +100,18 @@ class Timings:
             return f"the config has changed ({', '.join(changed)})"
         return "" if sources.is_current(settings) else "the code has changed"
 
-    def other_records(self, wildcards: Any) -> list[dict[str, Any]]:
+    def beside(self, study: str) -> dict[str, Any]:
+        """The settings of its table."""
+        return {
+            "others": lambda: self._other_records(study),
+            "skipped": self.skipped,
+            "cores": self.machine_cores,
+        }
+
+    def _other_records(self, study: str) -> list[dict[str, Any]]:
         """The timings that are shown beside this run's: a cluster's from one machine, the reverse, and earlier ones."""
-        found, inputs = {}, self.scaling_records(wildcards)
-        for path, stored_at, superseded in kept.timings(_study(wildcards), with_local=self.on_cluster):
+        found, inputs = {}, self.scaling_records(study)
+        for path, stored_at, superseded in kept.timings(study, with_local=self.on_cluster):
             if (record := records.read(path))["kind"] == "scaling":
                 reason = self._outdated(record) or ("it was repeated" if superseded else "")
                 if reason or str(path) not in inputs:
@@ -149,7 +153,7 @@ class Timings:
         maxiter = self.matrices.protocol(wildcards.matrix)["maxiter"]
         return self._size(wildcards.matrix, self.solution_repeats(wildcards) * maxiter)
 
-    def latency_records(self, wildcards: Any) -> list[str]:
+    def latency_records(self) -> list[str]:
         counts = (
             self._fitting(self.sweep["ranks"])
             if self.sweep["enabled"] and self.solves.own_methods and self.slug()

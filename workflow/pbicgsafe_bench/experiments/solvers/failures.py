@@ -10,7 +10,7 @@ from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError
 from pbicgsafe.launcher import launched_ranks
 from pbicgsafe_bench.experiments.solvers.trial import Trial
 from pbicgsafe_bench.jobs.task import Obstacle
-from pbicgsafe_bench.terms.methods import OURS, users_code, label
+from pbicgsafe_bench.terms.methods import OURS, label, users_code
 from pbicgsafe_bench.terms.outcomes import ERROR, NO_PRECONDITIONER
 from pbicgsafe_bench.terms.text import last_line
 

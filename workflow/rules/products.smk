@@ -1,0 +1,74 @@
+# Every table and figure: its module, its inputs and its settings. A name with .png is a figure, and any other a table.
+# The function in the module has the same name. An input or a setting that depends on the matrices is a function.
+
+
+def histories(choose):
+    """An input: the residual histories of the matrices that this function chooses."""
+    return lambda: table(*(f"histories/{slug}" for slug in choose()))
+
+
+PANELS, ORDER = config["figures"], {"methods": config["methods"], "order": matrices.names}
+TRACE = ["results/records/trace.json"]
+TIMES = matrices.records("time") if config["timing"]["enabled"] else []
+SURVEYED = chosen(config["survey"], "methods", "peers", "preconditioners", "products", "rtol")
+
+CONVERGENCE = {
+    "matrices": Product("tables.matrices", matrices.prepared, matrices.records("condition"), systems=matrices.systems),
+    "costs": Product("tables.costs", TRACE),
+    "phases": Product("tables.costs", TRACE),
+    "phases.png": Product("figures.phases", table("phases")),
+    "iterations": Product("tables.iterations", matrices.prepared, solves.runs, **ORDER),
+    "ensembles": Product("tables.iterations", matrices.prepared, solves.runs, solves.ensembles, **ORDER),
+    "ensembles.png": Product("figures.comparisons", table("ensembles")),
+    "cell_verdicts": Product("verdicts.cells", table("ensembles")),
+    "replacement_study": Product("tables.studies", solves.replacement_studies),
+    "protocol_study": Product("tables.studies", solves.protocol_studies),
+    "misses": Product("tables.studies", solves.protocol_studies),
+}
+HISTORIES = {
+    **{
+        f"histories/{slug}": Product(
+            "tables.histories:history", solves.history_runs(slug), other_periods=solves.other_periods(slug)
+        )
+        for slug in matrices.by_slug
+    },
+    **{f"histories/{slug}.png": Product("figures.histories:history", table(f"histories/{slug}")) for slug in matrices.by_slug},
+    "histories.png": Product("figures.histories", histories(lambda: matrices.panels(PANELS["histories"]))),
+    "replacement.png": Product(
+        "figures.histories",
+        histories(lambda: matrices.available(panel["matrix"] for panel in PANELS["replacement"])),
+        panels=PANELS["replacement"],
+    ),
+    "residual_gap.png": Product(
+        "figures.histories", histories(lambda: matrices.solvable(PANELS["residual_gap"]) or matrices.solvable(None)[:1])
+    ),
+}
+TIMINGS = {
+    "summary": Product("tables.summary", matrices.prepared, solves.runs, TIMES, **ORDER),
+    "profiles": Product("tables.profiles", solves.runs, TIMES),
+    "profiles.png": Product("figures.comparisons", table("profiles")),
+    "scaling": Product("tables.scaling", lambda: timings.scaling_records("strong"), **timings.beside("strong")),
+    "weak_scaling": Product("tables.scaling", lambda: timings.scaling_records("weak"), **timings.beside("weak")),
+    "nodes.png": Product("figures.scaling", table("scaling")),
+    "scaling.png": Product("figures.scaling", table("scaling")),
+    "weak_scaling.png": Product("figures.scaling", table("weak_scaling")),
+    "latency": Product("tables.latency", timings.latency_records),
+    "hiding": Product("tables.latency", timings.latency_records),
+    "latency.png": Product("figures.latency", table("latency", "hiding")),
+    "payoff": Product("tables.payoff", timings.latency_records),
+    "break_even": Product("tables.payoff", timings.latency_records),
+    "payoff.png": Product("figures.payoff", table("payoff")),
+    "model": Product("tables.model", timings.latency_records, **config["model"]),
+    "model_ranges": Product("tables.model", timings.latency_records, **config["model"]),
+    "model.png": Product("figures.latency", table("model", "model_ranges")),
+    "verdicts": Product(
+        "verdicts.claims", table("matrices", "costs", "ensembles", "cell_verdicts", "scaling"), histories(matrices.of_the_paper)
+    ),
+}
+OF_THE_SURVEY = {
+    "survey": Product("tables.survey", survey.records, **SURVEYED, again=survey.again),
+    "survey_counts": Product("tables.survey", survey.records, **SURVEYED),
+    "survey_set_ups": Product("tables.survey", survey.records),
+    "survey.png": Product("figures.comparisons", table("survey")),
+}
+products = Products(solves, convergence=CONVERGENCE, histories=HISTORIES, timings=TIMINGS, survey=OF_THE_SURVEY)
