@@ -1,10 +1,10 @@
-import json
-import sys
 from pathlib import Path
 
 import pytest
 
 import mpi_support
+from pbicgsafe_bench.jobs import supervisor
+from pbicgsafe_bench.jobs.task import Task
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
@@ -25,9 +25,7 @@ def test_the_doctor_measures_the_ranks_that_it_is_started_on():
 
 def test_nothing_is_timed_if_the_launcher_starts_another_number_of_ranks(tmp_path):
     launch = {"ranks": 2, "nodes": 1, "launcher": mpi_support.launcher(1), "async_progress": False}
-    job = ("experiments.timing:scaling", json.dumps({"launch": launch, "methods": ["bicgstab"]}))
-    files = ("--output", tmp_path / "timing.json")
-    done = mpi_support.run(None, sys.executable, "-m", "pbicgsafe_bench", *job, *files)
-    assert done.returncode
-    assert "was to start 2 ranks, but mpi4py counts 1 and PETSc 1" in done.stderr
+    settings = {"launch": launch, "methods": ["bicgstab"]}
+    (cause,) = supervisor.run([Task(settings, [], [tmp_path / "timing.json"], "experiments.timing:scaling")]).values()
+    assert "was to start 2 ranks, but mpi4py counts 1 and PETSc 1" in cause
     assert not (tmp_path / "timing.json").exists()

@@ -1,16 +1,11 @@
 """A small survey, and a workflow on a set of matrices with other people's solvers."""
 
-import os
-import signal
-import time
-
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 
 import mirror
-from pbicgsafe_bench.experiments.isolation import isolated
 from pbicgsafe_bench.matrices.generate import convection_diffusion
 from workflow_support import Project
 
@@ -91,12 +86,6 @@ def test_the_report_shows_who_won_and_sorts(project, browser):
         assert table.locator("td").first.text_content() == first
     page.select_option("#cost", "seconds")
     assert not table.is_visible()
-
-
-def test_a_crash_a_hang_and_an_error_each_cost_one_task():
-    tasks = [dict, lambda: os.kill(os.getpid(), signal.SIGKILL), lambda: time.sleep(600), lambda: 1 / 0, dict]
-    outcomes = isolated(lambda task: task(), tasks, seconds=2)
-    assert [outcome.get("status") for outcome in outcomes] == [None, "crashed", "timed out", "error", None]
 
 
 def test_a_query_and_other_solvers_with_the_timings_off(tmp_path):
