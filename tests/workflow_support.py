@@ -1,14 +1,24 @@
-"""Running the real Snakemake on a small config, in a folder of the test's own."""
+"""Running a small config in a folder of the test's own: by the real Snakemake, or by planning in this process."""
 
+import contextlib
 import json
 import os
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
+from unittest import mock
 
 import pandas as pd
 import yaml
 
+from pbicgsafe_bench import config as configs
+from pbicgsafe_bench.jobs import supervisor
+from pbicgsafe_bench.jobs.task import Task
+from pbicgsafe_bench.matrices.mirror import MIRROR
+from pbicgsafe_bench.plan import files
+from pbicgsafe_bench.plan.matrices import Matrices
+from pbicgsafe_bench.plan.solves import Solves
 from pbicgsafe_bench.project import ROOT
 
 QUICK = {
@@ -21,6 +31,10 @@ QUICK = {
 
 def grid(name, *sides, **settings):
     return {"name": name, "generator": "convection-diffusion", "grid": list(sides), **settings}
+
+
+def tasks_of(solves, slug, kind="runs"):
+    return solves.tasks(SimpleNamespace(matrix=slug, solves=kind))
 
 
 class Project:
@@ -52,6 +66,26 @@ class Project:
         """The files that a run would make again."""
         lines = re.findall(r"^\s+output: (.*)", self.run("--dry-run", *arguments), re.M)
         return {path for line in lines for path in line.split(", ")}
+
+    @contextlib.contextmanager
+    def planning(self):
+        """The plan of the solves, with the matrices prepared. Inside the block, the folder is the working one."""
+        with contextlib.chdir(self.folder), mock.patch.dict(os.environ, self.environment | {MIRROR: ""}):
+            matrices = Matrices(configs.load(json.loads(json.dumps(self.config))), wait=lambda: None)
+            preparing = (
+                Task(settings, [], [files.prepared(slug)], "matrices.prepare:run")
+                for slug, settings in matrices.wanted.items()
+            )
+            assert not supervisor.run(list(preparing))
+            yield Solves(matrices)
+
+    def solve(self, kind="runs"):
+        """Run the tasks of every matrix without Snakemake. Returns the records, by matrix and method."""
+        with self.planning() as solves:
+            tasks = [task for slug in solves.matrices.available() for task in tasks_of(solves, slug, kind)]
+            assert not supervisor.run(tasks)
+        found = (self.record(task.outputs[0]) for task in tasks if "method" in task.settings)
+        return {(record["matrix"]["name"], record["settings"]["method"]): record for record in found}
 
     def table(self, name):
         return pd.read_csv(self.folder / f"results/{name}.csv", keep_default_na=False, na_values=[""])

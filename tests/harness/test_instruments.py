@@ -26,6 +26,8 @@ def test_the_doctor_measures_the_ranks_that_it_is_started_on():
 def test_nothing_is_timed_if_the_launcher_starts_another_number_of_ranks(tmp_path):
     launch = {"ranks": 2, "nodes": 1, "launcher": mpi_support.launcher(1), "async_progress": False}
     settings = {"launch": launch, "methods": ["bicgstab"]}
-    (cause,) = supervisor.run([Task(settings, [], [tmp_path / "timing.json"], "experiments.timing:scaling")]).values()
+    (cause,) = supervisor.run(
+        [Task(settings, [], [tmp_path / "timing.json"], "experiments.timing:scaling")]
+    ).values()
     assert "was to start 2 ranks, but mpi4py counts 1 and PETSc 1" in cause
     assert not (tmp_path / "timing.json").exists()

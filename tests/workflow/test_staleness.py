@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ RUNS = "results/records/flow/runs"
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
-    """It runs from a copy of the harness and the library, which the tests may change."""
+    """It has a copy of the harness and the library, which the tests may change. Only dry runs use that."""
     folder = tmp_path_factory.mktemp("staleness")
     for name in ("solvers", "workflow", "config"):
         shutil.copytree(ROOT / name, folder / "code" / name)
@@ -28,7 +29,6 @@ def project(tmp_path_factory):
         matrices=[{"source": "flow.mtx", "rhs": "own"}, grid("generated-a", 5)],
         figures={"histories": ["flow", "generated-a"]},
     )
-    project.environment["PYTHONPATH"] = f"{folder}/code/solvers:{folder}/code/workflow"
     project.run("figures/histories.png")
     return project
 
@@ -37,7 +37,10 @@ def planned_after_adding_a_line_to(project, name):
     path = project.folder / name
     before, stat = path.read_bytes(), path.stat()
     path.write_bytes(before + b"\n")
-    planned = project.planned("figures/histories.png")
+    with mock.patch.dict(
+        project.environment, PYTHONPATH=f"{project.folder}/code/solvers:{project.folder}/code/workflow"
+    ):
+        planned = project.planned("figures/histories.png")
     path.write_bytes(before)
     os.utime(path, ns=(stat.st_atime_ns, stat.st_mtime_ns))
     return planned
@@ -76,3 +79,17 @@ def test_a_change_is_noticed_even_if_snakemake_has_lost_its_notes(project):
     project.run(f"{RUNS}/gpbicg.json", "--config", "rtol=0.01")
     assert project.record(f"{RUNS}/gpbicg.json")["settings"]["protocol"]["rtol"] == 0.01
     assert "Nothing to be done" in project.run(f"{RUNS}/gpbicg.json", "--config", "rtol=0.01")
+
+
+def test_a_job_keeps_its_current_records_unless_it_is_forced(project):
+    def written(*arguments):
+        project.run(f"{RUNS}.json", *arguments)
+        return [(project.folder / RUNS / f"{name}.json").stat().st_ino for name in ("bicgstab", "gpbicg")]
+
+    first = written()
+    (project.folder / RUNS / "gpbicg.json").rename(project.folder / "aside.json")
+    second = written()
+    assert (second[0] == first[0], second[1] == first[1]) == (True, False)
+    assert all(
+        now != before for now, before in zip(written("--forcerun", "solve_system"), second, strict=True)
+    )

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import signal
 import subprocess
 import sys
 import time
@@ -12,6 +13,7 @@ import pytest
 from snakemake_interface_logger_plugins.common import LogEvent
 
 import snakemake_logger_plugin_pbicgsafe as terminal
+from pbicgsafe_bench.project import ROOT
 from workflow_support import Project, grid
 
 RUN = """
@@ -66,7 +68,7 @@ def test_snakemake_plans_only_when_a_job_ends_and_so_leaves_the_cores_alone(tmp_
 def test_a_job_that_succeeds_at_its_second_attempt_is_no_failure(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
         "import os, sys\n"
-        "if 'matrices.prepare:run' in sys.orig_argv and not os.path.exists('tried'):\n"
+        "if 'prepare_matrix' in sys.orig_argv and not os.path.exists('tried'):\n"
         "    open('tried', 'w').close()\n"
         "    os._exit(1)\n"
     )
@@ -75,6 +77,40 @@ def test_a_job_that_succeeds_at_its_second_attempt_is_no_failure(tmp_path):
     output = project.run("fetch", "--retries", "1")
     assert (tmp_path / "tried").exists()
     assert "killed" not in output and "Error" not in output and output.splitlines()[-1].startswith("Had 0 of")
+
+
+def test_sigterm_is_named_as_the_cause_and_blames_no_solver(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import time\ndef solve(A, b):\n    open('inside', 'w')\n    time.sleep(600)"
+    )
+    project = Project(
+        tmp_path, matrices=[grid("generated-a", 5)], methods=["bicgstab", {"python": "mine.py:solve"}]
+    )
+    with project.start("results/iterations.csv", start_new_session=True) as process:
+        while not (tmp_path / "inside").exists():
+            assert process.poll() is None
+            time.sleep(0.01)
+        os.killpg(process.pid, signal.SIGTERM)
+        output = process.communicate()[0]
+    assert output.splitlines()[-1] == "pbicgsafe: the run was stopped by SIGTERM. Run it again to go on."
+    assert process.returncode == 1 and "memory" not in output
+    assert [path.name for path in tmp_path.glob("results/records/*/runs/*")] == ["bicgstab.json"]
+
+
+@pytest.mark.parametrize("size", ["16k", "500k"], ids=["no room for a log", "no room for the matrix"])
+def test_a_full_disk_is_named_as_the_cause(tmp_path, size):
+    Project(tmp_path / "outside", matrices=[grid("generated-a", 200, 200)])
+    script = (
+        f'mount -t tmpfs -o size={size} none . && cd "$PWD" || exit 99; cp -r ../outside/config .; exec "$@"'
+    )
+    (tmp_path / "small").mkdir()
+    snakemake = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "--cores", "1", "fetch"]
+    command = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, "sh", *snakemake]
+    done = subprocess.run(command, cwd=tmp_path / "small", capture_output=True, text=True)
+    if done.returncode == 99 or done.stderr.startswith("unshare"):
+        pytest.skip("this user may not mount a small file system")
+    assert done.returncode == 1 and done.stderr.splitlines()[-1].endswith("No space left on device")
+    assert "Traceback" not in done.stderr and "backup" not in done.stderr
 
 
 def test_a_long_job_says_how_far_it_is_and_each_failure_has_a_line(tmp_path, monkeypatch, capsys):

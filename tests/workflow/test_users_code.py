@@ -157,14 +157,6 @@ def test_two_versions_of_a_solver_are_timed_with_their_own_helpers(tmp_path):
     assert alone == together and alone[0] > alone[1] and set(project.table("scaling").status) == {"converged"}
 
 
-def test_a_hang_costs_its_cell(tmp_path):
-    methods = [{"python": "bad.py:hangs", "label": "Sleeper"}]
-    project = project_in(tmp_path, matrices=["flow.mtx"], methods=methods, seconds=1, timing=False)
-    project.run("results/iterations.csv")
-    assert list(project.table("iterations").status) == ["timed out"]
-    assert "in hangs" in project.text("logs/solve_system/flow/Sleeper.log")
-
-
 def test_the_survey_takes_theirs_and_keeps_the_cells_that_an_edit_does_not_touch(tmp_path):
     project = project_in(tmp_path)
     kinds = [

@@ -8,7 +8,7 @@ from pbicgsafe_bench.plan.products import Product, Products
 from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT
 
 # Every rule runs this. Its tasks are its `params`, as JSON on standard input, so no shell ever reads a user's text.
-WORKER = '"$PBICGSAFE_PYTHON" -m pbicgsafe_bench {rule} -i {input:q} -o {output:q} <<< {params:q} &> {log:q}'
+WORKER = 'exec "$PBICGSAFE_PYTHON" -m pbicgsafe_bench {rule} -i {input:q} -o {output:q} <<< {params:q} &> {log:q}'
 
 
 wildcard_constraints:

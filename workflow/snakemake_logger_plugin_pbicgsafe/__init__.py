@@ -8,6 +8,7 @@ import logging
 import re
 import shutil
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable
@@ -23,6 +24,7 @@ LINE_SECONDS = 30.0
 """Without a terminal, the first pause between two lines. Later ones are a tenth of the time so far."""
 _SHOWN, _SHOWN_BEFORE = re.compile("Nothing to be done"), re.compile("(?!Assuming unrestricted)")
 """Of Snakemake's plain messages. Before a run starts, they are those of --lint, --report and the like."""
+_ON_SIGTERM = "Will exit after finishing currently running jobs (scheduler)"
 
 
 @dataclass
@@ -30,6 +32,16 @@ class LogHandlerSettings(LogHandlerSettingsBase):
     full: bool = field(
         default=False, metadata={"help": "Show Snakemake's own output in place of the progress."}
     )
+
+
+def _cannot_write(folder: Path) -> str:
+    """Why not, if it is so."""
+    try:
+        with tempfile.TemporaryFile(dir=next(filter(Path.is_dir, (folder, *folder.parents)))) as file:
+            file.write(bytes(2**16))
+    except OSError as error:
+        return f"cannot write to {folder}: {error.strerror}"
+    return ""
 
 
 @dataclass
@@ -42,6 +54,13 @@ class _Job:
             lines = Path(self.logs[0]).read_text(errors="replace").splitlines()
             return [line.removeprefix(kind) for line in lines if line.startswith(kind) and line.strip()]
         return []
+
+    def cause(self, from_the_executor: str) -> str:
+        """Of its failure. SLURM knows why it ended a job, and on a full disk the job could not say."""
+        said = next(iter(self.said("error: ")), "")
+        if from_the_executor and (not said or said.startswith("it was stopped")):
+            return f"{from_the_executor} (see {self.logs[0]})"
+        return said or _cannot_write(Path(self.logs[0]).parent)
 
     def __str__(self) -> str:
         return ": ".join([self.name, *self.said("progress: ")[-1:]])
@@ -60,15 +79,16 @@ class LogHandler(LogHandlerBase):
 
     def __post_init__(self) -> None:
         given, LogHandler.in_use = self.common_settings, True
+        logging.raiseExceptions = False  # on a full disk, Snakemake's log file would print tracebacks
         self.full = (
             self.settings.full or given.dryrun or given.verbose or given.printshellcmds or given.debug_dag
         )
         self.running: dict[int, _Job] = {}
-        self.causes: dict[int, str] = {}
+        self.causes: dict[int, tuple[_Job, str]] = {}
         self.errors: list[str] = []
         self.warned: set[str] = set()
         self.bar: Any = None
-        self.started, self.ended = False, threading.Event()
+        self.started, self.stopped, self.ended = False, False, threading.Event()
 
     @property
     def writes_to_stream(self) -> bool:
@@ -93,9 +113,9 @@ class LogHandler(LogHandlerBase):
                 self.warned.add(line)
                 self._say(f"pbicgsafe: {line}")
         elif event == LogEvent.JOB_ERROR and (job := self.running.pop(record.jobid, None)):
-            other = " ".join((record.rule_msg or "").split()) or "it was killed, perhaps for lack of memory"
-            cause = next(iter(job.said("error: ")), f"{other} (see {', '.join(record.log)})")
-            self.causes[record.jobid] = f"{job.name}: {cause}"
+            self.causes[record.jobid] = job, job.cause(" ".join((record.rule_msg or "").split()))
+        elif str(record.msg).startswith(_ON_SIGTERM):
+            self.stopped = True
         elif self.writes_to_stream:
             self._show(event, record)
 
@@ -106,6 +126,10 @@ class LogHandler(LogHandlerBase):
             self.bar.n, self.bar.total = record.done, record.total
         elif record.levelno >= logging.ERROR:
             self.errors += [] if record.msg.startswith("Failed to setup log") else [self.format(record)]
+        elif str(record.msg).endswith(
+            "no backup found."
+        ):  # of a failed job's output, which was not there before
+            pass
         elif record.levelno > logging.INFO or (_SHOWN if self.started else _SHOWN_BEFORE).match(record.msg):
             self._say(self.format(record))
 
@@ -131,12 +155,24 @@ class LogHandler(LogHandlerBase):
             else:
                 bar.set_description_str("; ".join(oldest))
 
+    def _causes(self) -> list[str]:
+        if self.stopped:  # the jobs that it ended need no line each
+            own = (
+                f"{job.name}: {cause}"
+                for job, cause in self.causes.values()
+                if cause and "SIGTERM" not in cause
+            )
+            return [*own, "the run was stopped by SIGTERM. Run it again to go on."]
+        unknown = "it was killed, perhaps for lack of memory (see {})"
+        lines = [f"{job.name}: {cause or unknown.format(job.logs[0])}" for job, cause in self.causes.values()]
+        return lines or list(filter(None, [self.errors and _cannot_write(Path.cwd())]))
+
     def close(self) -> None:
         if not self.ended.is_set():
             self.ended.set()
             if self.bar is not None:
                 self.bar.close()
-            causes = [f"pbicgsafe: {cause}" for cause in dict.fromkeys(self.causes.values())] or self.errors
+            causes = [f"pbicgsafe: {cause}" for cause in self._causes()] or self.errors
             failed, summarise = bool(causes) and not LogHandler.succeeded, LogHandler.last_words
             lines = summarise(failed) if self.started and summarise else []
             if self.common_settings.dryrun and LogHandler.solves and not failed:

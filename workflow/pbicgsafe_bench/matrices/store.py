@@ -5,6 +5,8 @@ The folder's record, matrix.json, is written last, and carries the format versio
 
 import hashlib
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -16,8 +18,11 @@ def save(folder: Path, matrix: scipy.sparse.csr_array, rhs: np.ndarray | None) -
     """Returns its `checksum`."""
     arrays = _arrays(matrix)
     for name, array in (arrays | ({} if rhs is None else {"rhs": rhs})).items():
-        with atomically(folder / f"{name}.npy") as scratch:
-            np.save(scratch, array)
+        with atomically(folder / f"{name}.npy") as scratch, scratch.open("wb") as file:
+            stream: Any = SimpleNamespace(
+                write=file.write
+            )  # given a real file, NumPy does not say why a write failed
+            np.save(stream, array)
     return checksum(matrix)
 
 

@@ -111,11 +111,10 @@ def now() -> str:
 
 def clear_scratch() -> None:
     """Of downloads and jobs that were killed."""
-    notes = (
-        folder for home in ("matrices", "results", "figures") for folder in Path(home).rglob(".worker-*")
-    )
-    for folder in (*Path("matrices/downloads").glob(".partial-*"), Path("logs/list_matrices"), *notes):
-        shutil.rmtree(folder, ignore_errors=True)
-    for folder in map(Path, ("matrices/prepared", "matrices/surveyed")):
-        for path in folder.glob("*/.[0-9]*.*"):
-            path.unlink()
+    homes = ["matrices/prepared/*", "matrices/surveyed/*", "figures/**", "results"]
+    homes += [f"results/{name}/**" for name in ("records", "histories", "survey")]
+    for pattern in ("matrices/downloads/.partial-*", "logs/list_matrices", *(f"{home}/.worker-*" for home in homes)):
+        for folder in list(Path().glob(pattern)):
+            shutil.rmtree(folder, ignore_errors=True)
+    for path in [path for home in homes[:2] for path in Path().glob(f"{home}/.[0-9]*.*")]:
+        path.unlink()

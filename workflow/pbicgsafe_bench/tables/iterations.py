@@ -12,6 +12,7 @@ from pbicgsafe_bench.tables.table import Row, Table, column
 from pbicgsafe_bench.terms.methods import label
 from pbicgsafe_bench.terms.outcomes import B_IS_ZERO, NO_PRECONDITIONER, SUSPECT, flagged, stopped, succeeded
 from pbicgsafe_bench.terms.systems import as_run, follows_paper
+from pbicgsafe_bench.terms.text import printable
 
 _CONTEXT = (
     "paper_iterations paper_status paper_protocol paper_name rtol maxiter replace_every matrix_sha256 cause"
@@ -94,7 +95,7 @@ def iterations(task: Task) -> Table:
         {"Matrix": column("name")}
         | {label(method): partial(_cell, method) for method in task.settings["methods"]},
         list(lines.values()),
-        notes={"causes": sorted(unsolved)},
+        notes={"causes": sorted((name, printable(cause)) for name, cause in unsolved)},
     )
 
 

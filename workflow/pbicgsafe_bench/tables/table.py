@@ -15,6 +15,7 @@ from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables import markup
 from pbicgsafe_bench.terms.methods import label
 from pbicgsafe_bench.terms.systems import PLAIN, in_words, system
+from pbicgsafe_bench.terms.text import printable
 
 Row = dict[str, Any]
 Columns = Mapping[str, Callable[[Row], str]]
@@ -89,8 +90,10 @@ def _own_preconditioners(sources: list[dict[str, Any]]) -> dict[str, str]:
 
 
 def _inert(value: Any) -> Any:
-    """Text that a spreadsheet will not run as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
+    """Text with no control character, which a spreadsheet will not run as a formula."""
+    if not isinstance(value, str):
+        return value
+    return f"'{value}" if (value := printable(value)).lstrip().startswith(tuple("=+-@")) else value
 
 
 @dataclass
@@ -145,13 +148,13 @@ class Table:
         self.caption += warning(sources) + "".join(
             f" {name} is left out: {cause}." for name, cause in self._left_out(task)
         )
-        names = self.fields.split()
+        self.caption, names = printable(self.caption), self.fields.split()
         cells = [[*(_inert(row.get(name)) for name in names), records.FORMAT_VERSION] for row in self.rows]
         data = pd.DataFrame(cells, columns=[*names, "format_version"], dtype=object)
         write_text(task.output(".csv"), data.to_csv(index=False))
         header = list(self.columns)
         shown = self.rows if self.shown is None else self.shown
-        body = [[show(row) for show in self.columns.values()] for row in shown] if header else []
+        body = [[printable(show(row)) for show in self.columns.values()] for row in shown] if header else []
         stamp = f"Format version {records.FORMAT_VERSION}. Provenance: {task.output('.json').name}"
         for path in task.outputs:
             if render := {".md": markup.markdown, ".tex": markup.latex}.get(path.suffix):
