@@ -77,16 +77,16 @@ class Runner:
             )
         self.trace.clear()
         result, calm = watched(self.comm, lambda: self.solver.solve(self.b))
-        if result.restarts or len(self.trace.marks) != self.iterations + 1:
+        if result.restarts or len(iterations := self.trace.iterations) != self.iterations - 1:
             return None
-        ranks = self.comm.allgather(self._summary() | {"calm": calm})
+        polls = reduction.polls / max(1, sum(map(bool, windows(self.trace.events)))) if endless else 0
+        ranks = self.comm.allgather(self._summary(iterations) | {"calm": calm, "polls": polls})
         return min(ranks, key=lambda each: each["reducing"]) | {"calm": all(each["calm"] for each in ranks)}
 
-    def _summary(self) -> Burst:
+    def _summary(self, iterations: list[tuple[list[Any], float]]) -> Burst:
         def seconds(events: Sequence[Any], *kinds: str) -> float:
             return sum(event.ended - event.began for event in events if not kinds or event.kind in kinds)
 
-        iterations = self.trace.iterations
         reductions = [windows(events) for events, _ in iterations]
         hiding = [[seconds(window) for window in each if window] for each in reductions]
         products = [
@@ -98,9 +98,6 @@ class Runner:
             "reductions": min(map(len, reductions)),
             "windows": [median(each) for each in zip(*hiding, strict=False)],
             "product": median(products or [0.0]),
-            "polls": self.reduction.polls / max(1, sum(map(bool, windows(self.trace.events))))
-            if self.reduction
-            else 0,
         }
 
 
