@@ -1,14 +1,18 @@
 import os
+import re
 import subprocess
 import sys
 
 import pytest
+import yaml
 
 from mirror import index, refusing, serve
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench.matrices import collection
 from pbicgsafe_bench.matrices.collection import Entry, resolve
 from pbicgsafe_bench.matrices.mirror import Unavailable
+from pbicgsafe_bench.plan.survey import QUERY
+from pbicgsafe_bench.project import ROOT
 
 INDEX = index(
     *(("HB", f"pores_1{i}", 7, 7, 9) for i in range(12)),
@@ -64,6 +68,22 @@ def test_the_real_index(real_matrix, no_mirror):
     assert resolve("epb3", folders, no_mirror) == Entry("Averous", "epb3", 84617, 463625, "thermal problem")
     with pytest.raises(UserError, match="Boeing/nasa1824 or Nasa/nasa1824"):
         resolve("nasa1824", folders, no_mirror)
+
+
+def test_the_manual_gives_the_surveys_query_and_its_count(real_matrix, no_mirror, tmp_path):
+    page = (ROOT / "docs/survey.md").read_text()
+    count, query = re.search(r"which is (\d+) matrices.*\s+```yaml\n(.*)", page).groups()
+    assert yaml.safe_load(query) == QUERY
+    assert len(collection.search(QUERY, [real_matrix("ssstats.csv").parent], no_mirror, tmp_path)) == int(
+        count
+    )
+
+
+@pytest.mark.parametrize(("size", "taken"), [(2, [0, 1]), (3, [0, 1, 2]), (4, [0, 2]), (10, [0, 4, 8])])
+def test_a_query_takes_no_more_of_a_group_than_asked_evenly_spaced(tmp_path, no_mirror, size, taken):
+    (tmp_path / "ssstats.csv").write_bytes(index(*(("Lab", f"m{i}", 7, 7, 9) for i in range(size))))
+    found = collection.search({"most_per_group": 3}, [tmp_path], no_mirror, tmp_path)
+    assert found == [f"Lab/m{i}" for i in taken]
 
 
 def test_the_index_is_fetched_from_the_mirror_once():
