@@ -20,6 +20,13 @@ matrices:
   utm5940: {group: TOKAMAK, n: 5940, nnz: 83842, condition: 1.90e+9, symmetric: false, kind: electromagnetic, iterations: [null, 5207, null, null]}
   xenon2: {group: Ronis, n: 157464, nnz: 3866688, condition: 1.76e+5, symmetric: false, kind: materials, iterations: [118, 126, 140, 141]}
 
+# Not from the paper: matrices.collection.values_checksum of the copies that we have. Downloads are held to it.
+checksums:
+  HB/sherman3: d194364c276044e19866b6b9c0e0610594fa457c0c3742bc902336e63c3871d1
+  HB/bcsstk18: 567c0317e18fe4c5780701a578c895cd01ff6f89326a16078778b80dcbc4ae75
+  Averous/epb3: e9e2d645a11a7458e093881d5a6ec0cdff4c10d0cbf0a757c58efff7dad0732e
+  TOKAMAK/utm5940: 618984dfb3413b163dd0c3cb88d1dbdbe3dbde7d9c35c0f0d0a5990b6e9a3e0d
+
 # The m at which p-BiCGSafe-rr is said to converge.
 rescued: {utm5940: 100, sherman3: 96}
 

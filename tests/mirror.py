@@ -4,10 +4,12 @@
         download(entry, folder, mirror.url)
 
 Each GET of a path uses up the next of its faults; after those it is served rightly. Give
-`itertools.repeat("cut")` for a fault that lasts. The server also answers as an HTTP proxy.
+`itertools.repeat("cut")` for a fault that lasts. The server also answers as an HTTP proxy,
+from its own files, and makes tunnels to the other servers on 127.0.0.1.
 """
 
 import io
+import select
 import socket
 import tarfile
 import threading
@@ -18,7 +20,7 @@ from urllib.parse import urlsplit
 
 import scipy.io
 
-# Beside these, any status such as "404" is a fault.
+# Beside these, any status such as "404" is a fault. "429:3" also has a Retry-After of 3.
 FAULTS = ("redirect", "loop", "cut", "cut-no-length", "no-length", "chunked", "html", "gzip-label", "hang")
 
 
@@ -75,12 +77,17 @@ def silent():
 
 
 @contextmanager
-def serve(files, faults=None):
-    """Serves {path: bytes}, with {path: faults}, and yields a `Mirror`."""
+def serve(files, faults=None, files_at=None, tls=None):
+    """Serves {path: bytes}, with {path: faults}, and yields a `Mirror`.
+
+    With the URL `files_at`, it redirects its files there, as the collection's site does. `tls` is an SSLContext.
+    """
     with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
-        server.files = files
+        server.files, server.files_at = files, files_at
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
         server.faults = {path: iter(names) for path, names in (faults or {}).items()}
-        server.mirror = Mirror(f"http://127.0.0.1:{server.server_port}")
+        server.mirror = Mirror(f"http{'s' * bool(tls)}://127.0.0.1:{server.server_port}")
         server.closing = threading.Event()
         thread = threading.Thread(target=server.serve_forever, args=(0.005,), daemon=True)
         thread.start()
@@ -98,17 +105,36 @@ class _Handler(BaseHTTPRequestHandler):
     def log_message(self, *args):
         pass
 
+    def redirected(self):
+        """Notes the request, and answers it if the files are elsewhere."""
+        self.server.mirror.requests.append((self.command, self.path, self.headers))
+        path = urlsplit(self.path).path
+        if is_moved := self.server.files_at and path.startswith(("/MM/", "/files/")):
+            self.answer(301, headers={"Location": self.server.files_at + path})
+        return is_moved
+
+    def do_CONNECT(self):
+        self.server.mirror.requests.append(("CONNECT", self.path, self.headers))
+        self.close_connection = True
+        port = int(self.path.removeprefix("127.0.0.1:"))
+        with suppress(OSError), socket.create_connection(("127.0.0.1", port)) as far:
+            self.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
+            other = {far: self.connection, self.connection: far}
+            while data := (ready := select.select(list(other), [], [])[0][0]).recv(1 << 16):
+                other[ready].sendall(data)
+
     def do_HEAD(self):
-        self.server.mirror.requests.append(("HEAD", self.path, self.headers))
-        self.answer(200 if urlsplit(self.path).path in self.server.files else 404)
+        if not self.redirected():
+            self.answer(200 if urlsplit(self.path).path in self.server.files else 404)
 
     def do_GET(self):
-        self.server.mirror.requests.append(("GET", self.path, self.headers))
+        if self.redirected():
+            return
         path = urlsplit(self.path).path.removeprefix("/moved")
-        fault = str(next(self.server.faults.get(path, iter(())), ""))
+        fault, _, wait = str(next(self.server.faults.get(path, iter(())), "")).partition(":")
         body = self.server.files.get(path)
         if fault.isdigit() or body is None:
-            self.answer(int(fault) if fault.isdigit() else 404, b"Sorry")
+            self.answer(int(fault) if fault.isdigit() else 404, b"Sorry", {"Retry-After": wait or None})
         elif fault in ("redirect", "loop"):
             if fault == "loop":
                 self.server.faults[path] = iter(["loop"])

@@ -4,7 +4,9 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from dataclasses import replace
+from email.utils import formatdate
 from itertools import repeat
 
 import pytest
@@ -29,7 +31,9 @@ def served(request, real_matrix):
     return entry, f"/MM/{entry.group}/{entry.name}.tar.gz", content
 
 
-@pytest.mark.parametrize("faults", ["", "redirect", "500", "429 cut", "no-length", "chunked", "gzip-label"])
+@pytest.mark.parametrize(
+    "faults", ["", "redirect", "500", "403 403", "429 cut", "no-length", "chunked", "gzip-label"]
+)
 def test_a_download_outlives_passing_faults(tmp_path, served, faults):
     entry, path, content = served
     with serve({path: content}, {path: faults.split()}) as mirror:
@@ -51,6 +55,8 @@ def test_a_download_outlives_passing_faults(tmp_path, served, faults):
     [
         ("404", "HTTP 404", 1),
         ("500", "HTTP 500", 3),
+        ("403", "HTTP 403", 3),
+        ("429:3600", "HTTP 429.* a wait of 60 min", 1),
         ("cut", "connection was cut", 3),
         ("cut-no-length", "truncated", 3),
         ("html", "HTML", 1),
@@ -67,6 +73,15 @@ def test_a_lasting_fault_leaves_no_file(tmp_path, served, fault, cause, gets):
     assert mirror.url + path in str(error.value)
     assert len(mirror.gets) == gets
     assert not list(tmp_path.iterdir())
+
+
+def test_a_pause_is_as_long_as_the_server_asks(tmp_path, monkeypatch):
+    pauses, faults = [], ["403:7", f"503:{formatdate(time.time() + 60, usegmt=True)}", "429:soon", "403"]
+    monkeypatch.setattr(module, "RETRY_PAUSES", (1, 2, 3, 4))
+    monkeypatch.setattr(module.time, "sleep", pauses.append)
+    with serve(FILES, {PATH: faults}) as mirror:
+        download(ENTRY, tmp_path, mirror.url)
+    assert pauses == [7, pytest.approx(55, abs=5), 3, 4]
 
 
 def test_a_stalled_transfer_times_out(tmp_path, monkeypatch):
@@ -127,9 +142,9 @@ def test_a_folder_that_cannot_be_written(tmp_path):
 
 
 def test_credentials_are_sent_but_never_shown(tmp_path):
-    with serve(FILES, {PATH: ["403"]}) as mirror:
+    with serve(FILES, {PATH: ["401"]}) as mirror:
         url = mirror.url.replace("//", "//me:secret@") + "?token=secret"
-        with pytest.raises(Unavailable, match="403") as error:
+        with pytest.raises(Unavailable, match="401") as error:
             download(ENTRY, tmp_path, url)
         record = download(ENTRY, tmp_path, url).with_suffix(".gz.json").read_text()
     assert mirror.requests[-1][2]["Authorization"].startswith("Basic ")
@@ -143,7 +158,7 @@ def test_a_proxy_carries_the_probe_and_the_download(tmp_path, monkeypatch):
         download(ENTRY, tmp_path, url)
         assert proxy.gets == [url + PATH]
         monkeypatch.setenv("http_proxy", url)
-        assert "through the proxy" in unreachable(proxy.url)
+        assert f"through the proxy {url}" in unreachable(proxy.url)
 
 
 def test_offline_touches_no_network(tmp_path, monkeypatch):

@@ -17,7 +17,9 @@ from typing import Any
 from pbicgsafe.errors import UserError
 from pbicgsafe.files import read_text, write_text
 from pbicgsafe.io import file_error
+from pbicgsafe_bench.matrices import store
 from pbicgsafe_bench.matrices.mirror import Unavailable, fetch
+from pbicgsafe_bench.project import published
 
 INDEX = "ssstats.csv"
 
@@ -100,6 +102,22 @@ def check(entry: Entry, matrix: Any, path: str | os.PathLike[str]) -> None:
         raise file_error(path, f"has N = {matrix.shape[0]} and nnz = {matrix.nnz}, but {theirs}")
 
 
+def values_checksum(matrix: Any) -> str:
+    """The SHA-256 of the pattern and of the values in single precision.
+
+    Copies of one matrix agree only to the digits that each prints, so their doubles have no one checksum.
+    """
+    return store.checksum(matrix.astype("complex64" if matrix.dtype.kind == "c" else "float32"))
+
+
+def wrong_values(entry: Entry, matrix: Any) -> str | None:
+    """What to say of `matrix` if the checksum of the entry's values is known, and its own is another."""
+    known = published()["checksums"].get(_full_name(entry))
+    if known is None or known == values_checksum(matrix):
+        return None
+    return f"has the N and nnz of {_full_name(entry)}, but its entries differ, even in single precision"
+
+
 def _full_name(matrix: Any) -> str:
     return f"{matrix.group}/{matrix.name}"
 
@@ -118,10 +136,10 @@ def _fetch_index(mirror: str, keep_as: Path | None = None) -> list[Any]:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, INDEX)
         try:
-            url, _ = fetch(mirror, f"files/{INDEX}", path)
+            source = fetch(mirror, f"files/{INDEX}", path).source
         except Unavailable as error:
             raise Unavailable(f"{error}; or put {INDEX} in a folder of PBICGSAFE_MATRIX_PATH") from None
-        matrices = _read_index(path, url)
+        matrices = _read_index(path, source)
         if keep_as:
             write_text(keep_as, read_text(path))
         return matrices

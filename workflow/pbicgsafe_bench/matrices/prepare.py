@@ -54,6 +54,8 @@ def _from_collection(settings: dict[str, Any]) -> dict[str, Any]:
             found = _read(path, settings["source"])
             if entry:
                 collection.check(entry, found["matrix"], path)
+                if fault := collection.wrong_values(entry, found["matrix"]):
+                    warn(f"{path} {fault}. It is used all the same, as it may only print fewer digits.")
             return found | ({"kind": entry.kind} if entry else {})
         except MatrixFileError as error:
             warn(f"passing over {error}")
