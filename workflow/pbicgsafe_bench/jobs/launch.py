@@ -9,7 +9,7 @@ from pbicgsafe_bench.jobs.task import warn
 from pbicgsafe_bench.stack import cores, launching, progress_thread, slurm
 from pbicgsafe_bench.stack.cores import usable_cores
 from pbicgsafe_bench.stack.launching import NETMOD
-from pbicgsafe_bench.stack.packages import version
+from pbicgsafe_bench.stack.packages import has_ready_made_mpich
 
 
 def environment(settings: dict[str, Any]) -> dict[str, str]:
@@ -17,7 +17,7 @@ def environment(settings: dict[str, Any]) -> dict[str, str]:
     spare_cores = usable_cores() >= 2 * settings["ranks"] // settings["nodes"]
     inherited = {name: value for name, value in os.environ.items() if name not in progress_thread.VARIABLES}
     progress = progress_thread.VARIABLES if settings["async_progress"] and spare_cores else {}
-    if settings["nodes"] > 1 and version("mpich"):
+    if settings["nodes"] > 1 and has_ready_made_mpich():
         # Between nodes the MPICH wheel hangs on UCX, its default, in receives from any source. PETSc posts them.
         inherited.setdefault(NETMOD, "ofi")
     if settings["launcher"]:

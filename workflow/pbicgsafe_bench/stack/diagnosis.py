@@ -126,7 +126,7 @@ def _stack() -> Iterator[Finding]:
         yield _unloadable(failure)
         return
     stack = seen[0]
-    yield Finding("ok", f"PETSc {stack['petsc']} ({stack['scalar']}) and {stack['mpi']}")
+    yield Finding("ok", f"{stack['build']}, with {stack['scalar']} numbers")
     wanted = next(each for each in packages.required("petsc") if each.name == "petsc4py")
     if not wanted.specifier.contains(stack["petsc4py"], prereleases=True):
         text = f"petsc4py is {stack['petsc4py']}, and pbicgsafe needs {wanted.specifier}"
@@ -150,9 +150,9 @@ def _stack() -> Iterator[Finding]:
 
 
 def _surroundings() -> Iterator[Finding]:
-    if version("mpich") and shutil.which("srun") and NETMOD not in os.environ:
+    if packages.has_ready_made_mpich() and shutil.which("srun") and NETMOD not in os.environ:
         remedy = f"The workflow sets {NETMOD}=ofi. Set it for runs of your own."
-        yield Finding("note", "the MPICH wheel can hang between nodes on its default network layer", remedy)
+        yield Finding("note", "this MPICH can hang between nodes on its default network layer", remedy)
     for folder in matrix_path():
         if not folder.is_dir():
             yield Finding("note", f"PBICGSAFE_MATRIX_PATH names {folder}, which is not a folder")

@@ -1,6 +1,9 @@
 """The Python packages that pbicgsafe requires, and which of them are installed."""
 
-from importlib import metadata
+import json
+from importlib import metadata, util
+from pathlib import Path
+from typing import Any
 
 from packaging.requirements import Requirement
 
@@ -10,6 +13,22 @@ def version(package: str) -> str | None:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
         return None
+
+
+def conda_record(package: str, inside: str | Path) -> dict[str, Any]:
+    """What conda knows of a package in the environment that holds this path. It is empty if there is none."""
+    path = Path(inside).resolve()
+    found = (
+        file for folder in (path, *path.parents) for file in folder.glob(f"conda-meta/{package}-[0-9]*.json")
+    )
+    return next((json.loads(file.read_bytes()) for file in found), {})
+
+
+def has_ready_made_mpich() -> bool:
+    """Whether the MPI is the MPICH wheel or conda's MPICH, and so was not built for this site's network."""
+    mpi4py = util.find_spec("mpi4py")
+    record = conda_record("mpich", mpi4py.origin) if mpi4py and mpi4py.origin else {}
+    return bool(version("mpich") or (record and not record["build"].startswith("external")))
 
 
 def required(extra: str = "") -> list[Requirement]:
