@@ -1,19 +1,14 @@
 """`make bench-link`: the methods on 2, 4 and 8 ranks, over real links that are delayed.
 
-This module runs three times over: as the user's command, as the first process of the namespaces, and as
-each of the ranks.
+This module runs twice: as the user's command, and as the first process of the namespaces.
 """
 
 import argparse
-import subprocess
 import sys
-from pathlib import Path
 from typing import Any
 
 from pbicgsafe.errors import UserError
-from pbicgsafe.launcher import launched_ranks, world
 from pbicgsafe_bench.benchmarks import common, link_network, link_table, link_theory
-from pbicgsafe_bench.jobs import records
 
 SETTINGS: dict[str, Any] = {
     "methods": list(link_theory.ITERATIONS),
@@ -27,33 +22,20 @@ SETTINGS: dict[str, Any] = {
 }
 MOST_SECONDS = 600
 _MODULE = [sys.executable, "-m", "pbicgsafe_bench.benchmarks.link"]
-_MEASURED = Path("/run/measured.json")
-
-
-def _as_rank() -> int:
-    comm = world(launched_ranks())
-    from pbicgsafe_bench.benchmarks.link_ranks import measure
-
-    measured = measure(SETTINGS)
-    if comm.rank == 0:
-        records.write(_MEASURED, "benchmark_link_run", {}, **measured)
-    return 0
 
 
 def _in_namespaces() -> int:
-    daemons, runs = link_network.build(max(SETTINGS["ranks"])), []
+    benchmark = common.Benchmark("link", SETTINGS | {"environment": link_network.ENVIRONMENT})
+    daemons, runs, case = link_network.build(max(SETTINGS["ranks"])), {}, SETTINGS | {"name": "all methods"}
     try:
         for count in SETTINGS["ranks"]:
-            print(f"  {count} ranks", flush=True)
-            if status := subprocess.call(link_network.on_hosts(count, [*_MODULE, "--stage", "rank"])):
-                return status
-            runs.append(records.read(_MEASURED))
+            (runs[count],) = benchmark.measure(
+                "link_ranks.measure", [case], count, link_network.launcher(count)
+            )
     finally:
         for daemon in daemons:
             daemon.kill()
-    settings = SETTINGS | {"environment": link_network.ENVIRONMENT}
-    common.publish("link", settings, [link_table.table(SETTINGS, runs)], runs=runs)
-    return 0
+    return benchmark.publish([link_table.table(SETTINGS, runs)])
 
 
 def _as_command() -> int:
@@ -63,7 +45,7 @@ def _as_command() -> int:
 
 
 def main() -> int:
-    stages = {"command": _as_command, "namespaces": _in_namespaces, "rank": _as_rank}
+    stages = {"command": _as_command, "namespaces": _in_namespaces}
     parser = argparse.ArgumentParser(description="Time the methods over real delayed links. Needs root.")
     parser.add_argument("--stage", choices=stages, default="command", help=argparse.SUPPRESS)
     try:
@@ -72,8 +54,6 @@ def main() -> int:
         print(f"pbicgsafe: {error}", file=sys.stderr, flush=True)
     except KeyboardInterrupt:
         return 130
-    if mpi := sys.modules.get("mpi4py.MPI"):
-        mpi.COMM_WORLD.Abort(1)  # the other ranks may be waiting for this one
     return 1
 
 

@@ -135,12 +135,19 @@ def build(hosts: int) -> list[subprocess.Popen]:
     return [daemon for host in range(hosts) for daemon in _add_host(host, hosts)]
 
 
-def on_hosts(hosts: int, command: list[str]) -> list[str]:
-    """A command line that starts one rank of `command` on each of the first hosts."""
-    words = [launching.mpiexec(), "-launcher", "fork", "-localhost", "127.0.0.1"]
-    for host in range(hosts):
-        words += ["-n", "1", "ip", "netns", "exec", f"host{host}", *command, ":"]
-    return words[:-1]
+def launcher(hosts: int) -> list[str]:
+    """The words that start a command as one rank on each of the first hosts."""
+    on_its_host = ["sh", "-c", 'exec ip netns exec "host$PMI_RANK" "$@"', "sh"]
+    return [
+        launching.mpiexec(),
+        "-launcher",
+        "fork",
+        "-localhost",
+        "127.0.0.1",
+        "-n",
+        str(hosts),
+        *on_its_host,
+    ]
 
 
 class Wire:

@@ -1,9 +1,9 @@
 """What the ranks of the link benchmark do: time the links, and the methods over them."""
 
-import gc
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -13,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pbicgsafe.errors import UserError
+from pbicgsafe_bench.benchmarks import rounds
 from pbicgsafe_bench.benchmarks.link_network import Wire
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
@@ -119,7 +120,7 @@ def _bare(links: Links, problem: problems.Problem) -> dict[str, list[float]]:
     }
 
 
-def measure(settings: dict[str, Any]) -> dict[str, Any]:
+def measure(unpinned: None, settings: dict[str, Any]) -> dict[str, Any]:
     # MPICH sleeps for a nanosecond between polls. The kernel's timer slack makes that a nap.
     Path("/proc/self/timerslack_ns").write_text(str(settings["nap_us"] * 1000))
     comm, methods = MPI.COMM_WORLD, settings["methods"]
@@ -128,14 +129,15 @@ def measure(settings: dict[str, Any]) -> dict[str, Any]:
     for case in cases:
         for method in methods:
             solvers.run(case, method, solvers.AS_PRINTED | {"maxiter": 2})
-    gc.freeze()
     began, used = time.perf_counter(), time.process_time()
     one_way, bare = links.one_way(), _bare(links, problem)
-    seconds: list[dict[str, list[list[float]]]] = [{method: [] for method in methods} for _ in cases]
-    for _ in range(settings["repeats"]):
-        for case, timed in zip(cases, seconds, strict=True):
-            for method in methods:
-                timed[method].append(_iteration_seconds(links, case, method, settings["block"]))
+    calls = {
+        (place, method): partial(_iteration_seconds, links, case, method, settings["block"])
+        for place, case in enumerate(cases)
+        for method in methods
+    }
+    timed = rounds.interleaved(None, calls, settings["repeats"], None, clocked=True)  # the ranks sleep
+    seconds = [{method: timed[place, method]["values"] for method in methods} for place in range(len(cases))]
     return {
         "ranks": comm.size,
         "matrix": problem.subject,

@@ -5,29 +5,35 @@ import json
 import tempfile
 from functools import partial
 from pathlib import Path
-from timeit import timeit
+from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
 from pbicgsafe.io import read_matrix
+from pbicgsafe_bench.benchmarks import common, rounds
+
+ENTRIES = 9_000_000
 
 
-def measure(entries: int = 9_000_000, repeats: int = 5) -> dict[str, float]:
-    """Median seconds of each reader on one file, taking turns, and the median of their ratios.
-
-    `mmread` stops at unchecked triplets; `read_matrix` also checks every line and builds the CSR array.
-    """
-    mmread = partial(scipy.io.mmread, spmatrix=False)
+def both(comm: None, case: common.Case) -> dict[str, Any]:
+    """`mmread` stops at unchecked triplets; `read_matrix` also checks every line and builds the CSR array."""
     with tempfile.TemporaryDirectory() as scratch:
-        written = _write_stencil(path := Path(scratch, "stencil.mtx"), entries)
-        turns = [
-            [timeit(partial(read, path), number=1) for read in (mmread, read_matrix)] for _ in range(repeats)
-        ]
-    theirs, ours = np.transpose(turns)
-    medians = {"mmread_seconds": theirs, "read_matrix_seconds": ours, "ratio": ours / theirs}
-    return {"entries": written} | {name: float(np.median(each)) for name, each in medians.items()}
+        written = _write_stencil(path := Path(scratch, "stencil.mtx"), case["entries"])
+        calls: Any = {
+            "read_matrix_seconds": partial(read_matrix, path),
+            "mmread_seconds": partial(scipy.io.mmread, path, spmatrix=False),
+        }
+        timed = rounds.interleaved(comm, calls, case.get("rounds", rounds.TO_BELIEVE), None)
+    return {"entries": written, **timed, "ratio": rounds.over(*timed.values())}
+
+
+def measure(entries: int = ENTRIES, repeats: int = rounds.TO_BELIEVE) -> dict[str, Any]:
+    """Each reader's seconds on one file, and their ratio with the ends of its interval."""
+    found = both(None, {"entries": entries, "rounds": repeats})
+    seconds = {name: rounds.estimate(each).value for name, each in found.items() if name.endswith("seconds")}
+    return {"entries": found["entries"]} | seconds | rounds.estimate(found["ratio"]).fields("ratio")
 
 
 def _write_stencil(path: Path, entries: int) -> int:
@@ -43,5 +49,5 @@ def _write_stencil(path: Path, entries: int) -> int:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--entries", type=int, default=9_000_000)
-    print(json.dumps(measure(parser.parse_args().entries), indent=2))
+    parser.add_argument("--entries", type=int, default=ENTRIES)
+    print(json.dumps(measure(parser.parse_args().entries) | {"build": common.build()}, indent=2))

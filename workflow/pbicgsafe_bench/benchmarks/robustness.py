@@ -1,12 +1,14 @@
 """`make bench-auto`: p-BiCGSafe-auto beside ssBiCGSafe2 and p-BiCGSafe, over perturbed right-hand sides."""
 
 import argparse
+import sys
 from statistics import median
 from typing import Any
 
 import numpy as np
 
 import pbicgsafe
+from pbicgsafe.io import read_matrix
 from pbicgsafe_bench.benchmarks import common
 from pbicgsafe_bench.matrices.generate import last_bit
 from pbicgsafe_bench.terms.methods import OWN
@@ -22,14 +24,19 @@ SAFEGUARDED: dict[str, dict[str, Any]] = {
     OWN: {"pipeline": True},
     "flexible": {"pipeline": False},
 }
-TIGHT, TIGHT_RUNS = 1e-12, 5
+ENSEMBLES: dict[str, dict[str, Any]] = {
+    "p-bicgsafe": {"method": "p-bicgsafe", "safeguards": False},
+    **SAFEGUARDED,
+    **{f"{run} tight": SAFEGUARDED[run] | {"rtol": 1e-12} for run in (BASELINE, OWN)},
+}
+TIGHT_RUNS = 5
 
 
 def _perturbed(b: np.ndarray, seed: int) -> np.ndarray:
     return last_bit(b.view(np.float64), seed).view(b.dtype)
 
 
-def _ensemble(A: Any, seeds: range, **options: Any) -> dict[str, Any]:
+def _ensemble(A: Any, seeds: range, options: dict[str, Any]) -> dict[str, Any]:
     b = A @ np.ones(A.shape[0])
     with pbicgsafe.Solver(A, threads=1, **options) as solver:
         runs = [solver.solve(_perturbed(b, seed)) for seed in seeds]
@@ -42,40 +49,43 @@ def _ensemble(A: Any, seeds: range, **options: Any) -> dict[str, Any]:
     }
 
 
-def _line(name: str, runs: int, found: dict[str, dict[str, Any]]) -> list[str]:
-    cells = [
-        f"{found[run]['converged']}/{runs}"
-        + (f": {found[run]['iterations']:.0f}" if found[run]["converged"] else "")
-        for run in ("p-bicgsafe", *SAFEGUARDED)
-    ]
-    tight = [f"{found[f'{run} tight']['true_residual']:.1e}" for run in (BASELINE, OWN)]
-    return [name, *cells, f"{found[OWN]['products']:.2f}", *tight]
+def ensembles(comm: None, case: common.Case) -> dict[str, Any]:
+    A, seeds = read_matrix(case["path"]), range(1, case["runs"] + 1)
+    return {
+        run: common.as_cell(run, _ensemble, A, seeds[:TIGHT_RUNS] if "rtol" in options else seeds, options)
+        for run, options in ENSEMBLES.items()
+    }
 
 
-def main() -> None:
+def _line(case: common.Case, found: dict[str, Any]) -> list[str]:
+    def cell(run: str, form: str = "") -> str:
+        if isinstance(each := found[run], str):
+            return each
+        counts = f"{{converged}}/{case['runs']}" + ": {iterations:.0f}" * bool(each["converged"])
+        return (form or counts).format(**each)
+
+    tight = [cell(f"{run} tight", "{true_residual:.1e}") for run in (BASELINE, OWN)]
+    return [case["name"], *map(cell, ("p-bicgsafe", *SAFEGUARDED)), cell(OWN, "{products:.2f}"), *tight]
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("matrices", nargs="*", default=MATRICES, metavar="Group/Name")
     parser.add_argument("--runs", type=int, default=20)
     options = parser.parse_args()
-    seeds, results, body = range(1, options.runs + 1), {}, []
-    for full_name in options.matrices:
-        if (A := common.matrix(full_name)) is None:
-            continue
-        found = {run: _ensemble(A, seeds, **settings) for run, settings in SAFEGUARDED.items()}
-        found["p-bicgsafe"] = _ensemble(A, seeds, method="p-bicgsafe", safeguards=False)
-        for run in (BASELINE, OWN):
-            found[f"{run} tight"] = _ensemble(A, seeds[:TIGHT_RUNS], rtol=TIGHT, **SAFEGUARDED[run])
-        results[full_name] = found
-        body.append(_line(full_name.split("/")[1], options.runs, found))
-        print(*body[-1], sep="  ", flush=True)
+    if options.runs < 1:
+        parser.error("--runs must be 1 or more")
+    benchmark = common.Benchmark("auto", vars(options))
+    cases = [case | {"runs": options.runs} for case in common.files(options.matrices)]
+    body = list(map(_line, cases, benchmark.measure("robustness.ensembles", cases)))
     header = ["Matrix", "p-BiCGSafe as printed", "ssBiCGSafe2", "auto, pipelined", "auto, flexible"]
     header += ["Products per pipelined iteration", "ssBiCGSafe2 at 1e-12", "auto, pipelined, at 1e-12"]
     caption = (
         "Measured: runs that reached a true residual of 1e-8, and their median iterations. ssBiCGSafe2 and auto have "
         f"their safeguards on. The last two columns are the median true residual of {TIGHT_RUNS} runs at rtol = 1e-12."
     )
-    common.publish("auto", vars(options), [("p-BiCGSafe-auto", caption, header, body)], results=results)
+    return benchmark.publish([("p-BiCGSafe-auto", caption, header, body)])
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

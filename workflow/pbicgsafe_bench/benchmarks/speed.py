@@ -1,163 +1,153 @@
 """`make bench`: our methods beside PETSc's and SciPy's, as ratios within one run."""
 
 import argparse
-import json
-from statistics import median
+import math
+import sys
+from collections import defaultdict
 from typing import Any
 
 import psutil
 
 from pbicgsafe.names import METHODS
-from pbicgsafe_bench.benchmarks import common, kinds, preconditioned, processes, reader
+from pbicgsafe_bench.benchmarks import reader, rounds
+from pbicgsafe_bench.benchmarks import speed_cases as cases
+from pbicgsafe_bench.benchmarks import speed_tables as tables
+from pbicgsafe_bench.benchmarks.common import Benchmark, Case, files, on
 from pbicgsafe_bench.stack.cores import usable_cores
-from pbicgsafe_bench.terms.methods import LABELS, OWN, PETSC_PEERS, SCIPY_PEER
-
-PEERS = (*PETSC_PEERS, SCIPY_PEER)
-Measured = dict[str, Any]
+from pbicgsafe_bench.terms.methods import LABELS, OWN
 
 
-def _stencil(side: int, **case: Any) -> dict[str, Any]:
-    # Weak convection, so that no method converges before its iterations are up.
-    return {"grid": [side] * 3, "peclet": 0.02, **case}
+class Speed(Benchmark):
+    """Each of `PARTS` is a method, which measures its cases and puts their cells in the tables."""
+
+    PARTS = ("small", "preconditioned", "factoring", "complex", "blocks", "adjoint")
+    PARTS += ("repeated", "first", "threads", "reader")  # type: ignore[assignment]
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        super().__init__("speed", options)
+        self.rank_counts = [ranks for ranks in dict.fromkeys(options["ranks"]) if ranks <= usable_cores()]
+        self.grids: dict[str, tables.Grid] = defaultdict(lambda: defaultdict(dict))
+        self.solutions: list[list[str]] = []
+
+    def fill(self, table: str, function: str, rows: list[Case], ranks: int, columns: dict[str, str]) -> None:
+        """A row for each case. `columns` has the heading for each key of what the function finds."""
+        for case, found in zip(rows, self.measure(function, rows, ranks), strict=True):
+            self.grids[table][case["name"]] |= {heading: found[key] for key, heading in columns.items()}
+
+    def matrices(self, names: list[str]) -> None:
+        chosen = []
+        for name in names:
+            case = {"name": name, "methods": [*METHODS, *cases.PEERS]} | cases.MATRICES[name]
+            if psutil.virtual_memory().available < case.get("gigabytes", 0) * 2**30:
+                print(f"Leaving out {name}: it needs {case['gigabytes']} GB of memory.")
+            else:
+                chosen += [case | file for file in files([case["source"]])] if "source" in case else [case]
+        runs = {
+            (case["name"], ranks): found
+            for ranks in self.rank_counts
+            for case, found in zip(chosen, self.measure("methods.side_by_side", chosen, ranks), strict=True)
+        }
+        for measure, cell in tables.headlines(runs).items():
+            self.grids["default"][measure]["Ratio"] = cell
+        for (name, ranks), found in runs.items():
+            grid = self.grids[f"µs per iteration on {on(ranks)}"]
+            for method in (*METHODS, *cases.PEERS):
+                grid[LABELS[method]][name] = tables.in_units(found[method], 1e-6)
+            if isinstance(found[OWN], dict):
+                each = rounds.estimate(found[OWN]).value / found["matrix"]["nnz"]
+                grid[f"{LABELS[OWN]}, ns per nonzero"][name] = f"{each * 1e9:.2f}"
+            self.solutions += tables.solutions(name, ranks, found.get("to_solution", {}))
+
+    def small(self) -> None:
+        for ranks in self.rank_counts:
+            form, peer = ("Flexible", "bcgs") if ranks == 1 else ("Pipelined", "pipebcgs")
+            columns = [case | {"peer": peer} for case in cases.SMALL]
+            for case, found in zip(columns, self.measure("iterations.few_rows", columns, ranks), strict=True):
+                self.grids["small"][f"{form}, {on(ranks)}, over {peer}"][case["name"]] = found["peer"]
+                if ranks > 1:
+                    row = f"Pipelined between refreshes, {on(ranks)}, over p-BiCGSafe"
+                    self.grids["small"][row][case["name"]] = found["plain"]
+
+    def preconditioned(self) -> None:
+        for ranks in self.rank_counts:
+            if columns := {key: title for (key, count), title in cases.COLUMNS.items() if count == ranks}:
+                ways = defaultdict(list)
+                for way, pc in (key.split("-") for key in columns):
+                    ways[pc].append(way)
+                rows = [case | {"ways": dict(ways)} for case in (cases.STENCIL, *files(cases.PRECONDITIONED))]
+                self.fill("preconditioned", "solves.preconditioned", rows, ranks, columns)
+
+    def factoring(self) -> None:
+        rows = [cases.BOX, *files(cases.LONG_ROWS)]
+        for case, found in zip(rows, self.measure("solves.factoring", rows, 1), strict=True):
+            measure = f"Our ILU's set-up on {case['name']}{found.get('row', '')}, over PETSc's"
+            self.grids["other"][measure]["Figure"] = found["ratio"]
+
+    def complex(self) -> None:
+        rows = [*(case | {"damped": True} for case in cases.GENERATED), *files(cases.COMPLEX)]
+        if 1 in self.rank_counts:
+            self.fill("complex", "iterations.complex_over_real", rows, 1, cases.COMPLEX_COLUMNS)
+        rows = [case | {"complex": True, "ways": {"ilu": ["own"]}, "rounds": 9} for case in rows]
+        for ranks in self.rank_counts:
+            columns = {"own-ilu": f"To 1e-8 with ILU, over bcgs, {on(ranks)}"}
+            self.fill("complex", "solves.preconditioned", rows, ranks, columns)
+
+    def blocks(self) -> None:
+        rows = [case | {"ways": {"ilu": ["own", "both"]}, "rounds": 9} for case in cases.with_blocks(3, 4, 5)]
+        for ranks in self.rank_counts:
+            columns = {"own-ilu": f"solve, {on(ranks)}", "both-ilu": f"KSP, {on(ranks)}"}
+            self.fill("blocks", "solves.preconditioned", rows, ranks, columns)
+
+    def adjoint(self) -> None:
+        rows = [*cases.GENERATED, *files(cases.REAL), *cases.with_blocks(4)]
+        for ranks in self.rank_counts:
+            columns = ({"scipy": "SciPy"} if ranks == 1 else {}) | {"petsc": f"PETSc, {on(ranks)}"}
+            self.fill("adjoint", "iterations.transposed_over_plain", rows, ranks, columns)
+
+    def repeated(self) -> None:
+        rows: list[Case] = []
+        for grid in ([15, 10], [40, 25], [100, 100]):
+            name = f"1,000 steps of a kept Solver with spilu, n = {math.prod(grid):,}, over SciPy's bicgstab"
+            rows.append({"name": name, "grid": grid, "steps": 1000})
+        for pc, words in (("none", "no preconditioner"), ("ilu", "PETSc's ILU")):
+            name = f"Two iterations in a kept KSP, n = 10,000, {words}, over bcgs"
+            rows.append({"name": name, "grid": [100, 100], "pc": pc})
+        self.fill("default", "repeated.kept", rows, 1, {"ratio": "Ratio"})
+
+    def first(self) -> None:
+        revision = self.settings["against"]
+        unit = f"over that of revision {revision}" if revision else "in seconds"
+        case = {"name": f"The first solve with an empty kernel cache, {unit}", "against": revision}
+        self.fill("other", "processes.first_solve", [case], 0, {"ratio": "Figure"})
+
+    def threads(self) -> None:
+        if (cores := usable_cores()) > 1:
+            name = f"60 iterations on a SciPy matrix of a million rows: {cores} threads over one"
+            self.fill("default", "processes.threads", [{"name": name, "cores": cores}], 0, {"ratio": "Ratio"})
+
+    def reader(self) -> None:
+        case = {
+            "name": f"Reading {reader.ENTRIES:,} entries, over scipy.io.mmread",
+            "entries": reader.ENTRIES,
+        }
+        self.fill("other", "reader.both", [case], 0, {"ratio": "Figure"})
 
 
-CASES: dict[str, dict[str, Any]] = {
-    "sherman3": {"source": "HB/sherman3", "iterations": 1000, "repeats": 7},
-    "utm5940": {"source": "TOKAMAK/utm5940", "iterations": 1000, "repeats": 7},
-    "epb3": {"source": "Averous/epb3", "iterations": 200, "repeats": 7, "to_solution": 3},
-    "poisson3Da": {"source": "FEMLAB/poisson3Da", "iterations": 84, "repeats": 11, "to_solution": 7},
-    "stencil-50": _stencil(50, iterations=90, repeats=5, to_solution=3),
-    "stencil-108": _stencil(108, iterations=50, repeats=3),
-    "varied-108": _stencil(108, iterations=60, repeats=3, methods=[OWN, "bcgs", "pipebcgs"], varied=True),
-    "stencil-230": _stencil(230, iterations=32, repeats=3, methods=[OWN, "bcgs"], traffic=True, gigabytes=10),
-}
-COMPARISONS = [
-    # Matrix, ranks and peer.
-    *((name, ranks, "pipebcgs") for name in ("stencil-108", "varied-108") for ranks in (1, 2)),
-    ("epb3", 1, "pipebcgs"),
-    *(
-        (name, 1, "bcgs")
-        for name in ("stencil-108", "varied-108", "epb3", "poisson3Da", "sherman3", "utm5940")
-    ),
-]
-PARTS = ("small", "preconditioned", "factoring", *kinds.PARTS, "repeated", "first", "threads", "reader")
-
-
-def _measure(name: str, rank_counts: list[int]) -> list[Measured]:
-    case: dict[str, Any] = {"name": name, "methods": [*METHODS, *PEERS]} | CASES[name]
-    if psutil.virtual_memory().available < case.get("gigabytes", 0) * 2**30:
-        print(f"Leaving out {name}: it needs {case['gigabytes']} GB of memory.")
-        return []
-    if "source" in case:
-        if (path := common.find(case["source"])) is None:
-            return []
-        case["path"] = str(path)
-    found = []
-    for ranks in rank_counts:
-        print(f"Timing {name} on {ranks} rank{'s' * (ranks > 1)} ...", flush=True)
-        found.append(common.on_ranks("speed_ranks", ranks, json.dumps(case)))
-    return found
-
-
-def _fastest_peer(timed: dict[str, Measured]) -> str | None:
-    solved = [peer for peer in PEERS if timed.get(peer, {}).get("status") == "converged"]
-    return min(solved, key=lambda peer: median(timed[peer]["seconds"]), default=None)
-
-
-def _headlines(results: list[Measured]) -> dict[str, list[float]]:
-    runs, lines = {(each["name"], each["ranks"]): each for each in results}, {}
-    for name, ranks, peer in COMPARISONS:
-        if timed := runs.get((name, ranks), {}).get("per_iteration"):
-            measure = f"An iteration on {name}, {ranks} rank{'s' * (ranks > 1)}, over that of {peer}"
-            lines[measure] = common.ratios(timed[OWN], timed[peer])
-    if (timed := runs.get(("epb3", 1), {}).get("to_solution")) and (fastest := _fastest_peer(timed)):
-        solved = timed[OWN]["status"] == "converged"
-        measure = f"Time to 1e-8 on epb3, over that of the fastest peer, {fastest}"
-        lines[measure] = common.ratios(timed[OWN], timed[fastest]) if solved else [float("inf")]
-    for each in (each for each in results if "traffic" in each):
-        moved, triad = each["traffic"]["bytes"], each["traffic"]["triad"]
-        where = f"{each['name']}, {each['ranks']} rank{'s' * (each['ranks'] > 1)}"
-        shares = [moved / seconds / triad for seconds in each["per_iteration"][OWN]["seconds"]]
-        lines[f"Memory traffic on {where}, over a triad's {triad / 1e9:.1f} GB/s"] = shares
-    return lines
-
-
-def _per_iteration(results: list[Measured]) -> tuple[list[str], list[list[str]]]:
-    body = [
-        [LABELS[method]]
-        + [
-            common.spread(timed["seconds"], ",.0f", 1e-6)
-            if (timed := each["per_iteration"].get(method))
-            else ""
-            for each in results
-        ]
-        for method in (*METHODS, *PEERS)
-    ]
-    per_nonzero = (median(each["per_iteration"][OWN]["seconds"]) / each["matrix"]["nnz"] for each in results)
-    body.append([f"{LABELS[OWN]}, ns per nonzero", *(f"{seconds * 1e9:.2f}" for seconds in per_nonzero)])
-    return ["Method", *(each["name"] for each in results)], body if results else []
-
-
-def _to_solution(results: list[Measured]) -> list[list[str]]:
-    body = []
-    for each in results:
-        for method, timed in each.get("to_solution", {}).items():
-            cells = each["name"], each["ranks"], LABELS[method], timed["status"], timed["iterations"]
-            body.append([*map(str, cells), common.spread(timed["seconds"], ",.0f", 1e-3)])
-    return body
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*CASES, *PARTS], default=[*CASES, *PARTS])
+def main() -> int:
+    parser, everything = argparse.ArgumentParser(description=__doc__), [*cases.MATRICES, *Speed.PARTS]
+    parser.add_argument("--only", nargs="+", choices=everything, default=everything)
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--against", help="a revision in git to compare the first solve with")
     options = parser.parse_args()
-    counts, only = [ranks for ranks in options.ranks if ranks <= usable_cores()], options.only
-    results = [each for name in CASES if name in only for each in _measure(name, counts)]
-    lines, solves, read = _headlines(results), [], None
-    for ranks in counts if "small" in only else ():
-        print(f"Timing small systems on {ranks} rank{'s' * (ranks > 1)} ...", flush=True)
-        lines |= common.on_ranks("small_ranks", ranks)
-    lines |= preconditioned.set_ups() if "factoring" in only else {}
-    if "preconditioned" in only:
-        print("Timing preconditioned solves ...", flush=True)
-        solves = preconditioned.measure(counts)
-    by_kind = {part: kinds.measure(part, counts) for part in kinds.PARTS if part in only}
-    if "repeated" in only:
-        print("Timing repeated solves ...", flush=True)
-        lines |= common.on_ranks("repeated_ranks", 1)
-    lines |= processes.first_solve(options.against) if "first" in only else {}
-    lines |= processes.threads() if "threads" in only else {}
-    if "reader" in only:
-        read = reader.measure()
-        lines[f"Reading {read['entries']:,} entries, over scipy.io.mmread"] = [read["ratio"]]
-    how = "Measured: the median [range] of interleaved rounds."
-    if results:
-        how += f" PETSc's BLAS: {', '.join(results[0]['stack']['blas']) or 'not a tuned one'}."
-    body = [[measure, common.spread(ratios)] for measure, ratios in lines.items()]
-    tables = [("The default method", how, ["Measure", "Figure"], body), preconditioned.table(solves)]
-    tables += [kinds.table(*each) for each in by_kind.items()]
-    for ranks in counts:
-        on_these = _per_iteration([each for each in results if each["ranks"] == ranks])
-        tables.append(
-            (f"µs per iteration on {ranks} rank{'s' * (ranks > 1)}", "Measured, median [range].", *on_these)
-        )
-    header = ["Matrix", "Ranks", "Method", "Outcome", "Iterations", "ms"]
-    tables.append(
-        ("Time to a true residual of 1e-8", "Measured, set-up included.", header, _to_solution(results))
-    )
-    common.publish(
-        "speed",
-        vars(options),
-        tables,
-        results=results,
-        ratios=lines,
-        preconditioned=solves,
-        reader=read,
-        kinds=by_kind,
-    )
+    if min(options.ranks) < 1:
+        parser.error("--ranks must be 1 or more")
+    speed = Speed(vars(options))
+    speed.matrices([name for name in cases.MATRICES if name in options.only])
+    for part in Speed.PARTS:
+        if part in options.only:
+            getattr(speed, part)()
+    return speed.publish(tables.laid_out(speed.grids, speed.solutions), tables=speed.grids)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -2,7 +2,7 @@
 
 import contextlib
 import gc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
@@ -38,18 +38,6 @@ def time_once(comm: Any, call: Callable[[], Outcome]) -> tuple[float, Outcome]:
     began = perf_counter()
     outcome = call()
     return comm.allreduce(perf_counter() - began, MPI.MAX), outcome
-
-
-def interleaved(
-    comm: Any, calls: Mapping[str, Callable[[], Outcome]], repeats: int
-) -> dict[str, list[tuple[float, Outcome]]]:
-    """The slowest rank's seconds for each call, in rounds. The order turns, so that none always goes first."""
-    names = list(calls)
-    timings: dict[str, list[tuple[float, Outcome]]] = {name: [] for name in names}
-    for turn in range(repeats if names else 0):
-        for name in names[turn % len(names) :] + names[: turn % len(names)]:
-            timings[name].append(time_once(comm, calls[name]))
-    return timings
 
 
 def _iterations(comm: Any, problem: problems.Problem, methods: list[str], settings: dict[str, Any]) -> Any:

@@ -1,0 +1,113 @@
+"""The tables of `make bench`, laid out as in docs/performance.md."""
+
+from typing import Any
+
+from pbicgsafe_bench.analysis.intervals import HOW
+from pbicgsafe_bench.benchmarks import rounds
+from pbicgsafe_bench.benchmarks.common import Table, on
+from pbicgsafe_bench.benchmarks.rounds import Cell
+from pbicgsafe_bench.benchmarks.speed_cases import COLUMNS, COMPARISONS, PEERS
+from pbicgsafe_bench.terms.methods import LABELS, OWN
+
+Grid = dict[str, dict[str, Cell]]
+"""By row, and then by column."""
+CAPTION = f"Measured in interleaved rounds. {HOW} Words say why there is no figure."
+TITLES = {
+    # With the heading of the first column.
+    "small": ("An iteration, with few rows on a rank", "Rows on a rank"),
+    "summary": ("Time to a true 1e-8 with a preconditioner and all set-up, over that of bcgs", ""),
+    "preconditioned": ("The same for each matrix", "Matrix"),
+    "default": ("Without a preconditioner, and in a loop", "Measure"),
+    "complex": ("Complex systems", "Matrix"),
+    "blocks": ("Blocks: time to a true 1e-8 with ILU and all set-up, over that of bcgs on BAIJ", "Matrix"),
+    "adjoint": ("A transposed iteration over a plain one, in a kept Solver with ILU", "Matrix"),
+    "other": ("Setting up, starting and reading", "Measure"),
+}
+
+
+def in_units(seconds: Cell, unit: float) -> str:
+    return seconds if isinstance(seconds, str) else rounds.shown(rounds.over(seconds, unit), ",.0f")
+
+
+def _over(ours: Cell, theirs: Cell) -> Cell:
+    return ours if isinstance(ours, str) else theirs if isinstance(theirs, str) else rounds.over(ours, theirs)
+
+
+def headlines(runs: dict[tuple[str, int], dict[str, Any]]) -> dict[str, Cell]:
+    """`runs` has what `methods.side_by_side` found, by matrix and ranks."""
+    lines = {
+        f"An iteration on {name}, {on(ranks)}, over that of {peer}": _over(found[OWN], found[peer])
+        for name, ranks, peer in COMPARISONS
+        if (found := runs.get((name, ranks))) is not None
+    }
+    if isinstance(ends := runs.get(("epb3", 1), {}).get("to_solution"), dict):
+        solved = {method: end["seconds"] for method, end in ends.items() if end["status"] == "converged"}
+        if peers := [peer for peer in PEERS if peer in solved]:
+            fastest = min(peers, key=lambda peer: rounds.estimate(solved[peer]).value)
+            measure = f"Time to 1e-8 on epb3, over that of the fastest peer, {fastest}"
+            lines[measure] = _over(solved.get(OWN, "the peer only"), solved[fastest])
+    for (name, ranks), found in runs.items():
+        if traffic := found.get("traffic"):
+            measure = (
+                f"Memory traffic on {name}, {on(ranks)}, over a triad's {traffic['triad'] / 1e9:.1f} GB/s"
+            )
+            shares = [traffic["bytes"] / seconds / traffic["triad"] for seconds in found[OWN]["values"]]
+            lines[measure] = found[OWN] | {"values": shares}
+    return lines
+
+
+def solutions(name: str, ranks: int, ends: dict[str, Any] | str) -> list[list[str]]:
+    if isinstance(ends, str):
+        return [[name, str(ranks), "", ends, "", ""]]
+    return [
+        [
+            name,
+            str(ranks),
+            LABELS[each],
+            end["status"],
+            str(end["iterations"]),
+            in_units(end["seconds"], 1e-3),
+        ]
+        for each, end in ends.items()
+    ]
+
+
+def _columns(grid: Grid) -> list[str]:
+    """Those that have any cell."""
+    found = list(dict.fromkeys(column for row in grid.values() for column, cell in row.items() if cell))
+    return [column for column in dict.fromkeys([*COLUMNS.values(), *found]) if column in found]
+
+
+def _summary(grid: Grid) -> Grid:
+    """Of each column, over the matrices that have a figure."""
+    found: Grid = {}
+    for column in _columns(grid):
+        cells = [row.get(column, "") for row in grid.values()]
+        ratios = sorted((cell for cell in cells if isinstance(cell, dict)), key=rounds.estimate)
+        for row, cell in {
+            "Geometric mean": rounds.geometric_mean(ratios) if ratios else "",
+            "Best": ratios[0] if ratios else "",
+            "Worst": ratios[-1] if ratios else "",
+            "Solved by both": str(len(ratios)),
+            "By ours only": str(cells.count("ours only")),
+            "By bcgs only": str(cells.count("bcgs only")),
+        }.items():
+            found.setdefault(row, {})[column] = cell  # type: ignore[assignment]
+    return found
+
+
+def laid_out(grids: dict[str, Grid], to_solution: list[list[str]]) -> list[Table]:
+    grids, tables = grids | {"summary": _summary(grids.get("preconditioned", {}))}, []
+    for key in dict.fromkeys([*TITLES, *grids]):
+        grid, (title, first) = grids.get(key, {}), TITLES.get(key, (key, "Method"))
+        if key in ("complex", "blocks", "adjoint"):
+            grid = grid | {
+                row: each for row, each in _summary(grid).items() if row in ("Geometric mean", "Worst")
+            }
+        columns = _columns(grid)
+        body = [
+            [name, *(rounds.shown(row.get(column, "")) for column in columns)] for name, row in grid.items()
+        ]
+        tables.append((title, CAPTION, [first, *columns], body if columns else []))
+    header = ["Matrix", "Ranks", "Method", "Outcome", "Iterations", "ms"]
+    return [*tables, ("Time to a true residual of 1e-8, set-up included", CAPTION, header, to_solution)]
