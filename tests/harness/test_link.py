@@ -1,5 +1,7 @@
 """The link benchmark's theory and its table."""
 
+from collections import defaultdict
+
 import pytest
 
 from pbicgsafe_bench.benchmarks import link_table
@@ -43,13 +45,15 @@ def run(ranks, bare, working):
     }
 
 
-def test_the_table_has_the_median_of_what_the_delay_adds_beside_the_theory():
-    runs = [run(2, [2.0, 2.1, 2.9], [2.2] * 3), run(8, [4.3] * 3, [3.6, 3.4, 3.5])]
+def test_the_table_has_the_mean_of_what_the_delay_adds_beside_the_theory():
+    runs = {2: run(2, [2.0, 2.0, 2.3], [2.2] * 3), 8: run(8, [4.3] * 3, [3.6, 3.4, 3.5])}
+    runs[16] = defaultdict(lambda: "failed: killed")
     _, caption, header, body = link_table.table({"methods": ["p-bicgsafe"], "work_ms": [0, 5]}, runs)
-    assert header == ["Work in a product", "Method", "2 ranks", "8 ranks"]
+    assert header == ["Work in a product", "Method", "2 ranks", "8 ranks", "16 ranks"]
     assert body == [
-        ["none", "p-BiCGSafe", "2.10 (2)", "4.30 (4)"],
-        ["5 ms, emulated", "p-BiCGSafe", "2.20 (2)", "3.50 (3.5)"],
+        ["none", "p-BiCGSafe", "2.10 (2)", "4.30 (4)", "failed: killed"],
+        ["5 ms, emulated", "p-BiCGSafe", "2.20 (2)", "3.50 (3.5)", "failed: killed"],
     ]
-    for fact in ("further than 0.80", "L is 10.0, 10.0 ms", "exchange pays 1.10, 1.10", "an Allreduce 3.00"):
+    # The mean of 2.0, 2.0 and 2.3 has a standard error of 0.1, and Student's factor is 9.92.
+    for fact in ("further than 0.99", "L is 10.0, 10.0 ms", "exchange pays 1.10, 1.10", "an Allreduce 3.00"):
         assert fact in caption

@@ -20,7 +20,7 @@ from pbicgsafe_bench.stack.probe import look
 from pbicgsafe_bench.tables.markup import markdown
 
 FOLDER = Path("results/benchmarks")
-HUNG_SECONDS = 900
+HUNG_SECONDS = 600
 Case = dict[str, Any]
 """A `name`, and whatever else its function needs."""
 Table = tuple[str, str, list[str], list[list[str]]]
@@ -43,6 +43,13 @@ def _find(full_name: str) -> Path | None:
 def files(full_names: Iterable[str]) -> list[Case]:
     """The name and the path of each `Group/Name` that can be had. It is downloaded if need be."""
     return [{"name": name.split("/")[-1], "path": str(path)} for name in full_names if (path := _find(name))]
+
+
+def count(text: str) -> int:
+    """The type of an option, which argparse names if it is refused."""
+    if int(text) < 1:
+        raise ValueError
+    return int(text)
 
 
 def on(ranks: int) -> str:
@@ -79,7 +86,7 @@ def perform(task: Task) -> None:
     if launched_rank() == 0:
         print(f"  {case['name']}", flush=True)
     _losses.clear()
-    found = getattr(import_module(module), name)(comm, case)
+    found = getattr(import_module(f"{__package__}.{module}"), name)(comm, case)
     if launched_rank() == 0:
         task.write("benchmark_case", **layout, build=build(), found=found, losses=_losses)
 
@@ -98,7 +105,7 @@ class Benchmark:
         """
         title = function + f" on {on(ranks)}" * bool(ranks)
         how = {
-            "measure": (function if function.count(".") > 1 else f"{__package__}.{function}").rsplit(".", 1),
+            "measure": function.split("."),
             "launch": launch.on_this_machine(ranks) | {"launcher": launcher} if ranks else None,
         }
         tasks = []
@@ -110,18 +117,20 @@ class Benchmark:
         failures, found = supervisor.run(tasks, afresh=True), list[dict[str, Any]]()
         for task in tasks:
             words = f"failed: {failures[path]}" if (path := task.outputs[0]) in failures else ""
-            self.records.append({"settings": task.settings, "losses": [words]} if words else records.read(path))
+            self.records.append(
+                {"settings": task.settings, "losses": [words]} if words else records.read(path)
+            )
             found.append(defaultdict(functools.partial(str, words), self.records[-1].get("found", {})))
         return found
 
-    def publish(self, tables: list[Table], **data: Any) -> int:
+    def publish(self, tables: list[Table]) -> int:
         """Prints the tables, and keeps them beside all the cases' records. The status is 1 if a cell was lost."""
         stamp = f"Format version {records.FORMAT_VERSION}. Provenance: {self.name}.json"
         builds = " and ".join(sorted({each["build"] for each in self.records if "build" in each}))
         heading = f"Build: {builds}.\n" if builds else "Nothing was measured.\n"
         page = "\n".join([heading, *(markdown(*table, stamp) for table in tables if table[3])])
         path = FOLDER / f"{self.name}.json"
-        records.write(path, f"benchmark_{self.name}", self.settings, build=builds, cases=self.records, **data)
+        records.write(path, f"benchmark_{self.name}", self.settings, build=builds, cases=self.records)
         write_text(path.with_suffix(".md"), page)
         print(f"\n{page}\nKept in {FOLDER / self.name}.md and .json")
         return int(any(each["losses"] for each in self.records))

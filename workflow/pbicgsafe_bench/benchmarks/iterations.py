@@ -54,7 +54,7 @@ def _kept(problem: Any, way: str, iterations: int, **settings: Any) -> Callable[
 
 
 def few_rows(comm: Any, case: Case) -> dict[str, rounds.Cell]:
-    """The default over its `peer`; and on several ranks, between its refreshes, over p-BiCGSafe."""
+    """The default over bcgs on one rank. On several, over pipebcgs, and between its refreshes over p-BiCGSafe."""
     side, way = math.isqrt(case["rows"]), case["way"]
     problem = systems.load({"name": "small", "grid": [side * comm.size, side], "peclet": 0.3, "varied": True})
     problem.A.shift(SHIFT)
@@ -65,10 +65,10 @@ def few_rows(comm: Any, case: Case) -> dict[str, rounds.Cell]:
             comm, ours + [_kept(problem, other, length, **settings) for length in (long, SHORT)], 31
         )
 
-    found = {"peer": as_cell("peer", over, LONG, case["peer"])}
-    if comm.size > 1:
-        found["plain"] = as_cell("plain", partial(over, UNREFRESHED, way, method="p-bicgsafe"))
-    return found
+    if comm.size == 1:
+        return {"bcgs": over(LONG, "bcgs")}
+    plain = partial(over, UNREFRESHED, way, method="p-bicgsafe")
+    return {"pipebcgs": as_cell("peer", over, LONG, "pipebcgs"), "p-bicgsafe": as_cell("plain", plain)}
 
 
 def _first_over_second(comm: Any, M: str | None, *two: tuple[Any, Any, str]) -> rounds.Cell:

@@ -113,12 +113,16 @@ def side_by_side(comm: Any, case: Case) -> dict[str, Any]:
     counts = {method: as_cell(method, _count, problem, method, case["iterations"]) for method in methods}
     lost = {method: words for method, words in counts.items() if isinstance(words, str)}
     counts = {method: each for method, each in counts.items() if method not in lost and min(each) > 0}
-    found = lost | _per_iteration(comm, problem, case, counts) | {"matrix": problem.subject, "counts": counts}
+    found: dict[str, Any] = (
+        lost | _per_iteration(comm, problem, case, counts) | {"matrix": problem.subject, "counts": counts}
+    )
     if fewest := case.get("to_solution"):
         rivals = [
             each for each in methods if each not in lost and (each == OWN or each not in pbicgsafe.METHODS)
         ]
         found["to_solution"] = as_cell("to solution", _to_solution, comm, problem, rivals, fewest)
+    if OWN in counts:
+        found["nonzero"] = f"{1e9 * rounds.estimate(found[OWN]).value / problem.subject['nnz']:.2f}"
     if case.get("traffic") and OWN in counts:
         found["traffic"] = _traffic(comm, problem, *counts[OWN])
     return found

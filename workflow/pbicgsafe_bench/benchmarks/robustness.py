@@ -71,10 +71,8 @@ def _line(case: common.Case, found: dict[str, Any]) -> list[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("matrices", nargs="*", default=MATRICES, metavar="Group/Name")
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=common.count, default=20)
     options = parser.parse_args()
-    if options.runs < 1:
-        parser.error("--runs must be 1 or more")
     benchmark = common.Benchmark("auto", vars(options))
     cases = [case | {"runs": options.runs} for case in common.files(options.matrices)]
     body = list(map(_line, cases, benchmark.measure("robustness.ensembles", cases)))

@@ -76,11 +76,12 @@ def _over_bcgs(comm: Any, problem: Problem, pc: str, ways: list[str], fewest: in
 
 
 def preconditioned(comm: Any, case: Case) -> dict[str, Any]:
-    """Its `ways` are listed under each preconditioner. The results have keys such as own-ilu."""
+    """For each of its `kinds`, which are a way and a preconditioner, such as own-ilu."""
     if case.get("complex") and np.dtype(PETSc.ScalarType).kind != "c":
         return {}
-    problem, found = systems.with_random_solution(systems.load(case)), {}
-    for pc, ways in case["ways"].items():
+    problem, found = systems.with_random_solution(systems.load(case)), dict[str, Any]()
+    for pc in dict.fromkeys(kind.split("-")[1] for kind in case["kinds"]):
+        ways = [kind.split("-")[0] for kind in case["kinds"] if kind.endswith(pc)]
         cells = as_cell(pc, _over_bcgs, comm, problem, pc, ways, case.get("rounds", rounds.FEWEST))
         cells = dict.fromkeys(ways, cells) if isinstance(cells, str) else cells
         found |= {f"{key}-{pc}": cell for key, cell in cells.items()}
@@ -118,4 +119,4 @@ def factoring(comm: Any, case: Case) -> dict[str, Any]:
     calls: Any = {"with": partial(ours, "ilu"), "without": partial(ours, None), "petsc": petscs}
     rounds.interleaved(comm, calls, 1, None)
     (ratio,) = figures(rounds.interleaved(comm, calls, 21, figures))
-    return {"ratio": ratio, "row": f", {problem.subject['nnz'] / problem.subject['n']:.0f} entries a row"}
+    return {"ratio": ratio, "row": f"{problem.subject['nnz'] / problem.subject['n']:.0f}"}

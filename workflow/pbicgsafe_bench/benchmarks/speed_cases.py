@@ -1,11 +1,26 @@
 """The cases of `make bench`. `rounds` and `to_solution` are the fewest rounds, unless an interval is tight sooner."""
 
-from typing import Any
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-from pbicgsafe_bench.benchmarks.common import Case, files
-from pbicgsafe_bench.terms.methods import OWN, PETSC_PEERS, SCIPY_PEER
+import psutil
 
-PEERS = (*PETSC_PEERS, SCIPY_PEER)
+from pbicgsafe.names import METHODS
+from pbicgsafe_bench.benchmarks.common import Case, files, on
+from pbicgsafe_bench.benchmarks.reader import ENTRIES
+from pbicgsafe_bench.stack.cores import usable_cores
+from pbicgsafe_bench.terms.methods import LABELS, OWN, PETSC_PEERS, SCIPY_PEER
+
+
+class Batch(NamedTuple):
+    """Cases for one function and one table. `headings` says which of the function's results go in, and where."""
+
+    table: str
+    function: str
+    cases: list[Case]
+    ranks: int
+    headings: dict[str, str]
 
 
 def _stencil(side: int, **case: Any) -> Case:
@@ -13,6 +28,7 @@ def _stencil(side: int, **case: Any) -> Case:
     return {"grid": [side] * 3, "peclet": 0.02, **case}
 
 
+PEERS = (*PETSC_PEERS, SCIPY_PEER)
 MATRICES: dict[str, Case] = {
     "sherman3": {"source": "HB/sherman3", "iterations": 1000, "rounds": 7},
     "utm5940": {"source": "TOKAMAK/utm5940", "iterations": 1000, "rounds": 7},
@@ -23,22 +39,6 @@ MATRICES: dict[str, Case] = {
     "varied-108": _stencil(108, iterations=60, methods=[OWN, "bcgs", "pipebcgs"], varied=True),
     "stencil-230": _stencil(230, iterations=32, methods=[OWN, "bcgs"], traffic=True, gigabytes=10),
 }
-COMPARISONS = [
-    # Matrix, ranks and peer.
-    *((name, ranks, "pipebcgs") for name in ("stencil-108", "varied-108") for ranks in (1, 2)),
-    ("epb3", 1, "pipebcgs"),
-    *(
-        (name, 1, "bcgs")
-        for name in ("stencil-108", "varied-108", "epb3", "poisson3Da", "sherman3", "utm5940")
-    ),
-]
-SMALL: list[Case] = [
-    {"name": f"{rows:,}, {way}", "rows": rows, "way": way}
-    for rows in (256, 1024)
-    for way in ("Solver", "KSP")
-]
-
-STENCIL: Case = {"name": "varied-64", "grid": [64] * 3, "peclet": 0.1, "varied": True}
 PRECONDITIONED = (
     *("Hamm/add32", "Hamm/memplus", "HB/bcsstk18", "HB/sherman3", "HB/sherman5", "Averous/epb1"),
     *("Averous/epb3", "FEMLAB/poisson3Da", "Simon/raefsky1", "TOKAMAK/utm5940", "MathWorks/Pd"),
@@ -54,33 +54,117 @@ COLUMNS = {
     ("both-ilu", 2): "KSP, our ILU, 2 ranks",
     ("both-jacobi", 1): "KSP, our Jacobi",
 }
-BOX: Case = {"name": "generated-27-point-30", "box": 30}
-LONG_ROWS = ("FEMLAB/poisson3Da", "Simon/raefsky1")
-"""Those with 25 entries or more in a row, and a full diagonal."""
-
 GENERATED: list[Case] = [
     {"name": "generated 5-point", "grid": [256, 256]},
     {"name": "generated 7-point", "grid": [48, 48, 48]},
     {"name": "generated elements", "rows": 60_000},
 ]
-COMPLEX = ("HB/young1c", "Bai/qc324", "Bai/dwg961b", "Bai/mhd1280a")
-COMPLEX_COLUMNS = {
-    "none": "An iteration, over a real one",
-    "ilu": "The same with ILU",
-    "scipy": "To 1e-8, over SciPy's bicgstab",
-}
-REAL = ("Averous/epb3", "FEMLAB/poisson3Da")
 CELLS: dict[str, Case] = {
     "5-point": {"grid": [160, 160]},
-    "7-point": {"grid": [32, 32, 32]},
+    "7-point": {"grid": [32] * 3},
     "elements": {"rows": 18_000},
 }
 
 
-def with_blocks(*sizes: int) -> list[Case]:
+def matrices(only: list[str], counts: list[int]) -> Iterator[Batch]:
+    cases, methods = list[Case](), [*METHODS, *PEERS]
+    for name in (name for name in MATRICES if name in only):
+        case: Case = {"name": name, "methods": methods} | MATRICES[name]
+        if psutil.virtual_memory().available < case.get("gigabytes", 0) * 2**30:
+            print(f"Leaving out {name}: it needs {case['gigabytes']} GB of memory.")
+        else:
+            cases += [case | file for file in files([case["source"]])] if "source" in case else [case]
+    headings = {method: LABELS[method] for method in methods} | {"nonzero": f"{LABELS[OWN]}, ns per nonzero"}
+    for ranks in counts:
+        yield Batch(f"µs per iteration on {on(ranks)}", "methods.side_by_side", cases, ranks, headings)
+
+
+def small(counts: list[int]) -> Iterator[Batch]:
+    cases = [
+        {"name": f"{n:,}, {way}", "rows": n, "way": way} for n in (256, 1024) for way in ("Solver", "KSP")
+    ]
+    for ranks in counts:
+        pipelined = {
+            "pipebcgs": f"Pipelined, {on(ranks)}, over pipebcgs",
+            "p-bicgsafe": f"Pipelined between refreshes, {on(ranks)}, over p-BiCGSafe",
+        }
+        headings = pipelined if ranks > 1 else {"bcgs": "Flexible, 1 rank, over bcgs"}
+        yield Batch("small", "iterations.few_rows", cases, ranks, headings)
+
+
+def preconditioned(counts: list[int]) -> Iterator[Batch]:
+    cases = [_stencil(64, name="varied-64", peclet=0.1, varied=True), *files(PRECONDITIONED)]
+    for ranks in counts:
+        if headings := {key: title for (key, count), title in COLUMNS.items() if count == ranks}:
+            asked = [case | {"kinds": list(headings)} for case in cases]
+            yield Batch("preconditioned", "solves.preconditioned", asked, ranks, headings)
+
+
+def factoring(counts: list[int]) -> Iterator[Batch]:
+    """The matrices have 25 entries or more in a row, and a full diagonal."""
+    cases = [{"name": "generated 27-point", "box": 30}, *files(["FEMLAB/poisson3Da", "Simon/raefsky1"])]
+    yield Batch("factoring", "solves.factoring", cases, 1, {"row": "Entries in a row", "ratio": "Ratio"})
+
+
+def complex_systems(counts: list[int]) -> Iterator[Batch]:
+    cases = [case | {"damped": True} for case in GENERATED]
+    cases += files(["HB/young1c", "Bai/qc324", "Bai/dwg961b", "Bai/mhd1280a"])
+    if 1 in counts:
+        headings = {"none": "An iteration, over a real one", "ilu": "The same with ILU"}
+        headings["scipy"] = "To 1e-8, over SciPy's bicgstab"
+        yield Batch("complex", "iterations.complex_over_real", cases, 1, headings)
+    cases = [case | {"complex": True, "kinds": ["own-ilu"], "rounds": 9} for case in cases]
+    for ranks in counts:
+        headings = {"own-ilu": f"To 1e-8 with ILU, over bcgs, {on(ranks)}"}
+        yield Batch("complex", "solves.preconditioned", cases, ranks, headings)
+
+
+def _with_blocks(*sizes: int) -> list[Case]:
     generated = [
         {"name": f"generated {name}, blocks of {size}", "block": size, **cells}
         for name, cells in CELLS.items()
         for size in sizes
     ]
     return generated + [case | {"block": 4} for case in files(["Bai/af23560"])]
+
+
+def blocks(counts: list[int]) -> Iterator[Batch]:
+    cases = [case | {"kinds": ["own-ilu", "both-ilu"], "rounds": 9} for case in _with_blocks(3, 4, 5)]
+    for ranks in counts:
+        headings = {"own-ilu": f"solve, {on(ranks)}", "both-ilu": f"KSP, {on(ranks)}"}
+        yield Batch("blocks", "solves.preconditioned", cases, ranks, headings)
+
+
+def adjoint(counts: list[int]) -> Iterator[Batch]:
+    cases = [*GENERATED, *files(["Averous/epb3", "FEMLAB/poisson3Da"]), *_with_blocks(4)]
+    for ranks in counts:
+        headings = ({"scipy": "SciPy"} if ranks == 1 else {}) | {"petsc": f"PETSc, {on(ranks)}"}
+        yield Batch("adjoint", "iterations.transposed_over_plain", cases, ranks, headings)
+
+
+def repeated(counts: list[int]) -> Iterator[Batch]:
+    cases: list[Case] = []
+    for grid in ([15, 10], [40, 25], [100, 100]):
+        name = f"1,000 steps of a kept Solver with spilu, n = {math.prod(grid):,}, over SciPy's bicgstab"
+        cases.append({"name": name, "grid": grid, "steps": 1000})
+    for pc, words in (("none", "no preconditioner"), ("ilu", "PETSc's ILU")):
+        name = f"Two iterations in a kept KSP, n = 10,000, {words}, over bcgs"
+        cases.append({"name": name, "grid": [100, 100], "pc": pc})
+    yield Batch("default", "repeated.kept", cases, 1, {"ratio": "Ratio"})
+
+
+def without_mpi(only: list[str], revision: str | None) -> Iterator[Batch]:
+    if "first" in only:
+        unit = f"over that of revision {revision}" if revision else "in seconds"
+        case: Case = {"name": f"The first solve with an empty kernel cache, {unit}", "against": revision}
+        yield Batch("other", "processes.first_solve", [case], 0, {"ratio": "Figure"})
+    if "threads" in only and (cores := usable_cores()) > 1:
+        name = f"60 iterations on a SciPy matrix of a million rows: {cores} threads over one"
+        yield Batch("default", "processes.threads", [{"name": name, "cores": cores}], 0, {"ratio": "Ratio"})
+    if "reader" in only:
+        case = {"name": f"Reading {ENTRIES:,} entries, over scipy.io.mmread", "entries": ENTRIES}
+        yield Batch("other", "reader.both", [case], 0, {"ratio": "Figure"})
+
+
+PARTS = {part.__name__: part for part in (small, preconditioned, factoring, blocks, adjoint, repeated)}
+PARTS["complex"] = complex_systems

@@ -1,12 +1,13 @@
 """The tables of `make bench`, laid out as in docs/performance.md."""
 
+from collections import defaultdict
 from typing import Any
 
 from pbicgsafe_bench.analysis.intervals import HOW
 from pbicgsafe_bench.benchmarks import rounds
 from pbicgsafe_bench.benchmarks.common import Table, on
 from pbicgsafe_bench.benchmarks.rounds import Cell
-from pbicgsafe_bench.benchmarks.speed_cases import COLUMNS, COMPARISONS, PEERS
+from pbicgsafe_bench.benchmarks.speed_cases import COLUMNS, PEERS, Batch
 from pbicgsafe_bench.terms.methods import LABELS, OWN
 
 Grid = dict[str, dict[str, Cell]]
@@ -18,14 +19,24 @@ TITLES = {
     "summary": ("Time to a true 1e-8 with a preconditioner and all set-up, over that of bcgs", ""),
     "preconditioned": ("The same for each matrix", "Matrix"),
     "default": ("Without a preconditioner, and in a loop", "Measure"),
+    "factoring": ("The set-up of our ILU(0), over that of PETSc's", "Matrix"),
     "complex": ("Complex systems", "Matrix"),
     "blocks": ("Blocks: time to a true 1e-8 with ILU and all set-up, over that of bcgs on BAIJ", "Matrix"),
     "adjoint": ("A transposed iteration over a plain one, in a kept Solver with ILU", "Matrix"),
-    "other": ("Setting up, starting and reading", "Measure"),
+    "other": ("Starting and reading", "Measure"),
 }
+COMPARISONS = [
+    # Matrix, ranks and peer.
+    *((name, ranks, "pipebcgs") for name in ("stencil-108", "varied-108") for ranks in (1, 2)),
+    ("epb3", 1, "pipebcgs"),
+    *(
+        (name, 1, "bcgs")
+        for name in ("stencil-108", "varied-108", "epb3", "poisson3Da", "sherman3", "utm5940")
+    ),
+]
 
 
-def in_units(seconds: Cell, unit: float) -> str:
+def _in_units(seconds: Cell, unit: float) -> str:
     return seconds if isinstance(seconds, str) else rounds.shown(rounds.over(seconds, unit), ",.0f")
 
 
@@ -33,7 +44,7 @@ def _over(ours: Cell, theirs: Cell) -> Cell:
     return ours if isinstance(ours, str) else theirs if isinstance(theirs, str) else rounds.over(ours, theirs)
 
 
-def headlines(runs: dict[tuple[str, int], dict[str, Any]]) -> dict[str, Cell]:
+def _headlines(runs: dict[tuple[str, int], dict[str, Any]]) -> dict[str, Cell]:
     """`runs` has what `methods.side_by_side` found, by matrix and ranks."""
     lines = {
         f"An iteration on {name}, {on(ranks)}, over that of {peer}": _over(found[OWN], found[peer])
@@ -56,20 +67,17 @@ def headlines(runs: dict[tuple[str, int], dict[str, Any]]) -> dict[str, Cell]:
     return lines
 
 
-def solutions(name: str, ranks: int, ends: dict[str, Any] | str) -> list[list[str]]:
-    if isinstance(ends, str):
-        return [[name, str(ranks), "", ends, "", ""]]
-    return [
-        [
-            name,
-            str(ranks),
-            LABELS[each],
-            end["status"],
-            str(end["iterations"]),
-            in_units(end["seconds"], 1e-3),
-        ]
-        for each, end in ends.items()
-    ]
+def _solutions(runs: dict[tuple[str, int], dict[str, Any]]) -> Table:
+    body = []
+    for (name, ranks), found in runs.items():
+        if isinstance(ends := found.get("to_solution", {}), str):
+            body.append([name, str(ranks), "", ends, "", ""])
+            continue
+        for method, end in ends.items():
+            cells = name, ranks, LABELS[method], end["status"], end["iterations"]
+            body.append([*map(str, cells), _in_units(end["seconds"], 1e-3)])
+    header = ["Matrix", "Ranks", "Method", "Outcome", "Iterations", "ms"]
+    return "Time to a true residual of 1e-8, set-up included", CAPTION, header, body
 
 
 def _columns(grid: Grid) -> list[str]:
@@ -80,7 +88,7 @@ def _columns(grid: Grid) -> list[str]:
 
 def _summary(grid: Grid) -> Grid:
     """Of each column, over the matrices that have a figure."""
-    found: Grid = {}
+    found: dict[str, Any] = defaultdict(dict)
     for column in _columns(grid):
         cells = [row.get(column, "") for row in grid.values()]
         ratios = sorted((cell for cell in cells if isinstance(cell, dict)), key=rounds.estimate)
@@ -92,14 +100,27 @@ def _summary(grid: Grid) -> Grid:
             "By ours only": str(cells.count("ours only")),
             "By bcgs only": str(cells.count("bcgs only")),
         }.items():
-            found.setdefault(row, {})[column] = cell  # type: ignore[assignment]
+            found[row][column] = cell
     return found
 
 
-def laid_out(grids: dict[str, Grid], to_solution: list[list[str]]) -> list[Table]:
-    grids, tables = grids | {"summary": _summary(grids.get("preconditioned", {}))}, []
+def laid_out(measured: list[tuple[Batch, list[dict[str, Any]]]]) -> list[Table]:
+    grids: dict[str, Grid] = defaultdict(lambda: defaultdict(dict))
+    runs, tables = {}, []
+    for batch, results in measured:
+        for name, found in zip((case["name"] for case in batch.cases), results, strict=True):
+            for key, heading in batch.headings.items():
+                if batch.table not in TITLES:  # the methods side by side
+                    runs[name, batch.ranks] = found
+                    grids[batch.table][heading][name] = _in_units(found[key], 1e-6)
+                elif batch.table == "small":
+                    grids["small"][heading][name] = found[key]
+                else:
+                    grids[batch.table][name][heading] = found[key]
+    grids["default"] = {row: {"Ratio": cell} for row, cell in _headlines(runs).items()} | grids["default"]
+    grids["summary"] = _summary(grids["preconditioned"])
     for key in dict.fromkeys([*TITLES, *grids]):
-        grid, (title, first) = grids.get(key, {}), TITLES.get(key, (key, "Method"))
+        grid, (title, first) = grids[key], TITLES.get(key, (key, "Method"))
         if key in ("complex", "blocks", "adjoint"):
             grid = grid | {
                 row: each for row, each in _summary(grid).items() if row in ("Geometric mean", "Worst")
@@ -109,5 +130,4 @@ def laid_out(grids: dict[str, Grid], to_solution: list[list[str]]) -> list[Table
             [name, *(rounds.shown(row.get(column, "")) for column in columns)] for name, row in grid.items()
         ]
         tables.append((title, CAPTION, [first, *columns], body if columns else []))
-    header = ["Matrix", "Ranks", "Method", "Outcome", "Iterations", "ms"]
-    return [*tables, ("Time to a true residual of 1e-8, set-up included", CAPTION, header, to_solution)]
+    return [*tables, _solutions(runs)]
