@@ -62,7 +62,8 @@ def test_a_figure_has_the_workflows_interval_and_leaves_out_disturbed_rounds():
 def test_a_geometric_mean_trims_no_matrix_and_has_the_noise_of_the_rounds():
     cells = [samples(*[1] * 5, disturbed=[50])] * 9 + [samples(*[1024] * 8)]
     assert rounds.shown(rounds.geometric_mean(cells)) == "2.00 [1.96–2.04]"
-    assert rounds.estimate(rounds.geometric_mean([*cells, samples(1, 2, 4, 2, 2)])).high > 2.2
+    # The logarithms then have a standard error of ln 2 / 11 / √10, and Student's factor is 4.60.
+    assert rounds.shown(rounds.geometric_mean([*cells, samples(1, 2, 4, 2, 2)])) == "2.00 [1.82–2.20]"
 
 
 def test_a_crash_costs_one_cell_and_every_run_is_afresh(tmp_path, monkeypatch):

@@ -117,10 +117,9 @@ class Benchmark:
         failures, found = supervisor.run(tasks, afresh=True), list[dict[str, Any]]()
         for task in tasks:
             words = f"failed: {failures[path]}" if (path := task.outputs[0]) in failures else ""
-            self.records.append(
-                {"settings": task.settings, "losses": [words]} if words else records.read(path)
-            )
-            found.append(defaultdict(functools.partial(str, words), self.records[-1].get("found", {})))
+            record: Any = {"settings": task.settings, "losses": [words]} if words else records.read(path)
+            self.records.append(record)
+            found.append(defaultdict(functools.partial(str, words), record.get("found", {})))
         return found
 
     def publish(self, tables: list[Table]) -> int:

@@ -61,9 +61,8 @@ def few_rows(comm: Any, case: Case) -> dict[str, rounds.Cell]:
 
     def over(long: int, other: str, **settings: Any) -> rounds.Samples:
         ours = [_kept(problem, way, length, pipeline=comm.size > 1) for length in (long, SHORT)]
-        return _ratio(
-            comm, ours + [_kept(problem, other, length, **settings) for length in (long, SHORT)], 31
-        )
+        theirs = [_kept(problem, other, length, **settings) for length in (long, SHORT)]
+        return _ratio(comm, ours + theirs, 31)
 
     if comm.size == 1:
         return {"bcgs": over(LONG, "bcgs")}

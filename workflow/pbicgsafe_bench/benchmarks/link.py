@@ -17,10 +17,10 @@ SETTINGS: dict[str, Any] = {
     "delay_ms": 8,  # on each link, so a message takes twice that
     "work_ms": [0, 40],  # the second, with the halo exchange, outlasts three rounds
     "nap_us": 200,
-    "repeats": 3,
+    "repeats": 5,
     "block": 6,
 }
-MOST_SECONDS = 600
+MOST_SECONDS = 1000
 _MODULE = [sys.executable, "-m", "pbicgsafe_bench.benchmarks.link"]
 
 
@@ -40,7 +40,7 @@ def _in_namespaces() -> int:
 
 def _as_command() -> int:
     link_network.check_machine()
-    print("Timing the methods over delayed links (about four minutes) ...", flush=True)
+    print("Timing the methods over delayed links (about seven minutes) ...", flush=True)
     return link_network.run_isolated([*_MODULE, "--stage", "namespaces"], MOST_SECONDS)
 
 

@@ -21,9 +21,7 @@ SHORT = 2
 """The iterations that count as part of the set-up. bcgsl takes two at a time."""
 
 
-def _solve(
-    problem: Problem, method: str, maxiter: int, timed: bool = True, tick: Any = None
-) -> dict[str, Any]:
+def _solve(problem: Problem, method: str, maxiter: int, timed: bool = True, tick: Any = None) -> Any:
     if method not in pbicgsafe.METHODS:
         protocol = solvers.AS_PRINTED | {"maxiter": maxiter}
         return solvers.outcome(solvers.run(problem, method, protocol, timed=timed, observe=tick))
@@ -107,22 +105,18 @@ def _traffic(comm: Any, problem: Problem, iterations: int, products: int) -> dic
 
 
 def side_by_side(comm: Any, case: Case) -> dict[str, Any]:
-    """Under each method's name, the seconds of its iteration."""
+    """Under each method's name, the seconds of its iteration. A method that is lost in its first solve drops out."""
     problem = systems.load(case)
     methods = [method for method in case["methods"] if method != SCIPY_PEER or comm.size == 1]
-    counts = {method: as_cell(method, _count, problem, method, case["iterations"]) for method in methods}
-    lost = {method: words for method, words in counts.items() if isinstance(words, str)}
-    counts = {method: each for method, each in counts.items() if method not in lost and min(each) > 0}
-    found: dict[str, Any] = (
-        lost | _per_iteration(comm, problem, case, counts) | {"matrix": problem.subject, "counts": counts}
-    )
+    first = {method: as_cell(method, _count, problem, method, case["iterations"]) for method in methods}
+    found: dict[str, Any] = {method: words for method, words in first.items() if isinstance(words, str)}
+    methods = [method for method in methods if method not in found]
+    counts = {method: first[method] for method in methods if min(first[method]) > 0}
+    found |= _per_iteration(comm, problem, case, counts) | {"matrix": problem.subject, "counts": counts}
     if fewest := case.get("to_solution"):
-        rivals = [
-            each for each in methods if each not in lost and (each == OWN or each not in pbicgsafe.METHODS)
-        ]
+        rivals = [method for method in methods if method == OWN or method not in pbicgsafe.METHODS]
         found["to_solution"] = as_cell("to solution", _to_solution, comm, problem, rivals, fewest)
     if OWN in counts:
         found["nonzero"] = f"{1e9 * rounds.estimate(found[OWN]).value / problem.subject['nnz']:.2f}"
-    if case.get("traffic") and OWN in counts:
-        found["traffic"] = _traffic(comm, problem, *counts[OWN])
+        found |= {"traffic": _traffic(comm, problem, *counts[OWN])} if case.get("traffic") else {}
     return found

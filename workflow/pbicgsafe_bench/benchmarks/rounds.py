@@ -39,9 +39,7 @@ def shown(cell: Cell, form: str = ".2f") -> str:
     if isinstance(cell, str):
         return cell
     value, low, high = estimate(cell)
-    return (
-        f"{value:{form}} [{low:{form}}–{high:{form}}]" if high < np.inf else f"{value:{form}} [no interval]"
-    )
+    return f"{value:{form}} " + (f"[{low:{form}}–{high:{form}}]" if high < np.inf else "[no interval]")
 
 
 def geometric_mean(cells: list[Samples]) -> Samples:

@@ -9,10 +9,8 @@ from pbicgsafe_bench.stack.cores import usable_cores
 
 
 def main() -> int:
-    parser, everything = (
-        argparse.ArgumentParser(description=__doc__),
-        [*MATRICES, *PARTS, "first", "threads", "reader"],
-    )
+    everything = [*MATRICES, *PARTS, "first", "threads", "reader"]
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=everything, default=everything)
     parser.add_argument("--ranks", nargs="+", type=common.count, default=[1, 2])
     parser.add_argument("--against", help="a revision in git to compare the first solve with")

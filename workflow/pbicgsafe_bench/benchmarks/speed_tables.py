@@ -25,14 +25,12 @@ TITLES = {
     "adjoint": ("A transposed iteration over a plain one, in a kept Solver with ILU", "Matrix"),
     "other": ("Starting and reading", "Measure"),
 }
+_LARGE = ("stencil-108", "varied-108")
 COMPARISONS = [
     # Matrix, ranks and peer.
-    *((name, ranks, "pipebcgs") for name in ("stencil-108", "varied-108") for ranks in (1, 2)),
+    *((name, ranks, "pipebcgs") for name in _LARGE for ranks in (1, 2)),
     ("epb3", 1, "pipebcgs"),
-    *(
-        (name, 1, "bcgs")
-        for name in ("stencil-108", "varied-108", "epb3", "poisson3Da", "sherman3", "utm5940")
-    ),
+    *((name, 1, "bcgs") for name in (*_LARGE, "epb3", "poisson3Da", "sherman3", "utm5940")),
 ]
 
 
@@ -59,11 +57,9 @@ def _headlines(runs: dict[tuple[str, int], dict[str, Any]]) -> dict[str, Cell]:
             lines[measure] = _over(solved.get(OWN, "the peer only"), solved[fastest])
     for (name, ranks), found in runs.items():
         if traffic := found.get("traffic"):
-            measure = (
-                f"Memory traffic on {name}, {on(ranks)}, over a triad's {traffic['triad'] / 1e9:.1f} GB/s"
-            )
-            shares = [traffic["bytes"] / seconds / traffic["triad"] for seconds in found[OWN]["values"]]
-            lines[measure] = found[OWN] | {"values": shares}
+            moved, triad = traffic["bytes"], traffic["triad"]
+            measure = f"Memory traffic on {name}, {on(ranks)}, over a triad's {triad / 1e9:.1f} GB/s"
+            lines[measure] = found[OWN] | {"values": [moved / each / triad for each in found[OWN]["values"]]}
     return lines
 
 

@@ -39,11 +39,8 @@ def matrix(case: Case) -> Any:
         A = scipy.sparse.kron(scipy.sparse.kron(line, line, "csr"), line, "csr")
         A.data *= -random.uniform(0.5, 1.5, A.nnz)
         return scipy.sparse.csr_array(A + 40 * scipy.sparse.eye_array(side**3))
-    A = (
-        convection_diffusion(case["grid"], PECLET)
-        if "grid" in case
-        else _elements(case["rows"], PECLET).copy()
-    )
+    grid = case.get("grid")
+    A = convection_diffusion(grid, PECLET) if grid else _elements(case["rows"], PECLET).copy()
     if case.get("damped"):
         A = scipy.sparse.csr_array(A - scipy.sparse.diags_array(SHIFT * A.diagonal()))
         A.data *= 1 + 1j * NOISE * random.random(A.nnz)
