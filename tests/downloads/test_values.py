@@ -1,11 +1,14 @@
 """The checksums of the values refuse a changed matrix, and never a true copy."""
 
+import io
+
 import numpy as np
 import pytest
 import scipy.io
 
 from mirror import archive, serve
 from pbicgsafe.io import read_matrix
+from pbicgsafe_bench.jobs import task
 from pbicgsafe_bench.matrices import prepare
 from pbicgsafe_bench.matrices.collection import Entry, wrong_values
 from pbicgsafe_bench.matrices.download import download
@@ -60,12 +63,13 @@ def test_a_download_with_other_entries_is_refused(tmp_path, real_matrix, change)
 
 @pytest.mark.parametrize(("digits", "warned"), [(5, True), (14, False)])
 def test_a_file_at_hand_with_few_digits_is_used_with_a_warning(
-    tmp_path, monkeypatch, capsys, real_matrix, digits, warned
+    tmp_path, monkeypatch, real_matrix, digits, warned
 ):
     A = read_matrix(real_matrix("sherman3.mat"))
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(task, "job_log", log := io.StringIO())
     scipy.io.mmwrite("sherman3.mtx", A, precision=digits)
     source = {"origin": "collection", "group": "HB", "name": "sherman3"}
     found = prepare.obtain({"source": source, "paper_name": "sherman3", "files": [{"path": "sherman3.mtx"}]})
     assert found["matrix"].nnz == A.nnz
-    assert ("entries differ" in capsys.readouterr().err) == warned
+    assert ("entries differ" in log.getvalue()) == warned
