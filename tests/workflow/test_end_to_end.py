@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import subprocess
+from collections import Counter
 from datetime import datetime
 
 import pytest
@@ -200,10 +201,34 @@ def test_a_setting_reruns_only_what_depends_on_it(project):
     planned = project.planned("--config", "replace_every=11")
     solves = {path for path in planned if "/runs/" in path or "/ensembles/" in path}
     assert [path.rsplit("/", 1)[1] for path in solves] == ["p-bicgsafe-rr.json"]
-    assert "results/matrices.csv" not in planned
     planned = project.planned("--config", "model={rows: 1000}")
-    assert "results/model.csv" in planned
-    assert not [path for path in planned if path.startswith("results/records")]
+    assert planned == {"results/records/timings.index.json", "results/report.html"}
+
+
+def test_a_job_makes_only_those_tables_again_that_a_setting_changes(project):
+    def written():
+        return {
+            path.name: path.stat().st_mtime_ns
+            for path in project.folder.glob("*/*")
+            if path.suffix in (".csv", ".png")
+        }
+
+    before = written()
+    project.run("--config", "model={rows: 1000}")
+    assert {name for name, time in written().items() if time != before[name]} == {
+        "model.csv",
+        "model_ranges.csv",
+        "model.png",
+    }
+    assert "Report: " in project.run(
+        "results/iterations.csv", "figures/model.png", "--config", "model={rows: 1000}"
+    )
+
+
+def test_small_matrices_take_few_jobs(project):
+    jobs = Counter(re.findall(r"^(?:local)?rule (\w+):", project.output, re.M))
+    assert (jobs["solve_system"], jobs["solve_ensemble"], jobs["tabulate_and_plot"]) == (2, 1, 3)
+    assert not jobs["tabulate"] + jobs["plot"]
 
 
 def test_a_dry_run_shows_the_solves_of_prepared_matrices_beside_a_new_one(project):

@@ -83,13 +83,12 @@ def test_each_right_hand_side_and_scaling_gives_the_system_that_it_names(tmp_pat
         "ours": ({"preconditioner": "own-jacobi"}, dense / diagonal, ones),
     }
     matrices = [{"source": "flow.tar.gz", "name": name, **case[0]} for name, case in cases.items()]
-    project = Project(tmp_path, matrices=matrices, methods=["bicgstab"])
-    project.run(ITERATIONS)
+    runs = Project(tmp_path, matrices=matrices, methods=["bicgstab"]).solve()
     for name, (_, operator, b) in cases.items():
         t = b - (b @ b) / (b @ operator @ b) * (operator @ b)
         At = operator @ t
         first = np.linalg.norm(t - (At @ t) / (At @ At) * At) / np.linalg.norm(b)
-        found = project.record(f"results/records/{name}/runs/bicgstab.json")["residuals"][1]
+        found = runs[name, "bicgstab"]["residuals"][1]
         assert abs(found / first - 1) < 1e-5, name
 
 
@@ -111,7 +110,7 @@ def test_a_killed_run_goes_on_to_the_same_tables(tmp_path):
     calm, killed = Project(tmp_path / "calm", **config), Project(tmp_path / "killed", **config)
     targets = (ITERATIONS, "results/ensembles.csv")
     calm.run(*targets)
-    for moment in ("logs/prepare_matrix/*.log", "results/records/*/*/*.json"):
+    for moment in ("logs/prepare_matrix/*.log", "results/records/*/*/p-bicgsafe.json"):
         with killed.start(*targets, start_new_session=True) as process:
             while not list(killed.folder.glob(moment)):
                 assert process.poll() is None
@@ -149,11 +148,9 @@ def test_a_peer_gets_its_real_result(tmp_path):
         grid("generated-a", 9, 9, preconditioner="ilu"),
         grid("generated-exact", 9, preconditioner="ilu"),
     ]
-    project = Project(tmp_path, matrices=matrices, methods=["bcgsl", "scipy-bicgstab"])
-    project.run(ITERATIONS)
-    table = project.table("iterations").set_index(["matrix", "method"])
-    assert set(table.status) == {"converged"}
-    assert table.iterations["generated-exact", "scipy-bicgstab"] == 1  # it ends at its half step
+    runs = Project(tmp_path, matrices=matrices, methods=["bcgsl", "scipy-bicgstab"]).solve()
+    assert [run["status"] for run in runs.values()] == ["converged"] * 4
+    assert runs["generated-exact", "scipy-bicgstab"]["iterations"] == 1  # it ends at its half step
 
 
 def test_a_peer_that_raises_or_has_no_history_costs_only_its_cell(tmp_path):

@@ -68,7 +68,7 @@ def test_snakemake_plans_only_when_a_job_ends_and_so_leaves_the_cores_alone(tmp_
 def test_a_job_that_succeeds_at_its_second_attempt_is_no_failure(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
         "import os, sys\n"
-        "if 'prepare_matrix' in sys.orig_argv and not os.path.exists('tried'):\n"
+        "if 'matrices/prepared/generated-a/matrix.json' in sys.orig_argv and not os.path.exists('tried'):\n"
         "    open('tried', 'w').close()\n"
         "    os._exit(1)\n"
     )

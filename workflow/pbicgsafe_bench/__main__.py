@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import re
 import signal
 import sys
 from pathlib import Path
@@ -21,9 +22,10 @@ def _run(options: argparse.Namespace) -> list[str]:
     """The causes of the failures."""
     files = {"inputs": options.input, "outputs": options.output}
     tasks = [Task(**files | each) for each in json.load(sys.stdin)]
-    forced = {"*", options.rule, *map(str, options.output)} & set(json.loads(os.environ.get(FORCED, "[]")))
+    patterns = json.loads(os.environ.get(FORCED, "[]"))
+    is_forced = any(re.fullmatch(pattern, path) for pattern in patterns for path in options.output)
     launching.forget_launcher()
-    failures = supervisor.run(tasks, afresh=bool(forced))
+    failures = supervisor.run(tasks, afresh=is_forced)
     for log in (Path(task.log) for task in tasks if task.log):
         if log.exists() and (printed := log.read_bytes()):
             sys.stdout.buffer.write(b"From %b:\n%b\n" % (bytes(log), printed[-100_000:]))
@@ -32,7 +34,6 @@ def _run(options: argparse.Namespace) -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rule")
     parser.add_argument("-i", "--input", nargs="*", default=[], help="of a task that names none of its own")
     parser.add_argument("-o", "--output", nargs="+", required=True, help="likewise")
     for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):

@@ -8,7 +8,7 @@ from pbicgsafe_bench.plan.products import Product, Products
 from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT
 
 # Every rule runs this. Its tasks are its `params`, as JSON on standard input, so no shell ever reads a user's text.
-WORKER = 'exec "$PBICGSAFE_PYTHON" -m pbicgsafe_bench {rule} -i {input:q} -o {output:q} <<< {params:q} &> {log:q}'
+WORKER = 'exec "$PBICGSAFE_PYTHON" -m pbicgsafe_bench -i {input:q} -o {output:q} <<< {params:q} &> {log:q}'
 
 
 wildcard_constraints:
@@ -45,3 +45,26 @@ def changed(listed):
 
 def chosen(section, *keys):
     return {key: section[key] for key in keys}
+
+
+def histories(choose):
+    """An input: the residual histories of the matrices that this function chooses."""
+    return lambda: table(*(f"histories/{slug}" for slug in choose()))
+
+
+def in_the_report():
+    """The names of its tables and figures, and of the table of scaling, which the verdicts read in any case."""
+    return {*SHOWN, "scaling", *(f"histories/{slug}{end}" for slug in matrices.available() for end in ("", ".png"))}
+
+
+def of_part(wildcards):
+    return products.tasks(wildcards.part, OF_THE_SURVEY if wildcards.part == "survey" else in_the_report())
+
+
+def alone(name):
+    """The one task of a table or figure. Its name may hold wildcards."""
+    return lambda wildcards: [products.task(name.format(**wildcards))]
+
+
+def inputs_of(name):
+    return lambda wildcards: solves.via(alone(name)(wildcards)[0].inputs)

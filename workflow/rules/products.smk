@@ -2,11 +2,6 @@
 # The function in the module has the same name. An input or a setting that depends on the matrices is a function.
 
 
-def histories(choose):
-    """An input: the residual histories of the matrices that this function chooses."""
-    return lambda: table(*(f"histories/{slug}" for slug in choose()))
-
-
 PANELS, ORDER = config["figures"], {"methods": config["methods"], "order": matrices.names}
 TRACE = ["results/records/trace.json"]
 TIMES = matrices.records("time") if config["timing"]["enabled"] else []

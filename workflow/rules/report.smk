@@ -26,15 +26,6 @@ OWN_CONTENTS = {
 SHOWN = {name for names in CONTENTS.values() for name in names}
 
 
-def in_the_report():
-    """The names of its tables and figures, and of the table of scaling, which the verdicts read in any case."""
-    return {*SHOWN, "scaling", *(f"histories/{slug}{end}" for slug in matrices.available() for end in ("", ".png"))}
-
-
-def of_part(wildcards):
-    return products.tasks(wildcards.part, OF_THE_SURVEY if wildcards.part == "survey" else in_the_report())
-
-
 rule tabulate_and_plot:
     """One part of the tables and figures that a report shows. The output lists them."""
     input: lambda wildcards: products.needed_by(of_part(wildcards)), changed=changed(of_part)
@@ -60,14 +51,6 @@ rule write_report:
 
 
 # The rules below are for a table or figure that is itself a target. They run only the solves that it needs.
-
-
-def alone(pattern):
-    return lambda wildcards: [products.task(pattern.format(**wildcards))]
-
-
-def inputs_of(pattern):
-    return lambda wildcards: solves.via(products.task(pattern.format(**wildcards)).inputs)
 
 
 rule tabulate:

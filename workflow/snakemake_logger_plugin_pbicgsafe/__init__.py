@@ -165,7 +165,7 @@ class LogHandler(LogHandlerBase):
             return [*own, "the run was stopped by SIGTERM. Run it again to go on."]
         unknown = "it was killed, perhaps for lack of memory (see {})"
         lines = [f"{job.name}: {cause or unknown.format(job.logs[0])}" for job, cause in self.causes.values()]
-        return lines or list(filter(None, [self.errors and _cannot_write(Path.cwd())]))
+        return lines or ([cause] if self.errors and (cause := _cannot_write(Path.cwd())) else [])
 
     def close(self) -> None:
         if not self.ended.is_set():

@@ -62,7 +62,7 @@ def _start(folder: Path, ranks: dict[str, Any] | None) -> subprocess.Popen:
     # PETSc would turn a crash into an abort, which hides the signal and Python's traceback.
     environment["PETSC_OPTIONS"] = f"{environment.get('PETSC_OPTIONS', '')} -no_signal_handler"
     try:
-        return subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL)
+        return subprocess.Popen(list(map(str, command)), env=environment, stdin=subprocess.DEVNULL)
     except FileNotFoundError:
         raise UserError(
             f"The launcher {command[0]!r} is not to be found. See `cluster` in the config."

@@ -16,7 +16,7 @@ from pbicgsafe_bench.jobs import notes, records
 from pbicgsafe_bench.terms.text import printable
 
 FORCED = "PBICGSAFE_FORCED"
-"""It lists the rules and files that the user has told Snakemake to make again, current or not. `*` is all."""
+"""It holds patterns for the outputs that the user has told Snakemake to make again, current or not."""
 _next_word = time.monotonic() + 1
 job_log = sys.stderr
 """It stays the job's while a task's own output goes to the task's `log`."""

@@ -113,7 +113,11 @@ def clear_scratch() -> None:
     """Of downloads and jobs that were killed."""
     homes = ["matrices/prepared/*", "matrices/surveyed/*", "figures/**", "results"]
     homes += [f"results/{name}/**" for name in ("records", "histories", "survey")]
-    for pattern in ("matrices/downloads/.partial-*", "logs/list_matrices", *(f"{home}/.worker-*" for home in homes)):
+    for pattern in (
+        "matrices/downloads/.partial-*",
+        "logs/list_matrices",
+        *(f"{home}/.worker-*" for home in homes),
+    ):
         for folder in list(Path().glob(pattern)):
             shutil.rmtree(folder, ignore_errors=True)
     for path in [path for home in homes[:2] for path in Path().glob(f"{home}/.[0-9]*.*")]:

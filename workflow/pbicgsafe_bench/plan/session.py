@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 import tempfile
 import textwrap
@@ -56,15 +57,12 @@ def _require_writable() -> None:
             _refuse(f"pbicgsafe: cannot write to {folder.absolute()}: {error.strerror}")
 
 
-def _forced(asked: Any) -> list[str]:
-    """The rules and files of --forceall, --forcerun and --force."""
-    if asked is None:
-        return []
-    return (
-        ["*"]
-        if asked.forceall
-        else list(map(str, [*asked.forcerun, *(asked.targets if asked.forcetargets else ())]))
-    )
+def _forced(workflow: Any) -> list[str]:
+    """Regular expressions for the outputs that --forceall, --forcerun and --force name, by their rules or paths."""
+    asked = workflow.dag_settings
+    names = set(map(str, [*asked.forcerun, *(asked.targets if asked.forcetargets else ())]))
+    of_rules = (path.regex().pattern for rule in workflow.rules if rule.name in names for path in rule.output)
+    return [".*"] if asked.forceall else [*map(re.escape, names), *of_rules]
 
 
 class Session:
@@ -91,8 +89,6 @@ class Session:
             )
         except UserError as error:
             _refuse(f"pbicgsafe: {error}")
-        if not in_job:  # a cluster's job is always forced, and inherits the user's own wish
-            os.environ[FORCED] = json.dumps(_forced(workflow.dag_settings))
         self.now = [] if in_job else [leftovers.now()]
         self.solves = Solves(matrices)
         self.survey = Survey(self.config, _refuse, in_job)
@@ -141,7 +137,7 @@ class Session:
             # With its limit on jobs a second, which no option lifts, each finished job leaves Snakemake a timer that
             # plans all waiting jobs anew every second. After a hundred that takes a core, also beside a timing job.
             self._workflow.scheduler.job_rate_limiter = None
-        self.began = time.time()
+        self.began, os.environ[FORCED] = time.time(), json.dumps(_forced(self._workflow))
         leftovers.clear_scratch()
         self._retire_reports()
         kept.keep()
