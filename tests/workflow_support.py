@@ -65,7 +65,7 @@ class Project:
     def planned(self, *arguments):
         """The files that a run would make again."""
         lines = re.findall(r"^\s+output: (.*)", self.run("--dry-run", *arguments), re.M)
-        return {path for line in lines for path in line.split(", ")}
+        return {path.removesuffix(" (update)") for line in lines for path in line.split(", ")}
 
     @contextlib.contextmanager
     def planning(self):

@@ -237,7 +237,7 @@ def test_a_dry_run_shows_the_solves_of_prepared_matrices_beside_a_new_one(projec
         "--config", f"matrices={matrices}", "studies={replacement: {matrices: []}, protocol: {matrices: []}}"
     )
     assert "results/records/generated-hard/runs/ssbicgsafe2.json" in planned
-    assert "matrices/prepared/generated-new/matrix.json" in {path.split()[0] for path in planned}
+    assert "matrices/prepared/generated-new/matrix.json" in planned
 
 
 def test_snakemakes_lint_and_report_work(project):

@@ -48,7 +48,7 @@ def planned_after_adding_a_line_to(project, name):
 
 def test_a_changed_method_repeats_its_own_runs(project):
     planned = planned_after_adding_a_line_to(project, "code/solvers/pbicgsafe/methods/gpbicg.py")
-    assert {path for path in planned if RUNS in path} == {f"{RUNS}/gpbicg.json"}
+    assert {path for path in planned if f"{RUNS}/" in path} == {f"{RUNS}/gpbicg.json"}
 
 
 def test_a_changed_kernel_repeats_all_runs_and_reads_no_matrix(project):

@@ -47,11 +47,12 @@ def _named_in(path: Path, package: str) -> Iterator[str]:
 
 @functools.cache
 def _read(module: str) -> tuple[bytes, set[str]]:
-    """Its checksum, and the modules of ours that it imports."""
+    """Its checksum, and the modules of ours that it imports, with the subpackage that it is in."""
     if not (path := _file(module)):
         return b"", set()
     data = [ROOT / "config/published.yaml"] if path.stem == "project" else sorted(path.parent.glob("*.j2"))
-    named = _named_in(path, module if path.stem == "__init__" else module.rpartition(".")[0])
+    parent = module.rpartition(".")[0]
+    named = {*_named_in(path, module if path.stem == "__init__" else parent), parent if "." in parent else ""}
     imports = {name for name in named if _file(name) and name not in _BOOKKEEPING}
     return hashlib.sha256(b"".join(each.read_bytes() for each in (path, *data))).digest(), imports
 
