@@ -1,8 +1,8 @@
 """A checksum of the code that a job runs, so that a result is made again when that code changes."""
 
-import ast
 import functools
 import hashlib
+import re
 from collections.abc import Iterator
 from importlib.util import resolve_name
 from pathlib import Path
@@ -20,6 +20,8 @@ _BOOKKEEPING = {
     "pbicgsafe_bench.matrices.mirror",
 } | {f"{__package__}.{name}" for name in ("notes", "provenance", "records", "sources", "task")}
 """Modules that compute no part of any result."""
+_IMPORT = re.compile(r"^ *(?:from (\S+) )?import (\([^)]*\)|[^#\n]*)", re.M)
+"""Parsing each file instead would add a third to the time that Snakemake takes to start."""
 
 
 def _file(module: str) -> Path | None:
@@ -35,14 +37,13 @@ def _module_of(name: str) -> str:
 
 def _named_in(path: Path, package: str) -> Iterator[str]:
     """What it imports. A method's module may also name another method to turn to, which is then loaded by that name."""
-    for node in ast.walk(ast.parse(path.read_bytes())):
-        if package == "pbicgsafe.methods" and isinstance(node, ast.Constant) and node.value in METHODS:
-            yield _module_of(str(node.value))
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            origin = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (name if _file(name := f"{origin}.{alias.name}") else origin for alias in node.names)
+    text = path.read_text(encoding="utf-8")
+    for origin, listed in _IMPORT.findall(text):
+        origin = origin and resolve_name(origin, package)
+        names = (f"{origin}.{name}".lstrip(".") for name in re.findall(r"[\w.]+", listed))
+        yield from (name if _file(name) else origin for name in names)
+    if package == "pbicgsafe.methods":
+        yield from (_module_of(name) for name in METHODS if f'"{name}"' in text)
 
 
 @functools.cache
