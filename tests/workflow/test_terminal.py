@@ -8,11 +8,14 @@ import sys
 import time
 from logging import ERROR, INFO, makeLogRecord
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
+import scipy.io
 from snakemake_interface_logger_plugins.common import LogEvent
 
 import snakemake_logger_plugin_pbicgsafe as terminal
+from pbicgsafe_bench.matrices.generate import convection_diffusion
 from pbicgsafe_bench.project import ROOT
 from workflow_support import Project, grid
 
@@ -77,6 +80,20 @@ def test_a_job_that_succeeds_at_its_second_attempt_is_no_failure(tmp_path):
     output = project.run("fetch", "--retries", "1")
     assert (tmp_path / "tried").exists()
     assert "killed" not in output and "Error" not in output and output.splitlines()[-1].startswith("Had 0 of")
+
+
+def test_the_earlier_output_of_a_job_that_failed_does_not_pass_for_current(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, sys\nif 'pbicgsafe_bench.jobs.worker' in sys.orig_argv:\n    os.abort()\n"
+    )
+    scipy.io.mmwrite(tmp_path / "flow.mtx", convection_diffusion([5], 0.1))
+    project = Project(tmp_path, matrices=["flow.mtx"])
+    project.run("fetch")
+    scipy.io.mmwrite(tmp_path / "flow.mtx", convection_diffusion([7], 0.1))
+    with mock.patch.dict(project.environment, PYTHONPATH=f"{tmp_path}:{os.environ.get('PYTHONPATH', '')}"):
+        assert project.run("fetch", fails=True).endswith("prepare_matrix flow: Aborted\n")
+    project.run("fetch")
+    assert project.record("matrices/prepared/flow/matrix.json")["n"] == 7
 
 
 def test_sigterm_is_named_as_the_cause_and_blames_no_solver(tmp_path):

@@ -38,9 +38,17 @@ def tasks(listed):
     return lambda wildcards, output: json.dumps([each.as_json() for each in listed(wildcards)])
 
 
+def new_if(condition):
+    """An input that has Snakemake run a job if this function of the wildcards says so. Otherwise it is ancient.
+
+    A rule with `update` needs one: after a failure Snakemake puts the earlier output back, and takes it for current.
+    """
+    return lambda wildcards: [path if condition(wildcards) else ancient(path) for path in session.now]
+
+
 def changed(listed):
-    """The input that has Snakemake run a list of tasks: it is new if one of them is not current, and else ancient."""
-    return lambda wildcards: [path if session.has_work(listed(wildcards)) else ancient(path) for path in session.now]
+    """That input for a list of tasks, which has to run if one of them is not current."""
+    return new_if(lambda wildcards: session.has_work(listed(wildcards)))
 
 
 def chosen(section, *keys):

@@ -5,9 +5,9 @@ rule fetch:
 
 rule prepare_matrix:
     """Read, download or generate a matrix. Its `attempt` goes up when one that was unavailable may now be had."""
-    input: since=session.since
+    input: since=session.since, changed=new_if(lambda wildcards: matrices.is_outdated(wildcards.matrix))
     output: update("matrices/prepared/{matrix}/matrix.json")
-    params: task("matrices.prepare:run", lambda wildcards: matrices.wanted.get(wildcards.matrix, {}))
+    params: task("matrices.prepare:run", lambda wildcards: matrices.wanted.get(wildcards.matrix, {}), reads=lambda wildcards: [])
     localrule: True
     log: "logs/prepare_matrix/{matrix}.log"
     shell: WORKER

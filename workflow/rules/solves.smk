@@ -43,13 +43,17 @@ rule study_replacement:
 
 rule study_protocol:
     """Other scalings and tolerances, for a matrix that is `listed`, or whose runs are far from the paper's."""
-    input: lambda wildcards: solves.via(solves.with_runs(wildcards.matrix, PAPER_FOUR))
-    output: update("results/records/{matrix}/studies/protocol.json")
+    input:
+        matrix="matrices/prepared/{matrix}/matrix.json",
+        # Their job may run for another method. What these runs depend on is among the params.
+        runs=lambda wildcards: ancient(solves.via(solves.with_runs(wildcards.matrix, PAPER_FOUR)[1:])),
+    output: "results/records/{matrix}/studies/protocol.json"
     params:
         task(
             "experiments.studies:protocol",
             runs=PAPER_FOUR,
             reads=lambda wildcards: solves.with_runs(wildcards.matrix, PAPER_FOUR),
+            methods=[method for method in PAPER_FOUR if method in config["methods"]],
             sweep=solves.sweep("protocol"),
             listed=lambda wildcards: wildcards.matrix in solves.listed("protocol"),
             protocol=lambda wildcards: matrices.protocol(wildcards.matrix),

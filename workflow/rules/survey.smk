@@ -8,9 +8,9 @@ rule survey:
 
 rule prepare_surveyed:
     """As `prepare_matrix`. It runs where Snakemake does, since a cluster's nodes may have no network."""
-    input: since=session.survey_since
+    input: since=session.survey_since, changed=new_if(lambda wildcards: survey.supply.is_outdated(wildcards.surveyed))
     output: update("matrices/surveyed/{surveyed}/matrix.json")
-    params: task("matrices.prepare:run", survey.wanted)
+    params: task("matrices.prepare:run", survey.wanted, reads=lambda wildcards: [])
     log: "logs/prepare_surveyed/{surveyed}.log"
     shell: WORKER
 

@@ -28,7 +28,7 @@ rule time_scaling:
 rule time_solutions:
     """Time the methods that solved a matrix, on one rank."""
     input: lambda wildcards: solves.via(solves.with_runs(wildcards.matrix, config["methods"]))
-    output: update("results/records/{matrix}/time.json")
+    output: "results/records/{matrix}/time.json"
     params:
         task(
             "experiments.timing:to_solution",

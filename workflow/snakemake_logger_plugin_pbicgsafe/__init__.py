@@ -24,6 +24,7 @@ LINE_SECONDS = 30.0
 """Without a terminal, the first pause between two lines. Later ones are a tenth of the time so far."""
 _SHOWN, _SHOWN_BEFORE = re.compile("Nothing to be done"), re.compile("(?!Assuming unrestricted)")
 """Of Snakemake's plain messages. Before a run starts, they are those of --lint, --report and the like."""
+_OF_BACKUPS = re.compile("Cannot restore|Restored previous version")
 _ON_SIGTERM = "Will exit after finishing currently running jobs (scheduler)"
 
 
@@ -71,7 +72,7 @@ class LogHandler(LogHandlerBase):
     has_filter = True
     last_words: ClassVar[Callable[[bool], list[str]] | None] = None
     """The workflow's own summary, given whether a job has failed."""
-    solves: ClassVar[dict[str, None]] = {}
+    solves: ClassVar[set[str]] = set()
     """The records of the solves that are not current. A dry run lists them, since one job may hold many."""
     in_use: ClassVar[bool] = False
     succeeded: ClassVar[bool] = False
@@ -126,11 +127,9 @@ class LogHandler(LogHandlerBase):
             self.bar.n, self.bar.total = record.done, record.total
         elif record.levelno >= logging.ERROR:
             self.errors += [] if record.msg.startswith("Failed to setup log") else [self.format(record)]
-        elif str(record.msg).endswith(
-            "no backup found."
-        ):  # of a failed job's output, which was not there before
-            pass
-        elif record.levelno > logging.INFO or (_SHOWN if self.started else _SHOWN_BEFORE).match(record.msg):
+        elif (record.levelno > logging.INFO and not _OF_BACKUPS.match(record.msg)) or (
+            record.levelno == logging.INFO and (_SHOWN if self.started else _SHOWN_BEFORE).match(record.msg)
+        ):
             self._say(self.format(record))
 
     def _start_bar(self, total: int) -> None:
@@ -177,7 +176,7 @@ class LogHandler(LogHandlerBase):
             lines = summarise(failed) if self.started and summarise else []
             if self.common_settings.dryrun and LogHandler.solves and not failed:
                 lines += ["Within those jobs, these solves are not current:"]
-                lines += [f"    output: {path}" for path in LogHandler.solves]
+                lines += [f"    output: {path}" for path in sorted(LogHandler.solves)]
             if lines := lines + causes * failed:
                 print(*lines, sep="\n", file=sys.stderr if failed else sys.stdout, flush=True)
         super().close()

@@ -51,18 +51,13 @@ def _for_one_worker(tasks: list[Task]) -> list[Task]:
 
 
 def _start(folder: Path, ranks: dict[str, Any] | None) -> subprocess.Popen:
-    command = [
-        *(launch.launcher(ranks) if ranks else []),
-        sys.executable,
-        "-m",
-        f"{__package__}.worker",
-        folder,
-    ]
+    worker = [sys.executable, "-m", f"{__package__}.worker", str(folder)]
+    command = [*launch.launcher(ranks), *worker] if ranks else worker
     environment = launch.environment(ranks) if ranks else os.environ | launching.ONE_THREAD
     # PETSc would turn a crash into an abort, which hides the signal and Python's traceback.
     environment["PETSC_OPTIONS"] = f"{environment.get('PETSC_OPTIONS', '')} -no_signal_handler"
     try:
-        return subprocess.Popen(list(map(str, command)), env=environment, stdin=subprocess.DEVNULL)
+        return subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL)
     except FileNotFoundError:
         raise UserError(
             f"The launcher {command[0]!r} is not to be found. See `cluster` in the config."
@@ -103,11 +98,8 @@ def _follow(process: subprocess.Popen, folder: Path, count: int) -> tuple[int, s
         done, cell, seconds, _ = json.loads(seen or "[0, null, 0, 0]")
         if status is not None:
             cause = _read(folder / notes.CAUSE)
-            return (
-                done,
-                cell,
-                {"status": "error" if cause else "crashed", "cause": cause or _how_it_ended(status)},
-            )
+            how = {"status": "error" if cause else "crashed", "cause": cause or _how_it_ended(status)}
+            return done, cell, how
         waited = time.monotonic() - since
         if (cell is not None and waited > seconds + _GRACE) or (done == count and waited > _EXIT_SECONDS):
             return done, cell, {"status": "timed out", "cause": f"no answer in {seconds:.0f} s"}
@@ -116,10 +108,8 @@ def _follow(process: subprocess.Popen, folder: Path, count: int) -> tuple[int, s
 def _employ(tasks: list[Task], lost: dict[Path, dict[str, Loss]]) -> tuple[int, str | None, Loss]:
     """One worker. The notes lie beside the first output, which every node can reach."""
     (beside := tasks[0].outputs[0].parent.absolute()).mkdir(parents=True, exist_ok=True)
-    ranks, orders = (
-        tasks[0].settings.get("launch"),
-        [(each.as_json(), lost[each.outputs[0]]) for each in tasks],
-    )
+    ranks = tasks[0].settings.get("launch")
+    orders = [(task.as_json(), lost[task.outputs[0]]) for task in tasks]
     with tempfile.TemporaryDirectory(dir=beside, prefix=".worker-") as name:
         ((folder := Path(name)) / notes.ORDERS).write_text(json.dumps({"launch": ranks, "tasks": orders}))
         process = _start(folder, ranks)

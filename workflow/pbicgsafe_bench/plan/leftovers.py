@@ -44,14 +44,10 @@ def _set_aside(unwanted: Callable[[str, Path], bool]) -> None:
 
 def report_is_current(fingerprint: str) -> bool:
     """A table may have been made again since, from timings that were repeated."""
-    tables = (
-        Path(f"results/{name}.meta.json")
-        for name in ("matrices", "ensembles", "scaling", "weak_scaling", "latency")
-    )
-    written = (datetime.fromisoformat(records.read(path)["written"]) for path in tables if path.exists())
-    return carries(REPORT, fingerprint) and all(
-        each.timestamp() <= Path(REPORT).stat().st_mtime for each in written
-    )
+    names = ("matrices", "ensembles", "scaling", "weak_scaling", "latency")
+    tables = filter(Path.exists, (Path(f"results/{name}.meta.json") for name in names))
+    written = (datetime.fromisoformat(records.read(path)["written"]).timestamp() for path in tables)
+    return carries(REPORT, fingerprint) and max(written, default=0) <= Path(REPORT).stat().st_mtime
 
 
 def retire(page: str) -> None:
@@ -113,11 +109,8 @@ def clear_scratch() -> None:
     """Of downloads and jobs that were killed."""
     homes = ["matrices/prepared/*", "matrices/surveyed/*", "figures/**", "results"]
     homes += [f"results/{name}/**" for name in ("records", "histories", "survey")]
-    for pattern in (
-        "matrices/downloads/.partial-*",
-        "logs/list_matrices",
-        *(f"{home}/.worker-*" for home in homes),
-    ):
+    notes = [f"{home}/.worker-*" for home in homes]
+    for pattern in ("matrices/downloads/.partial-*", "logs/list_matrices", *notes):
         for folder in list(Path().glob(pattern)):
             shutil.rmtree(folder, ignore_errors=True)
     for path in [path for home in homes[:2] for path in Path().glob(f"{home}/.[0-9]*.*")]:

@@ -30,10 +30,9 @@ class Matrices(Supply):
 
     def _is_prepared(self, slug: str) -> bool:
         """A known mistake counts as work to do, so that the run ends in its handler, and fails again."""
-        record = self.stored(slug)
-        if not record or record["settings"] != self.wanted[slug] or any(self.causes(slug).values()):
+        if self.is_outdated(slug) or any(self.causes(slug).values()):
             return False
-        return record["available"] or not self.config["require_all"]
+        return not self.config["require_all"] or records.read(files.prepared(slug))["available"]
 
     def causes(self, slug: str) -> dict[str, bool]:
         """Why this matrix, as it is now posed, was not solved; and whether that is the user's mistake."""

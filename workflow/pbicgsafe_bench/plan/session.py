@@ -95,10 +95,8 @@ class Session:
         self.timings = Timings(self.solves, on_cluster)
         defaults = getattr(resources.default_resources, "args", [])
         self.requests = Requests(matrices, on_cluster, resources.cores or 1, defaults)
-        code, protocols = (
-            sources.of_the_whole("pbicgsafe", "pbicgsafe_bench"),
-            list(map(matrices.protocol, matrices.by_slug)),
-        )
+        code = sources.of_the_whole("pbicgsafe", "pbicgsafe_bench")
+        protocols = list(map(matrices.protocol, matrices.by_slug))
         self.fingerprint = checksum(self.config | {"survey": None}, matrices.wanted, protocols, code)
         """Of all that the report depends on."""
         self.survey_fingerprint = checksum(self.config["survey"], code)
@@ -110,9 +108,7 @@ class Session:
 
     def has_work(self, tasks: list[Task]) -> bool:
         stale = [task for task in tasks if not task.is_current()]
-        terminal.LogHandler.solves |= {
-            str(task.outputs[0]): None for task in stale if "method" in task.settings
-        }
+        terminal.LogHandler.solves |= {str(task.outputs[0]) for task in stale if "method" in task.settings}
         return bool(stale)
 
     def require_matrices(self, wildcards: Any) -> list[str]:

@@ -28,6 +28,9 @@ class Supply:
         record = records.read(path) if path.exists() else None
         return record if record and record["settings"]["source"] == self.by_slug[slug].source else None
 
+    def is_outdated(self, slug: str) -> bool:
+        return (self.stored(slug) or {}).get("settings") != self.wanted[slug]
+
     @functools.cached_property
     def _unreachable(self) -> str | None:
         """The mirror is asked once, and the jobs are told."""
