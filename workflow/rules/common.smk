@@ -41,7 +41,7 @@ def tasks(listed):
 def new_if(condition):
     """An input that has Snakemake run a job if this function of the wildcards says so. Otherwise it is ancient.
 
-    A rule with `update` needs one: after a failure Snakemake puts the earlier output back, and takes it for current.
+    An `update` output needs one, since after a failure Snakemake puts the earlier output back and takes it for current.
     """
     return lambda wildcards: [path if condition(wildcards) else ancient(path) for path in session.now]
 

@@ -117,7 +117,7 @@ class LogHandler(LogHandlerBase):
             self.causes[record.jobid] = job, job.cause(" ".join((record.rule_msg or "").split()))
         elif str(record.msg).startswith(_ON_SIGTERM):
             self.stopped = True
-        elif self.writes_to_stream:
+        elif self.writes_to_stream and not _OF_BACKUPS.match(str(record.msg)):
             self._show(event, record)
 
     def _show(self, event: LogEvent | None, record: Any) -> None:
@@ -127,9 +127,7 @@ class LogHandler(LogHandlerBase):
             self.bar.n, self.bar.total = record.done, record.total
         elif record.levelno >= logging.ERROR:
             self.errors += [] if record.msg.startswith("Failed to setup log") else [self.format(record)]
-        elif (record.levelno > logging.INFO and not _OF_BACKUPS.match(record.msg)) or (
-            record.levelno == logging.INFO and (_SHOWN if self.started else _SHOWN_BEFORE).match(record.msg)
-        ):
+        elif record.levelno > logging.INFO or (_SHOWN if self.started else _SHOWN_BEFORE).match(record.msg):
             self._say(self.format(record))
 
     def _start_bar(self, total: int) -> None:
