@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pbicgsafe_bench.figures.plate import Plate
-from pbicgsafe_bench.figures.style import line, log_scale, new_figure, shared_legend
+from pbicgsafe_bench.figures.style import line, log_scale, new_figure
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.survey import heading
 from pbicgsafe_bench.tables.table import counts, missing, read_tables
@@ -40,7 +40,6 @@ def ensembles(task: Task) -> Plate:
         )
         axes.set(title=name, xlabel="Iterations", ylim=(len(lines) - 0.4, -0.6))
         axes.set_xlim(0, 1.05 * max(1, axes.get_xlim()[1]))
-    shared_legend(figure)
     caption = "Measured: one marker for each run that succeeded, and their number at the right."
     return Plate("Ensembles", f"{caption} The right-hand sides differ only in the last bit.", figure)
 
@@ -69,7 +68,6 @@ def profiles(task: Task) -> Plate:
     figure, costs = new_figure(8, 3.8), ["products", *["seconds"] * bool(data.seconds.notna().any())]
     for axes, cost in zip(figure.subplots(1, len(costs), squeeze=False)[0], costs, strict=True):
         _profile(axes, data, cost)
-    shared_legend(figure)
     caption = f"Measured, over the single runs on {data.matrix.nunique()} matrices, generated ones included."
     return Plate("Performance profiles", f"{caption} Higher is better.", figure)
 
@@ -85,6 +83,5 @@ def survey(task: Task) -> Plate:
             _profile(axes, rows, cost, logarithmic=True)
             most = rows.groupby("method").solved.mean().max()
             axes.set(title=heading(str(name)), ylim=(0, min(1.02, 1.1 * most + 0.02)))
-    shared_legend(figure, 3)
     caption = f"Measured on one core, set-up included, over {data.matrix.nunique()} real matrices. Higher is better."
-    return Plate("Performance profiles", caption, figure)
+    return Plate("Performance profiles", caption, figure, legend_columns=3)

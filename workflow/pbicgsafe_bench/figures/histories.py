@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.markers import MarkerStyle
 
 from pbicgsafe_bench.figures.plate import Plate
-from pbicgsafe_bench.figures.style import line, new_figure, residual_scale, shared_legend
+from pbicgsafe_bench.figures.style import line, new_figure, residual_scale
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables import table
 from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT, label
@@ -94,7 +94,6 @@ def history(task: Task) -> Plate:
         return Plate.empty(f"Residual history of {notes['matrix']}", f"{notes['causes'][0].rstrip('.')}.")
     figure, (axes,) = _grid(1, 1, 7.5, 4)
     _panel(axes, data, notes, lambda run: run["main"])
-    shared_legend(figure)
     return Plate(f"Residual history of {notes['matrix']}", _HOW, figure)
 
 
@@ -106,8 +105,7 @@ def histories(task: Task) -> Plate:
     figure, panels = _grid(len(found), 2, 4.2, 2.8)
     for axes, (data, notes) in zip(panels, found, strict=True):
         _panel(axes, data, notes, lambda run: run["main"] and run["method"] in compared)
-    shared_legend(figure, 3)
-    return Plate("Residual histories", _HOW, figure)
+    return Plate("Residual histories", _HOW, figure, legend_columns=3)
 
 
 def replacement(task: Task) -> Plate:
@@ -122,8 +120,8 @@ def replacement(task: Task) -> Plate:
             return run["m"] == m if run["method"] == REPLACEMENT else run["method"] in (*PAPER_FOUR, OWN)
 
         _panel(axes, *found[panel["matrix"]], chosen, f"{panel['matrix']}, m = {panel['m']}")
-    shared_legend(figure, 3)
-    return Plate("Residual replacement", f"The paper's five methods, and this project's. {_HOW}", figure)
+    caption = f"The paper's five methods, and this project's. {_HOW}"
+    return Plate("Residual replacement", caption, figure, legend_columns=3)
 
 
 def residual_gap(task: Task) -> Plate:
@@ -146,9 +144,8 @@ def residual_gap(task: Task) -> Plate:
         axes.plot(refreshed, [0.03] * len(refreshed), "k|", **ticks)
         _frame(axes, f"{notes['matrix']}: {label(run['method'])}", notes["rtol"])
         axes.set_ylim(bottom=notes["rtol"] / 300)
-    shared_legend(figure, 3)
     caption = (
         "Measured: the recurrence residual at every iteration, and the true one at every twentieth. "
         "The ticks mark each iteration that recomputed vectors."
     )
-    return Plate(title, caption, figure)
+    return Plate(title, caption, figure, legend_columns=3)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pbicgsafe_bench.analysis import intervals
 from pbicgsafe_bench.figures.plate import Plate
-from pbicgsafe_bench.figures.style import line, log_scale, new_figure, shared_legend
+from pbicgsafe_bench.figures.style import line, log_scale, new_figure
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import read_tables
 
@@ -57,7 +57,6 @@ def latency(task: Task) -> Plate:
         if {"p-bicgsafe", "ssbicgsafe2"} <= set(sweep.method):
             _mark_crossing(row[0], hiding[hiding.ranks == ranks])
     figure.suptitle("Markers: timed under emulated latency. Lines: the model's prediction.", size=10)
-    shared_legend(figure)
     caption = (
         "Each reduction is the real Iallreduce, held back as rounds of messages that take L in all. A round follows "
         "only on a poll or in the wait. The halo exchange is not delayed. Markers leave out the few "
@@ -91,5 +90,4 @@ def model(task: Task) -> Plate:
         log_scale(axes, "x")
         axes.set(xlabel="Ranks", ylabel=f"Modelled {name}")
     figure.suptitle(textwrap.fill(meta["notes"]["assumptions"], 130), size=9)
-    shared_legend(figure)
     return Plate(title, meta["notes"]["assumptions"], figure)

@@ -10,7 +10,7 @@ from matplotlib.colors import TwoSlopeNorm
 from pbicgsafe_bench.analysis import intervals
 from pbicgsafe_bench.analysis.sweeps import STENCIL
 from pbicgsafe_bench.figures.plate import Plate
-from pbicgsafe_bench.figures.style import log_scale, new_figure, shared_legend
+from pbicgsafe_bench.figures.style import log_scale, new_figure
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.payoff import EMULATED, MEASURED, MODELLED
 from pbicgsafe_bench.tables.table import read_tables
@@ -89,7 +89,6 @@ def payoff(task: Task) -> Plate:
     panels[0].plot([], [], color="black", linewidth=1.8, label="modelled break-even")
     panels[0].plot([], [], "k:", linewidth=0.8, label=f"its {intervals.CONFIDENCE:.0%} interval")
     panels[0].plot([], [], "--", color="#009E73", linewidth=1.8, label='"auto" pipelines right of this')
-    shared_legend(figure, 5 if len(groups) > 1 else 3)
     figure.suptitle(
         "The pipelined form's time for an iteration, over ssBiCGSafe2's. Below 1 it pays.", size=11
     )
@@ -98,4 +97,4 @@ def payoff(task: Task) -> Plate:
         f"Timed on {ranks} rank{'s' * int(ranks > 1)}, with each reduction held back as {rounds} rounds of messages. "
         f"{meta['notes']['summary']} Under your own launcher, `pbicgsafe doctor` says where your machine lies."
     )
-    return Plate(title, caption, figure)
+    return Plate(title, caption, figure, legend_columns=5 if len(groups) > 1 else 3)

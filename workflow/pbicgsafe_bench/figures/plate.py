@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from matplotlib.figure import Figure
 
 from pbicgsafe.files import atomically
-from pbicgsafe_bench.figures.style import new_figure
+from pbicgsafe_bench.figures.style import new_figure, shared_legend
 from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import lineage, warning
@@ -21,6 +21,7 @@ class Plate:
     title: str
     caption: str
     figure: Figure
+    legend_columns: int = 4
 
     @classmethod
     def empty(cls, title: str, why: str) -> "Plate":
@@ -31,6 +32,7 @@ class Plate:
 
     def write(self, task: Task) -> None:
         """Each file carries the title, the caption and the provenance in its own metadata."""
+        shared_legend(self.figure, self.legend_columns)
         sources = lineage(task.sources)
         self.caption += warning(sources)
         record = json.dumps(records.make("figure", task.settings, task.fingerprint(), sources=sources))

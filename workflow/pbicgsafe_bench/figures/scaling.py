@@ -6,7 +6,7 @@ import pandas as pd
 
 from pbicgsafe_bench.analysis import intervals
 from pbicgsafe_bench.figures.plate import Plate
-from pbicgsafe_bench.figures.style import line, new_figure, shared_legend
+from pbicgsafe_bench.figures.style import line, new_figure
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.table import missing, read_tables
 from pbicgsafe_bench.terms.systems import in_words
@@ -116,7 +116,6 @@ def nodes(task: Task) -> Plate:
         _frame(seconds, timings, "Seconds to solution")
         _ratios(ratios, timings)
         part.suptitle(_heading(timings, timings.matrix.iloc[0], meta["notes"]["skipped"]), size=10)
-    shared_legend(figure)
     caption = (
         "Left, the paper's figure: medians of interleaved repeats, with bars that span them all. Right, paired ratios "
         f"with their {intervals.CONFIDENCE:.0%} confidence intervals, which fill the axis if the machine was busy. "
@@ -137,7 +136,6 @@ def _plate(task: Task, name: str, title: str) -> Plate:
         subject = f"a generated problem of {first.n // first.ranks:,} rows per rank" if weak else first.matrix
         part.suptitle(_heading(timings, f"{title} on {subject}", meta["notes"]["skipped"]), size=10)
         _row(part.subplots(1, 4), timings, weak)
-    shared_legend(figure)
     caption = "Medians of interleaved repeats; the bars span all of them. Waiting is for reductions."
     return Plate(
         title, f"{caption} One machine has next to no latency to hide. {meta['notes']['skipped']}", figure
