@@ -29,15 +29,12 @@ def ensembles(task: Task) -> Plate:
         for place, row in enumerate(lines.to_dict("records")):
             look = line(row["method"]) | {"linestyle": "none", "label": None}
             axes.plot(counts(row), [place] * len(counts(row)), **look, alpha=0.6)
-            if not missing(row["paper_iterations"]):
-                axes.plot(
-                    row["paper_iterations"], place, "|", c="#C00000", ms=13, mew=2, label="published count"
-                )
+            if not missing(published := row["paper_iterations"]):
+                axes.plot(published, place, "|", c="#C00000", ms=13, mew=2, label="published count")
             tally = " –" if missing(row["runs"]) else f" {row['successes']:.0f}/{row['runs']:.0f}"
             axes.text(1, place, tally, transform=axes.get_yaxis_transform(), va="center")
-        axes.set_yticks(
-            range(len(lines)), [label(method) * (number % columns == 0) for method in lines.method]
-        )
+        names = [label(method) * (number % columns == 0) for method in lines.method]
+        axes.set_yticks(range(len(lines)), names)
         axes.set(title=name, xlabel="Iterations", ylim=(len(lines) - 0.4, -0.6))
         axes.set_xlim(0, 1.05 * max(1, axes.get_xlim()[1]))
     caption = "Measured: one marker for each run that succeeded, and their number at the right."

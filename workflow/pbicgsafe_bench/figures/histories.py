@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.markers import MarkerStyle
 
 from pbicgsafe_bench.figures.plate import Plate
-from pbicgsafe_bench.figures.style import line, new_figure, residual_scale
+from pbicgsafe_bench.figures.style import line, log_scale, new_figure
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables import table
 from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT, label
@@ -25,33 +25,24 @@ _RING = {"marker": "o", "markersize": 11, "fillstyle": "none"}
 
 
 def _draw(axes: Any, history: pd.DataFrame, look: dict[str, Any], offset: float = 0.5) -> tuple[Any, Any]:
-    """Every point. Returns their iterations and residuals."""
+    """Every point, and four markers along the curve. Returns the iterations and the residuals."""
     points = history[["iteration", "residual"]].dropna()
     x, y = points.iteration.to_numpy(), points.residual.to_numpy()
     if len(x) > DASHED_UP_TO:
         look = look | {"linestyle": "-", "linewidth": 0.5}
     axes.plot(x, y, **look | {"marker": None, "label": None})
-    marked = _marked(len(x), offset) if len(x) else []
-    outlined = {"markeredgecolor": "white", "markeredgewidth": 0.5, "markersize": 7}
-    is_filled = MarkerStyle(look["marker"]).is_filled()
-    axes.plot(
-        x[marked],
-        y[marked],
-        **look | (outlined if is_filled else {}) | {"linestyle": "none", "label": None},
-        zorder=4,
-    )
+    marked = [int(len(x) * (quarter + offset) / 4) for quarter in range(4)] if len(x) else []
+    markers = look | {"linestyle": "none", "label": None}
+    if MarkerStyle(look["marker"]).is_filled():
+        markers |= {"markeredgecolor": "white", "markeredgewidth": 0.5, "markersize": 7}
+    axes.plot(x[marked], y[marked], **markers, zorder=4)
     axes.plot([], [], **look | {"linewidth": 1.2})
     return x, y
 
 
-def _marked(points: int, offset: float = 0.5) -> list[int]:
-    """Four places for markers along a curve."""
-    return [int(points * (quarter + offset) / 4) for quarter in range(4)]
-
-
 def _frame(axes: Any, title: str, rtol: float) -> None:
     axes.axhline(rtol, color="#999999", linewidth=0.8, zorder=1, label="tolerance")
-    residual_scale(axes)
+    log_scale(axes, "y", ".0e")
     axes.set(title=title, xlabel="Iteration", ylabel="Relative residual")
     axes.set_ylim(rtol / 30, min(CEILING, max(10, axes.get_ylim()[1])))
 
@@ -137,12 +128,11 @@ def residual_gap(task: Task) -> Plate:
         history = data[data.run == run["run"]]
         true, refreshed = history.dropna(subset="true_residual"), history[history.refreshed == 1].iteration
         axes.plot(true.iteration, true.true_residual, color="#BBBBBB", linewidth=3, label="true residual")
-        _draw(
-            axes, history, line(run["method"]) | {"label": f"recurrence residual of {label(run['method'])}"}
-        )
+        name = label(run["method"])
+        _draw(axes, history, line(run["method"]) | {"label": f"recurrence residual of {name}"})
         ticks = {"markeredgewidth": 0.3, "label": "a refresh", "transform": axes.get_xaxis_transform()}
         axes.plot(refreshed, [0.03] * len(refreshed), "k|", **ticks)
-        _frame(axes, f"{notes['matrix']}: {label(run['method'])}", notes["rtol"])
+        _frame(axes, f"{notes['matrix']}: {name}", notes["rtol"])
         axes.set_ylim(bottom=notes["rtol"] / 300)
     caption = (
         "Measured: the recurrence residual at every iteration, and the true one at every twentieth. "

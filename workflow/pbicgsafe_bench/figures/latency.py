@@ -81,10 +81,9 @@ def model(task: Task) -> Plate:
             band = f"{intervals.CONFIDENCE:.0%} interval"
             ends = rows.ratio_low.astype(float), rows.ratio_high.astype(float)
             relative.fill_between(rows.ranks, *ends, color=look["color"], alpha=0.2, linewidth=0, label=band)
+    beats = "p-BiCGSafe beats ssBiCGSafe2"
     for won in ranges[(ranges.among == _PAIR) & (ranges.method == "p-bicgsafe")].itertuples():
-        relative.axvspan(
-            won.first_ranks, won.last_ranks, color="#E8E8E8", zorder=0, label="p-BiCGSafe beats ssBiCGSafe2"
-        )
+        relative.axvspan(won.first_ranks, won.last_ranks, color="#E8E8E8", zorder=0, label=beats)
     log_scale(absolute)
     for axes, name in ((absolute, "µs per iteration"), (relative, f"time over {line(base)['label']}'s")):
         log_scale(axes, "x")

@@ -46,14 +46,9 @@ def _panel(axes: Any, data: pd.DataFrame) -> Any:
     for row in timed.to_dict("records"):
         is_open = row["finding"] == intervals.UNDECIDED
         box = {"boxstyle": _BOXES[row["kind"]], "facecolor": "white", "linewidth": 0.6}
-        look = {
-            "bbox": box,
-            "size": 7,
-            "ha": "center",
-            "va": "center",
-            "color": "#777777" if is_open else "black",
-        }
-        axes.text(row["latency"] * 1e6 or NO_DELAY, row["rows"], f"{row['ratio']:.2f}{'?' * is_open}", **look)
+        words, colour = f"{row['ratio']:.2f}{'?' * is_open}", "#777777" if is_open else "black"
+        place = row["latency"] * 1e6 or NO_DELAY, row["rows"]
+        axes.text(*place, words, bbox=box, size=7, ha="center", va="center", color=colour)
     log_scale(axes, "x")
     log_scale(axes, "y")
     sizes, (first, last) = sorted(set(timed.rows)), timed.iloc[[0, -1]].to_dict("records")
@@ -77,21 +72,13 @@ def payoff(task: Task) -> Plate:
     panels = figure.subplots(1, len(groups), squeeze=False)[0]
     filled = [_panel(axes, rows) for axes, rows in zip(panels, groups, strict=True)]
     figure.colorbar(filled[0], ax=panels, label="Modelled ratio", ticks=[0.7, 0.8, 0.9, 1, 1.1, 1.2, 1.3])
-    hollow = {
-        "linestyle": "none",
-        "color": "black",
-        "fillstyle": "none",
-        "markersize": 9,
-        "markeredgewidth": 0.6,
-    }
-    panels[0].plot([], [], marker="s", label="measured", **hollow)
-    panels[0].plot([], [], marker="o", label="emulated (? is undecided)", **hollow)
+    for marker, words in (("s", "measured"), ("o", "emulated (? is undecided)")):
+        panels[0].plot([], [], marker, color="black", fillstyle="none", ms=9, mew=0.6, label=words)
     panels[0].plot([], [], color="black", linewidth=1.8, label="modelled break-even")
     panels[0].plot([], [], "k:", linewidth=0.8, label=f"its {intervals.CONFIDENCE:.0%} interval")
     panels[0].plot([], [], "--", color="#009E73", linewidth=1.8, label='"auto" pipelines right of this')
-    figure.suptitle(
-        "The pipelined form's time for an iteration, over ssBiCGSafe2's. Below 1 it pays.", size=11
-    )
+    heading = "The pipelined form's time for an iteration, over ssBiCGSafe2's. Below 1 it pays."
+    figure.suptitle(heading, size=11)
     ranks, rounds = data.ranks.iloc[0], data["rounds"].iloc[0]
     caption = (
         f"Timed on {ranks} rank{'s' * int(ranks > 1)}, with each reduction held back as {rounds} rounds of messages. "

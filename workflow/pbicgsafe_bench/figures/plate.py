@@ -41,7 +41,6 @@ class Plate:
             caption, comment = keys[path.suffix]
             metadata = {"Title": self.title, caption: self.caption, comment: record}
             with atomically(path) as scratch, warnings.catch_warnings():
-                warnings.filterwarnings(
-                    "ignore", "Glyph .* missing"
-                )  # a name in a script that the font lacks
+                # A name may be in a script that the font lacks.
+                warnings.filterwarnings("ignore", "Glyph .* missing")
                 self.figure.savefig(scratch, metadata=metadata)

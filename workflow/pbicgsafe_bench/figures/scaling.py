@@ -25,8 +25,12 @@ def _along(timings: pd.DataFrame) -> str:
     return "nodes" if timings.site.iloc[0] == "cluster" else "ranks"
 
 
-def _frame(axes: Any, timings: pd.DataFrame, name: str) -> None:
+def _label(axes: Any, timings: pd.DataFrame, name: str) -> None:
     axes.set(xlabel=_along(timings).capitalize(), ylabel=name, xticks=sorted(set(timings[_along(timings)])))
+
+
+def _frame(axes: Any, timings: pd.DataFrame, name: str) -> None:
+    _label(axes, timings, name)
     axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
 
 
@@ -34,14 +38,12 @@ def _seconds(axes: Any, timings: pd.DataFrame, weak: bool) -> None:
     along, failed = _along(timings), timings[timings.status != "converged"]
     for method, rows in timings.groupby("method", sort=False):
         look, spread = line(str(method)), [rows.seconds - rows.seconds_min, rows.seconds_max - rows.seconds]
-        axes.errorbar(
-            rows[along], rows.seconds, spread, fmt="none", ecolor=look["color"], capsize=2, elinewidth=0.7
-        )
-        axes.plot(rows[along], rows.seconds, **look)
+        x, y = rows[along], rows.seconds
+        axes.errorbar(x, y, spread, fmt="none", ecolor=look["color"], capsize=2, elinewidth=0.7)
+        axes.plot(x, y, **look)
     if len(failed) and not weak:
-        axes.plot(
-            failed[along], failed.seconds, "o", c="#555555", ms=11, fillstyle="none", label="did not converge"
-        )
+        ring = {"c": "#555555", "ms": 11, "fillstyle": "none"}
+        axes.plot(failed[along], failed.seconds, "o", **ring, label="did not converge")
 
 
 def _row(panels: Any, timings: pd.DataFrame, weak: bool) -> None:
@@ -52,9 +54,8 @@ def _row(panels: Any, timings: pd.DataFrame, weak: bool) -> None:
         for axes, y in zip(panels[1:], values, strict=True):
             axes.plot(rows[_along(timings)], y, **line(str(method)))
     first = "Seconds" if weak else "Seconds to solution"
-    for axes, name in zip(
-        panels, (first, "µs per iteration", "µs waiting per iteration", "Efficiency"), strict=True
-    ):
+    names = first, "µs per iteration", "µs waiting per iteration", "Efficiency"
+    for axes, name in zip(panels, names, strict=True):
         _frame(axes, timings, name)
 
 
@@ -65,11 +66,8 @@ def _groups(data: pd.DataFrame, weak: bool = False) -> list[pd.DataFrame]:
 
 def _heading(timings: pd.DataFrame, subject: str, skipped: str) -> str:
     first = timings.iloc[0]
-    lines = [
-        ", ".join(
-            filter(None, [subject, in_words(first.to_dict(), briefly=True), f"measured on {_where(timings)}"])
-        )
-    ]
+    facts = subject, in_words(first.to_dict(), briefly=True), f"measured on {_where(timings)}"
+    lines = [", ".join(filter(None, facts))]
     if not missing(first.out_of_date):
         lines.append(f"OUT OF DATE: {first.out_of_date}")
     elif first.site != "cluster":
@@ -80,25 +78,13 @@ def _heading(timings: pd.DataFrame, subject: str, skipped: str) -> str:
 def _ratios(axes: Any, timings: pd.DataFrame) -> None:
     along, rows = _along(timings), timings[(timings.method == PAIR[0]) & (timings.over == PAIR[1])]
     axes.axhline(1, color="#555555", linewidth=0.8)
-    for name, words, shift, look in (
-        ("ratio", "to solution", -0.04, {"marker": "D", "color": "#555555"}),
-        (
-            "iteration_ratio",
-            "per iteration",
-            0.04,
-            {"marker": "o", "color": line(PAIR[0])["color"], "mfc": "white"},
-        ),
-    ):
+    whole = {"marker": "D", "color": "#555555", "label": "to solution"}
+    each = {"marker": "o", "color": line(PAIR[0])["color"], "mfc": "white", "label": "per iteration"}
+    for name, shift, look in (("ratio", -0.04, whole), ("iteration_ratio", 0.04, each)):
         value, low, high = (rows[f"{name}{end}"].astype(float) for end in ("", "_low", "_high"))
         high = high.clip(upper=value + HIGHEST_RATIO)  # an interval with no end runs off the axes
-        axes.errorbar(
-            rows[along] + shift, value, [value - low, high - value], ls="", capsize=3, label=words, **look
-        )
-    axes.set(
-        xlabel=along.capitalize(),
-        ylabel="p-BiCGSafe's time over ssBiCGSafe2's",
-        xticks=sorted(set(timings[along])),
-    )
+        axes.errorbar(rows[along] + shift, value, [value - low, high - value], ls="", capsize=3, **look)
+    _label(axes, timings, "p-BiCGSafe's time over ssBiCGSafe2's")
     bottom, top = axes.get_ylim()
     axes.set_ylim(max(0, min(bottom, 0.8)), min(HIGHEST_RATIO, max(top, 1.2)))
     axes.margins(x=0.2)
@@ -127,19 +113,18 @@ def nodes(task: Task) -> Plate:
 
 def _plate(task: Task, name: str, title: str) -> Plate:
     (data, meta), weak = read_tables(task)[name], name == "weak_scaling"
+    skipped = meta["notes"]["skipped"]
     if data.empty:
-        return Plate.empty(title, f"no timing was run. {meta['notes']['skipped']}")
+        return Plate.empty(title, f"no timing was run. {skipped}")
     groups = _groups(data, weak)
     figure = new_figure(10.5, 3 * len(groups) + 0.8)
     for part, timings in zip(figure.subfigures(len(groups), 1, squeeze=False)[:, 0], groups, strict=True):
         first = timings.iloc[0]
         subject = f"a generated problem of {first.n // first.ranks:,} rows per rank" if weak else first.matrix
-        part.suptitle(_heading(timings, f"{title} on {subject}", meta["notes"]["skipped"]), size=10)
+        part.suptitle(_heading(timings, f"{title} on {subject}", skipped), size=10)
         _row(part.subplots(1, 4), timings, weak)
     caption = "Medians of interleaved repeats; the bars span all of them. Waiting is for reductions."
-    return Plate(
-        title, f"{caption} One machine has next to no latency to hide. {meta['notes']['skipped']}", figure
-    )
+    return Plate(title, f"{caption} One machine has next to no latency to hide. {skipped}", figure)
 
 
 def scaling(task: Task) -> Plate:

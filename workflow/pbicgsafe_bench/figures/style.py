@@ -94,7 +94,3 @@ def log_scale(axes: Any, which: str = "y", form: str = ",.10g") -> None:
     axis = getattr(axes, f"{which}axis")
     axis.set_major_formatter(lambda value, _: number(float(value), form))
     axis.set_minor_formatter("")
-
-
-def residual_scale(axes: Any) -> None:
-    log_scale(axes, "y", ".0e")
