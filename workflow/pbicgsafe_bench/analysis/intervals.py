@@ -64,6 +64,12 @@ def ratio(ours: Any, theirs: Any, calm: Any = True) -> Estimate:
         return Estimate(*np.exp(mean(logarithms, calm, RESOLUTION)).tolist())
 
 
+def paired_ratio(ours: dict[str, Any], theirs: dict[str, Any]) -> Estimate:
+    """Of the `seconds` of one job, in the rounds that were `calm` for both. Old records do not say which."""
+    calm = np.logical_and(ours.get("calm", True), theirs.get("calm", True))
+    return ratio(ours["seconds"], theirs["seconds"], calm)
+
+
 def unpaired_ratio(ours: dict[str, Any], theirs: dict[str, Any]) -> Estimate:
     """Of the `seconds` of separate jobs, from the far ends of their two intervals."""
     top, bottom = (mean(np.log(each["seconds"]), each["calm"], RESOLUTION) for each in (ours, theirs))

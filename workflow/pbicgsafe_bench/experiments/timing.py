@@ -46,22 +46,17 @@ def _iterations(comm: Any, problem: problems.Problem, methods: list[str], settin
     trial = bursts.shared(problem, protocol)
     turns: list[dict[str, Any]] = []
 
-    def column(method: str, key: str) -> Any:
-        return np.array([turn[method][key] for turn in turns])
+    def timed(method: str) -> dict[str, list[Any]]:
+        return {key: [turn[method][key] for turn in turns] for key in ("seconds", "calm")}
 
     def turn() -> bool:
         with bursts.runners(comm, trial, methods) as kept:
             turns.append({method: kept[method].burst() for method in bursts.shuffled(list(kept), order)})
         base = compared_with([method for method in methods if method in kept])
-        return all(
-            intervals.ratio(
-                column(each, "seconds"), column(base, "seconds"), column(each, "calm") & column(base, "calm")
-            ).is_tight
-            for each in kept
-        )
+        return all(intervals.paired_ratio(timed(each), timed(base)).is_tight for each in kept)
 
     bursts.take_turns(comm, turn, settings["samples"], settings["seconds"])
-    return {each: {key: column(each, key).tolist() for key in ("seconds", "calm")} for each in turns[0]}
+    return {method: timed(method) for method in turns[0]}
 
 
 class _Contest:

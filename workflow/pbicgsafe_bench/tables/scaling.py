@@ -37,31 +37,25 @@ def _per_iteration(timed: Row) -> Row:
     }
 
 
-def _ratio(name: str, finding: str, ours: Row, theirs: Row) -> Row:
-    calm = np.logical_and(ours.get("calm", True), theirs.get("calm", True))
-    ratio = intervals.ratio(ours["seconds"], theirs["seconds"], calm)
-    return ratio.fields(name) | {finding: ratio.finding}
-
-
 def _compared(record: Record, method: str) -> Row:
     base = compared_with(list(record["methods"]))
     pair = record["methods"][method], record["methods"][base]
     if method == base:
         return {"over": base}
-    bursts = [each["bursts"] for each in pair if "bursts" in each]
     is_weak, rtol = record["settings"]["study"] == "weak", record["settings"]["protocol"]["rtol"]
-    did_the_same = (
-        pair[0]["iterations"] == pair[1]["iterations"]
-        if is_weak
-        else all(succeeded(each["status"], each["true_residual"], rtol) for each in pair)
-    )
-    found: Row = _ratio("ratio", "finding", *pair) if did_the_same else {}
-    if bursts[1:] or did_the_same:
-        found |= _ratio(
-            "iteration_ratio", "iteration_finding", *(bursts if bursts[1:] else map(_per_iteration, pair))
-        )
-        found["iteration_from"] = "bursts" if bursts[1:] else "whole solves"
-    return found | {"over": base}
+    both_solved = all(succeeded(each["status"], each["true_residual"], rtol) for each in pair)
+    did_the_same = pair[0]["iterations"] == pair[1]["iterations"] if is_weak else both_solved
+    have_bursts = all("bursts" in each for each in pair)
+    found: Row = {"over": base}
+    if did_the_same:
+        ratio = intervals.paired_ratio(*pair)
+        found |= ratio.fields("ratio") | {"finding": ratio.finding}
+    if have_bursts or did_the_same:
+        timings = (each["bursts"] if have_bursts else _per_iteration(each) for each in pair)
+        ratio = intervals.paired_ratio(*timings)
+        found |= ratio.fields("iteration_ratio") | {"iteration_finding": ratio.finding}
+        found["iteration_from"] = "bursts" if have_bursts else "whole solves"
+    return found
 
 
 def _rows(record: Record, out_of_date: str) -> list[Row]:

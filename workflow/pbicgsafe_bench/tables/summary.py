@@ -2,8 +2,6 @@
 
 from statistics import median
 
-import numpy as np
-
 from pbicgsafe_bench.analysis import intervals
 from pbicgsafe_bench.jobs.records import Record
 from pbicgsafe_bench.jobs.task import Task
@@ -20,17 +18,10 @@ def _fastest(record: Record, solved: list[str]) -> Row:
     if not (timed := {method: record["methods"][method] for method in solved if method in record["methods"]}):
         return {}
     best = min(timed, key=lambda method: median(timed[method]["seconds"]))
-
-    def is_level(other: Row) -> bool:
-        calm = np.logical_and(other.get("calm", True), timed[best].get("calm", True))
-        return intervals.ratio(other["seconds"], timed[best]["seconds"], calm).finding != intervals.SLOWER
-
-    level = [method for method in timed if method != best and is_level(timed[method])]
-    return timed_on(record) | {
-        "fastest": best,
-        "seconds": median(timed[best]["seconds"]),
-        "level": _listed(level),
-    }
+    findings = {method: intervals.paired_ratio(timed[method], timed[best]).finding for method in timed}
+    level = [method for method in timed if method != best and findings[method] != intervals.SLOWER]
+    seconds = median(timed[best]["seconds"])
+    return timed_on(record) | {"fastest": best, "seconds": seconds, "level": _listed(level)}
 
 
 def summary(task: Task) -> Table:
