@@ -12,6 +12,14 @@ FILL = (
 )
 
 
+def compare_with_the_best(solved: list[Row], key: str) -> None:
+    """Adds each row's costs as multiples of the least, among the rows that have the same `key`."""
+    for row in solved:
+        for cost in row.keys() & {"products", "seconds"}:
+            best = min(other[cost] for other in solved if other[key] == row[key] and cost in other)
+            row[f"{cost}_ratio"] = row[cost] / best if best else 1.0
+
+
 def profiles(task: Task) -> Table:
     timed = {record["matrix"]["name"]: record for record in task.records("time_to_solution")}
     rows: list[Row] = []
@@ -25,12 +33,7 @@ def profiles(task: Task) -> Table:
             rows[-1] |= {key: times.get(key) for key in ("set_up_seconds", "fill")} | timed_on(timed[name])
             rows[-1]["seconds"] = median(times["seconds"])
     solved_rows = [row for row in rows if row["solved"]]
-    for row in solved_rows:
-        for cost in row.keys() & {"products", "seconds"}:
-            best = min(
-                other[cost] for other in solved_rows if other["matrix"] == row["matrix"] and cost in other
-            )
-            row[f"{cost}_ratio"] = row[cost] / best if best else 1.0
+    compare_with_the_best(solved_rows, "matrix")
     processors = "; ".join(dict.fromkeys(row["processor"] for row in rows if "processor" in row))
     set_up = {"Of which set-up": column("set_up_seconds", ".3g"), "Fill": column("fill", ".2f")}
     set_up = set_up if any(row.get("set_up_seconds") for row in rows) else {}

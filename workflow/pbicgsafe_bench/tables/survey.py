@@ -3,7 +3,7 @@
 from statistics import median
 
 from pbicgsafe_bench.jobs.task import Task
-from pbicgsafe_bench.tables.profiles import FILL
+from pbicgsafe_bench.tables.profiles import FILL, compare_with_the_best
 from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label, text, timed_on
 from pbicgsafe_bench.terms.methods import OWN, label, of_the_library
 
@@ -26,19 +26,11 @@ def heading(preconditioner: str) -> str:
 def _rows(task: Task) -> list[Row]:
     rows = []
     for record in (record for record in task.sources if "cells" in record):
-        facts = (
-            about(record) | {key: record["matrix"][key] for key in ("n", "nnz")} | {"field": record["field"]}
-        )
-        facts |= timed_on(record) | {
-            "rhs": f"A x, x random, seed {record['settings']['seed']}",
-            "scaling": "none",
-        }
+        facts = about(record) | timed_on(record) | {key: record["matrix"][key] for key in ("n", "nnz")}
+        rhs = f"A x, x random, seed {record['settings']['seed']}"
+        facts |= {"field": record["field"], "rhs": rhs, "scaling": "none"}
         cells = [facts | cell | {"solved": cell["status"] == "solved"} for cell in record["cells"]]
-        for cell in (solved := [cell for cell in cells if cell["solved"]]):
-            rivals = [other for other in solved if other["preconditioner"] == cell["preconditioner"]]
-            for cost in ("products", "seconds"):
-                best = min(other[cost] for other in rivals)
-                cell[f"{cost}_ratio"] = cell[cost] / best if best else 1.0
+        compare_with_the_best([cell for cell in cells if cell["solved"]], "preconditioner")
         rows += cells
     return rows
 
