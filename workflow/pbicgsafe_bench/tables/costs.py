@@ -1,11 +1,10 @@
 """What an iteration costs, and its phases, from the recorded trace."""
 
-from collections.abc import Callable
+from functools import partial
 
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published
 from pbicgsafe_bench.tables.table import Row, Table, column, method_label, missing
-from pbicgsafe_bench.terms.methods import label
 
 COUNTED = {
     "products": "Products",
@@ -16,10 +15,8 @@ COUNTED = {
 }
 
 
-def _beside_published(key: str) -> Callable[[Row], str]:
-    return lambda row: (
-        f"{row[key]:.3g}" + ("" if missing(row.get(f"paper_{key}")) else f" ({row[f'paper_{key}']})")
-    )
+def _beside_published(key: str, row: Row) -> str:
+    return f"{row[key]:.3g}" + ("" if missing(paper := row.get(f"paper_{key}")) else f" ({paper})")
 
 
 def costs(task: Task) -> Table:
@@ -39,7 +36,7 @@ def costs(task: Task) -> Table:
         rows,
         {
             "Method": method_label,
-            **{heading: _beside_published(key) for key, heading in COUNTED.items()},
+            **{heading: partial(_beside_published, key) for key, heading in COUNTED.items()},
             "Published scalings": column("paper_scalings"),
             "Published additions": column("paper_additions"),
         },
@@ -57,13 +54,9 @@ def phases(task: Task) -> Table:
             events = events[last_start:] + events[:last_start]
         elif method == "ssbicgsafe2":
             events = events[last_start - 1 :] + events[: last_start - 1]
-        rows += [
-            {"method": method, "step": step, "phase": e["kind"], "sums": e["sums"]}
-            for step, e in enumerate(events)
-        ]
-        shown.append({"method": label(method), "phases": ", ".join(event["kind"] for event in events)})
+        for step, event in enumerate(events):
+            rows.append({"method": method, "step": step, "phase": event["kind"], "sums": event["sums"]})
+        shown.append({"method": method, "phases": ", ".join(event["kind"] for event in events)})
     caption = "The calls of one iteration, as traced. Start and wait are the two halves of a reduction."
-    columns = {"Method": column("method"), "Phases": column("phases")}
-    return Table(
-        "Phases of an iteration", caption, "method step phase sums", rows, columns, shown, folded=True
-    )
+    fields, columns = "method step phase sums", {"Method": method_label, "Phases": column("phases")}
+    return Table("Phases of an iteration", caption, fields, rows, columns, shown, folded=True)

@@ -12,15 +12,10 @@ def history(task: Task) -> Table:
         protocol = as_run(record["settings"])
         true, refreshed = dict(record["true_residuals"]), set(record["refreshes"])
         m = protocol.get("replace_every")
-        runs.append(
-            {key: record[key] for key in ("method", "status", "iterations", "true_residual")}
-            | {
-                "run": number,
-                "m": m,
-                "main": record["method"] != REPLACEMENT or m not in task.settings["other_periods"],
-            }
-        )
         own = {"run": number, "method": record["method"], "m": m}
+        outcome = {key: record[key] for key in ("status", "iterations", "true_residual")}
+        is_main = record["method"] != REPLACEMENT or m not in task.settings["other_periods"]
+        runs.append(own | outcome | {"main": is_main})
         for i, residual in enumerate(record["residuals"]):
             point = {"iteration": i, "residual": residual, "true_residual": true.get(i)}
             rows.append(own | point | {"refreshed": int(i in refreshed)})
@@ -29,11 +24,5 @@ def history(task: Task) -> Table:
     notes = {"matrix": first["matrix"]["name"], "rtol": protocol["rtol"], "runs": runs, "causes": causes}
     notes |= {"paper_protocol": follows_paper(protocol), "system": in_words(system(protocol), briefly=True)}
     fields = "run method m iteration residual true_residual refreshed"
-    return Table(
-        "Residual histories",
-        f"Relative to the right-hand side. The system: {in_words(system(protocol))}.",
-        fields,
-        rows,
-        notes=notes,
-        says_what_was_solved=False,
-    )
+    caption = f"Relative to the right-hand side. The system: {in_words(system(protocol))}."
+    return Table("Residual histories", caption, fields, rows, notes=notes, says_what_was_solved=False)

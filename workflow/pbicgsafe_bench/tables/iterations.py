@@ -34,9 +34,8 @@ def _cells(task: Task) -> Iterator[tuple[Row, Record | None]]:
                 row["paper_status"] = "converged" if paper[method] else "failed"
             if (run := runs.get((matrix["name"], method))) is None:
                 cause = (obstacle := obstacles.get((matrix["name"], method), matrix))["cause"]
-                status = (
-                    cause if cause == B_IS_ZERO else "not solved" if matrix["available"] else "unavailable"
-                )
+                status = "not solved" if matrix["available"] else "unavailable"
+                status = cause if cause == B_IS_ZERO else status
                 if obstacle.get("status") not in (None, NO_PRECONDITIONER):
                     status = obstacle["status"]
                 # The table of matrices says why one could not be had, and this one is wide enough.
@@ -45,14 +44,8 @@ def _cells(task: Task) -> Iterator[tuple[Row, Record | None]]:
                 continue
             protocol = as_run(run["settings"])
             row |= {key: protocol.get(key) for key in ("rtol", "maxiter", "replace_every")}
-            yield (
-                row
-                | {
-                    "paper_protocol": follows_paper(run["settings"]["protocol"]),
-                    "matrix_sha256": matrix["sha256"],
-                },
-                run,
-            )
+            row["paper_protocol"] = follows_paper(run["settings"]["protocol"])
+            yield row | {"matrix_sha256": matrix["sha256"]}, run
 
 
 def _name(row: Row) -> str:
@@ -70,19 +63,16 @@ def _cell(method: str, line: Row) -> str:
 
 
 def iterations(task: Task) -> Table:
-    rows = []
+    rows, lines = [], dict[str, Row]()
     for row, run in _cells(task):
         if run:
             row |= {key: run[key] for key in ("status", "iterations", "true_residual", "matvecs", "restarts")}
             row["flagged"] = flagged(run["true_residual"], row["rtol"])
         rows.append(row)
-    lines: dict[str, Row] = {}
-    for row in rows:
         line = lines.setdefault(row["matrix"], {"matrix": row["matrix"], "name": _name(row), "cells": {}})
         line["cells"][row["method"]] = row
-        line["cause"] = "; ".join(
-            dict.fromkeys(each["cause"] for each in line["cells"].values() if "cause" in each)
-        )
+        causes = (each["cause"] for each in line["cells"].values() if "cause" in each)
+        line["cause"] = "; ".join(dict.fromkeys(causes))
     unsolved = {(each["name"], each["cause"]) for each in task.records("matrix") if each.get("mistake")}
     unsolved |= {(each["matrix"]["name"], each["cause"]) for each in task.records("obstacle")}
     return Table(
@@ -105,9 +95,7 @@ def _repeats(rows: list[Row], at: int) -> bool:
 
 
 def ensembles(task: Task) -> Table:
-    members = {
-        (record["matrix"]["name"], record["method"]): record["runs"] for record in task.records("ensemble")
-    }
+    members = {(each["matrix"]["name"], each["method"]): each["runs"] for each in task.records("ensemble")}
     rows = []
     for row, run in _cells(task):
         if run:

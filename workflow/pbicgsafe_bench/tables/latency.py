@@ -19,11 +19,8 @@ def _swept(task: Task) -> Iterator[tuple[Record, Sweep, str]]:
 
 def _point(record: Record, sweep: Sweep, method: str, level: int) -> Row:
     row: Row = about(record) | timed_on(record) | {"ranks": record["ranks"], "method": method}
-    row |= {
-        "rounds": sweep.rounds,
-        "latency_in_products": sweep.levels[level],
-        "latency": sweep.latency(level),
-    }
+    row |= {"rounds": sweep.rounds, "latency_in_products": sweep.levels[level]}
+    row["latency"] = sweep.latency(level)
     for mode, ending in ((POLLED, ""), (UNPOLLED, "_unpolled")):
         if sweep.has(method, level, mode):
             emulated, calm = sweep.seconds(method, level, mode), sweep.calm(level, method, mode=mode)
@@ -34,9 +31,8 @@ def _point(record: Record, sweep: Sweep, method: str, level: int) -> Row:
             row[f"modelled{ending}"] = intervals.mean(modelled, sweep.calm(0, method)).value
             row[f"model_error{ending}"] = row[f"modelled{ending}"] / row[f"emulated{ending}"] - 1
     kept = sweep.turns[0]["methods"][method][POLLED][level].get("quartiles")
-    row["lower_quartile"], _, row["upper_quartile"] = kept or np.percentile(
-        sweep.seconds(method, level), [25, 50, 75]
-    )
+    quartiles = kept or np.percentile(sweep.seconds(method, level), [25, 50, 75])
+    row["lower_quartile"], _, row["upper_quartile"] = quartiles
     if BASE in sweep.methods and method != BASE:
         ratio = sweep.ratio(method, level)
         row |= ratio.fields("ratio") | {"finding": ratio.finding}

@@ -66,10 +66,8 @@ def _latex_letter(letter: str) -> str:
 def escape_latex(text: str) -> str:
     lowered = str.maketrans(_RAISED, _DIGITS)
     pieces = re.findall(f"([{_RAISED}]+)|(.)", unicodedata.normalize("NFC", text), re.S)
-    escaped = "".join(
-        f"$^{{{power.translate(lowered)}}}$" if power else _latex_letter(one) for power, one in pieces
-    )
-    return re.sub(r"-\{\}(?!-)", "-", escaped)
+    escaped = (f"$^{{{power.translate(lowered)}}}$" if power else _latex_letter(one) for power, one in pieces)
+    return re.sub(r"-\{\}(?!-)", "-", "".join(escaped))
 
 
 def escape_markdown(text: str) -> str:
@@ -83,9 +81,8 @@ def _numeric(body: list[list[str]], place: int) -> bool:
 
 def markdown(title: str, caption: str, header: list[str], body: list[list[str]], stamp: str) -> str:
     lines = [f"| {' | '.join(map(escape_markdown, row))} |" for row in (header, *body)]
-    lines.insert(
-        1, f"|{'|'.join('--:' if _numeric(body, place) else ':--' for place in range(len(header)))}|"
-    )
+    sides = ("--:" if _numeric(body, place) else ":--" for place in range(len(header)))
+    lines.insert(1, f"|{'|'.join(sides)}|")
     return "\n".join([f"<!-- {stamp} -->", f"**{title}.** {escape_markdown(caption)}", "", *lines, ""])
 
 

@@ -45,9 +45,8 @@ class _Machine:
         return {method: cost_model.at_scale(self.ladder.costs[method], *machine) for method in self.methods}
 
     def ratio(self, ranks: int, seconds: dict[str, Any], method: str, base: str) -> intervals.Estimate:
-        return intervals.ratio(
-            seconds[method], seconds[base], self.ladder.calm(self.rows / ranks, method, base)
-        )
+        calm = self.ladder.calm(self.rows / ranks, method, base)
+        return intervals.ratio(seconds[method], seconds[base], calm)
 
     def fastest(self, ranks: int, rivals: list[str]) -> str | None:
         """None if none is surely faster than all the others."""
@@ -60,17 +59,14 @@ class _Machine:
 
 def model(task: Task) -> Table:
     machine, rows, shown = _Machine(task), [], []
+    base = compared_with(machine.methods)
     for ranks in machine.rank_counts(49):
         seconds, line = machine.seconds(ranks), {"ranks": ranks, "nodes": machine.nodes(ranks)}
-        times: Row = {
-            each: intervals.mean(seconds[each], machine.ladder.calm(machine.rows / ranks, each)).value
-            for each in seconds
-        }
-        for method in seconds:
-            ratio = machine.ratio(ranks, seconds, method, base := compared_with(machine.methods))
-            rows.append(
-                line | {"method": method, "modelled": times[method], "over": base} | ratio.fields("ratio")
-            )
+        times: Row = {}
+        for method, turns in seconds.items():
+            times[method] = intervals.mean(turns, machine.ladder.calm(machine.rows / ranks, method)).value
+            ratio = machine.ratio(ranks, seconds, method, base).fields("ratio")
+            rows.append(line | {"method": method, "modelled": times[method], "over": base} | ratio)
         shown.append(line | times)
     return Table(
         "Time per iteration at scale",

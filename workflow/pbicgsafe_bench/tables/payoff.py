@@ -20,19 +20,13 @@ _LEFT_OUT = "It leaves out the iterations that recompute vectors, which add at m
 
 def _ladders(task: Task) -> Iterator[tuple[Row, Ladder]]:
     for family in (PART, STENCIL):
-        if (found := ladder(task.records("latency"), family)) and {OWN, BASE, OWN_FLEXIBLE} <= set(
-            found[1].methods
-        ):
+        found = ladder(task.records("latency"), family)
+        if found and {OWN, BASE, OWN_FLEXIBLE} <= set(found[1].methods):
             record, steps = found
             posed = system(record["settings"]["protocol"] if family == PART else {}) | {"rhs": PLAIN["rhs"]}
             name = f"parts of {record['matrix']['name']}" if family == PART else "a generated 7-point stencil"
             problem = ", ".join(filter(None, [name, in_words(posed, briefly=True)]))
-            facts = {
-                "family": family,
-                "problem": problem,
-                "ranks": record["ranks"],
-                "rounds": record["rounds"],
-            }
+            facts = {"family": family, "problem": problem} | {key: record[key] for key in ("ranks", "rounds")}
             yield facts | timed_on(record) | {"preconditioned": posed["preconditioner"] != "none"}, steps
 
 
@@ -55,25 +49,15 @@ def _modelled(facts: Row, steps: Ladder) -> Iterator[Row]:
     places = np.arange(STEPS_BETWEEN_SIZES * (len(steps.sizes) - 1) + 1) / STEPS_BETWEEN_SIZES
     for rows in np.exp(np.interp(places, range(len(steps.sizes)), np.log(steps.sizes))).round(3).tolist():
         entries = float(np.interp(rows, steps.sizes, [sweep.entries for sweep in steps.sweeps]))
+        nonzeros = rows * entries * (1 + facts["preconditioned"])
         for microseconds in FINE_MICROSECONDS.tolist():
-            ratio, over_flexible = (
-                steps.modelled_ratio(OWN, base, rows, 1e-6 * microseconds) for base in (BASE, OWN_FLEXIBLE)
-            )
+            latency = 1e-6 * microseconds
+            ratio = steps.modelled_ratio(OWN, BASE, rows, latency)
+            row = {"kind": MODELLED, "rows": rows, "entries": entries, "latency": latency}
+            row |= ratio.fields("ratio") | {"finding": ratio.finding}
+            row |= steps.modelled_ratio(OWN, OWN_FLEXIBLE, rows, latency).fields("over_flexible")
             network = Network(facts["rounds"], microseconds / facts["rounds"])
-            yield (
-                ratio.fields("ratio")
-                | over_flexible.fields("over_flexible")
-                | {
-                    "kind": MODELLED,
-                    "rows": rows,
-                    "entries": entries,
-                    "latency": 1e-6 * microseconds,
-                    "finding": ratio.finding,
-                    "auto_pipelines": network.repays_pipelining(
-                        rows, rows * entries * (1 + facts["preconditioned"])
-                    ),
-                }
-            )
+            yield row | {"auto_pipelines": network.repays_pipelining(rows, nonzeros)}
 
 
 def _summary(rows: list[Row]) -> str:
@@ -92,11 +76,8 @@ def _summary(rows: list[Row]) -> str:
 def payoff(task: Task) -> Table:
     rows: list[Row] = []
     for facts, steps in _ladders(task):
-        rows += [
-            facts | _timed(steps, sweep, level)
-            for sweep in steps.sweeps
-            for level in range(len(sweep.levels))
-        ]
+        for sweep in steps.sweeps:
+            rows += [facts | _timed(steps, sweep, level) for level in range(len(sweep.levels))]
         rows += [facts | row for row in _modelled(facts, steps)]
     return Table(
         "The pipelined form's iteration over ssBiCGSafe2's",
@@ -127,19 +108,13 @@ def break_even(task: Task) -> Table:
             levels = range(len(sweep.levels))
             ratios = [sweep.ratio(OWN, level) for level in levels]
             emulated = intervals.break_even([sweep.latency(level) for level in levels], ratios)
-            modelled = intervals.break_even(
-                fine, [steps.modelled_ratio(OWN, BASE, sweep.rows, at) for at in fine]
-            )
-            row = facts | {
-                "rows": sweep.rows,
-                "entries": sweep.entries,
-                "finding": intervals.overtaking(emulated),
-            }
+            predicted = [steps.modelled_ratio(OWN, BASE, sweep.rows, at) for at in fine]
+            row = facts | {"rows": sweep.rows, "entries": sweep.entries}
             row |= ratios[0].fields("undelayed") | min(ratios).fields("best")
-            rows.append(row | emulated.fields("emulated") | modelled.fields("modelled"))
-    spans = " ".join(
-        f"{name} {name}_low {name}_high" for name in ("undelayed", "best", "emulated", "modelled")
-    )
+            row |= emulated.fields("emulated") | {"finding": intervals.overtaking(emulated)}
+            rows.append(row | intervals.break_even(fine, predicted).fields("modelled"))
+    estimates = "undelayed", "best", "emulated", "modelled"
+    spans = " ".join(f"{name} {name}_low {name}_high" for name in estimates)
     return Table(
         "From which latency pipelining pays",
         "The pipelined form's iteration over ssBiCGSafe2's: measured with no delay, and emulated at the latency that "

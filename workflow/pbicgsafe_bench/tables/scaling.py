@@ -31,10 +31,8 @@ _METHOD = (
 
 def _per_iteration(timed: Row) -> Row:
     """Only the library's methods by their names have bursts. For the others, whole solves stand in."""
-    return {
-        "seconds": np.divide(timed["seconds"], max(1, timed["iterations"])),
-        "calm": timed.get("calm", True),
-    }
+    seconds = np.divide(timed["seconds"], max(1, timed["iterations"]))
+    return {"seconds": seconds, "calm": timed.get("calm", True)}
 
 
 def _compared(record: Record, method: str) -> Row:
@@ -59,34 +57,26 @@ def _compared(record: Record, method: str) -> Row:
 
 
 def _rows(record: Record, out_of_date: str) -> list[Row]:
-    matrix = record["matrix"]
-    layout = {key: record[key] for key in ("ranks", "machines", "async_progress")} | {
-        "site": "cluster" if record["settings"]["unit"] == "nodes" else "one machine",
+    matrix, settings = record["matrix"], record["settings"]
+    # Timings have their own limit on iterations, which changes nothing in a run that converges.
+    protocol = settings["protocol"] | {"maxiter": published()["protocol"]["maxiter"]}
+    alike = [settings.get(key) for key in ("methods", "protocol", "grid", "repeats", "code")]
+    series = hashlib.sha256(repr([*alike, out_of_date]).encode()).hexdigest()[:8]
+    shared = {
+        **about(record) | timed_on(record) | system(protocol),
+        **{key: record[key] for key in ("ranks", "machines", "async_progress", "written")},
+        "site": "cluster" if settings["unit"] == "nodes" else "one machine",
         "nodes": len(record["hosts"]),
         "hosts": " ".join(record["hosts"]),
+        "out_of_date": out_of_date,
+        "series": series if out_of_date else "current",
+        "n": matrix["n"],
+        "paper_name": matrix["paper_name"],
+        "paper_protocol": bool(matrix["paper_name"]) and follows_paper(protocol),
     }
-    # Timings have their own limit on iterations, which changes nothing in a run that converges.
-    protocol = record["settings"]["protocol"] | {"maxiter": published()["protocol"]["maxiter"]}
-    alike = [record["settings"].get(key) for key in ("methods", "protocol", "grid", "repeats", "code")]
-    subject = (
-        about(record)
-        | timed_on(record)
-        | system(protocol)
-        | {
-            "out_of_date": out_of_date,
-            "series": hashlib.sha256(repr([*alike, out_of_date]).encode()).hexdigest()[:8]
-            if out_of_date
-            else "current",
-            "written": record["written"],
-            "n": matrix["n"],
-            "paper_name": matrix["paper_name"],
-            "paper_protocol": bool(matrix["paper_name"]) and follows_paper(protocol),
-        }
-    )
     return [
         {
-            **subject,
-            **layout,
+            **shared,
             **{key: timed[key] for key in ("status", "iterations", "true_residual")},
             **_compared(record, method),
             "method": method,
@@ -111,9 +101,8 @@ def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
     rows.sort(key=lambda row: (bool(row["out_of_date"]), row["series"], row["site"], row["ranks"]))
     bases: dict[tuple[str, ...], Row] = {}
     for row in rows:
-        base = bases.setdefault(
-            (row["series"], row["site"], row["method"], "" if weak else row["matrix"]), row
-        )
+        curve = row["series"], row["site"], row["method"], "" if weak else row["matrix"]
+        base = bases.setdefault(curve, row)
         # Per iteration, because rounding gives each rank count its own number of iterations.
         value = base["seconds_per_iteration"] / row["seconds_per_iteration"]  # as the table's columns give it
         _, low, high = (1, 1, 1) if row is base else intervals.unpaired_ratio(base["samples"], row["samples"])
@@ -121,12 +110,11 @@ def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
         growth = row["ranks"] / base["ranks"]
         row |= intervals.Estimate(*np.multiply(gain, growth if weak else 1).tolist()).fields("speedup")
         row |= intervals.Estimate(*np.divide(gain, 1 if weak else growth).tolist()).fields("efficiency")
-    skipped = ", ".join(map(str, task.settings["skipped"]))
-    note = (
-        f"{skipped} ranks were skipped: this machine has {task.settings['cores']} cores." if skipped else ""
-    )
+    skipped, cores = ", ".join(map(str, task.settings["skipped"])), task.settings["cores"]
+    note = f"{skipped} ranks were skipped: this machine has {cores} cores." if skipped else ""
     processors = dict.fromkeys(row["processor"] for row in rows)
     over = " or ".join(dict.fromkeys(label(row["over"]) for row in rows))
+    has_stand_ins = any(row.get("iteration_from") == "whole solves" for row in rows)
     columns = {
         "Matrix": column("matrix"),
         "Ranks": column("ranks"),
@@ -142,11 +130,7 @@ def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
         "So it is": column("finding"),
         f"Iteration over {over}'s": bracketed("iteration_ratio", ".2f"),
         "So that is": column("iteration_finding"),
-        **(
-            {"Timed in": column("iteration_from")}
-            if any(row.get("iteration_from") == "whole solves" for row in rows)
-            else {}
-        ),
+        **({"Timed in": column("iteration_from")} if has_stand_ins else {}),
         "ms waiting": column("wait_seconds", ".2f", 1e-3),
         "Progress": column("progress"),
         "Speed-up": bracketed("speedup", ".2f"),

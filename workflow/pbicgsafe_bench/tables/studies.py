@@ -20,12 +20,10 @@ def replacement_study(task: Task) -> Table:
         rtol = record["settings"]["protocol"]["rtol"]
         for (m, M), group in groupby(record["runs"], key=lambda run: (run["m"], run["M"])):
             runs = list(group)
-            counts = [
-                run["iterations"] for run in runs if succeeded(run["status"], run["true_residual"], rtol)
-            ]
+            good = [run for run in runs if succeeded(run["status"], run["true_residual"], rtol)]
             residuals = [run["true_residual"] for run in runs if run["true_residual"] is not None]
-            row = about(record) | {"m": m, "M": M, "runs": len(runs), "successes": len(counts)}
-            row["median"] = median(counts) if counts else None
+            row = about(record) | {"m": m, "M": M, "runs": len(runs), "successes": len(good)}
+            row["median"] = median(run["iterations"] for run in good) if good else None
             rows.append(row | {"best_true_residual": min(residuals, default=None)})
     return Table(
         "p-BiCGSafe-rr for other m and M",
@@ -51,9 +49,7 @@ def _protocols(record: Record) -> list[Row]:
         row = rows.setdefault((*where.values(),), about(record) | where | {"limits": {}})
         row[count["method"]], row["limits"][count["method"]] = count["iterations"], count.get("limit")
     for row in rows.values() if paper else ():
-        worst = max(
-            miss(row[method], count) if method in row else math.inf for method, count in paper.items()
-        )
+        worst = max(miss(row[each], paper[each]) if each in row else math.inf for each in paper)
         row |= {"worst_miss": worst if worst < math.inf else None, "would_fit": worst <= ROUNDING}
     return list(rows.values())
 

@@ -26,7 +26,7 @@ def _fastest(record: Record, solved: list[str]) -> Row:
 
 def summary(task: Task) -> Table:
     times, rows = {each["matrix"]["name"]: each for each in task.records("time_to_solution")}, []
-    for matrix in task.records("matrix"):
+    for matrix in (matrix for matrix in task.records("matrix") if matrix["available"]):
         runs = [run for run in task.records("run") if run["matrix"]["name"] == matrix["name"]]
         products = {
             run["method"]: run["matvecs"]
@@ -34,16 +34,13 @@ def summary(task: Task) -> Table:
             if succeeded(run["status"], run["true_residual"], run["settings"]["protocol"]["rtol"])
         }
         row = {"matrix": matrix["name"], "n": matrix.get("n"), "solved_by": _listed(list(products))}
-        row["not_solved_by"] = _listed(
-            [method for method in task.settings["methods"] if method not in products]
-        )
+        row["not_solved_by"] = _listed([each for each in task.settings["methods"] if each not in products])
         if products:
             row["products"] = least = min(products.values())
             row["fewest"] = _listed([method for method in products if products[method] == least])
-        if matrix["available"]:
-            rows.append(
-                row | (_fastest(times[matrix["name"]], list(products)) if matrix["name"] in times else {})
-            )
+        if matrix["name"] in times:
+            row |= _fastest(times[matrix["name"]], list(products))
+        rows.append(row)
     columns = {
         "Matrix": column("matrix"),
         "Rows": column("n", ","),

@@ -1,5 +1,6 @@
 """The survey's tables: every cell, and how many matrices each solver solved."""
 
+from collections import Counter
 from statistics import median
 
 from pbicgsafe_bench.jobs.task import Task
@@ -44,9 +45,7 @@ def _protocol(task: Task) -> str:
 
 
 def survey(task: Task) -> Table:
-    left_out = [
-        (record["matrix"]["name"], record["cause"]) for record in task.sources if "cells" not in record
-    ]
+    left_out = [(each["matrix"]["name"], each["cause"]) for each in task.sources if "cells" not in each]
     return Table(
         "The survey",
         _protocol(task),
@@ -75,11 +74,9 @@ def survey_set_ups(task: Task) -> Table:
     groups: dict[tuple[str, str], list[Row]] = {}
     for cell in (cell for cell in _rows(task) if cell.get("set_up_seconds")):
         groups.setdefault((cell["matrix"], cell["preconditioner"]), []).append(cell)
-    rows = [
-        {key: cells[0][key] for key in ("matrix", "preconditioner", "fill", "processor")}
-        | {"set_up_seconds": median(cell["set_up_seconds"] for cell in cells)}
-        for cells in groups.values()
-    ]
+    rows = []
+    for cells in groups.values():
+        rows.append(cells[0] | {"set_up_seconds": median(cell["set_up_seconds"] for cell in cells)})
     return Table(
         "Set-up and fill of the preconditioners",
         f"Measured on {'; '.join(dict.fromkeys(row['processor'] for row in rows)) or 'no matrix'}. {FILL}",
@@ -97,26 +94,19 @@ def survey_set_ups(task: Task) -> Table:
 
 
 def survey_counts(task: Task) -> Table:
-    cells, methods = _rows(task), task.settings["methods"]
+    cells, methods, kinds = _rows(task), task.settings["methods"], task.settings["preconditioners"]
     peers = [method for method in methods if not of_the_library([method], task.settings["peers"])]
     groups = {label(method): [cell for cell in cells if cell["method"] == method] for method in methods}
-    if OWN in methods and "ilu" in task.settings["preconditioners"]:
+    if OWN in methods and "ilu" in kinds:
         groups[PERMUTED] = [cell for cell in groups[label(OWN)] if cell.get("permuted")]
         groups = {name: groups[name] for name in (label(OWN), PERMUTED, *groups)}
-    for name, team in (
-        ("bcgs, tfqmr and gmres between them", TRIO),
-        ("Any peer", peers),
-        ("Any solver", methods),
-    ):
+    teams = {"bcgs, tfqmr and gmres between them": TRIO, "Any peer": peers, "Any solver": methods}
+    for name, team in teams.items():
         if len(team) > 1 and set(team) <= set(methods):
             groups[name] = [cell for cell in cells if cell["method"] in team]
-    totals = {
-        field: len({cell["matrix"] for cell in cells if cell["field"] == field})
-        for field in ("real", "complex")
-    }
-    columns = [
-        (field, kind) for field in totals if totals[field] for kind in task.settings["preconditioners"]
-    ]
+    totals = Counter(field for _, field in {(cell["matrix"], cell["field"]) for cell in cells})
+    fields = [field for field in ("real", "complex") if totals[field]]
+    columns = [(field, kind) for field in fields for kind in kinds]
     rows: list[Row] = []
     shown: list[Row] = []
     for name, group in groups.items():
@@ -124,23 +114,14 @@ def survey_counts(task: Task) -> Table:
         for field, kind in columns:
             tried = [cell for cell in group if (cell["field"], cell["preconditioner"]) == (field, kind)]
             if any(cell["status"] != "not applicable" for cell in tried) or (name, kind) == (PERMUTED, "ilu"):
-                solved = shown[-1][f"{field} {kind}"] = len(
-                    {cell["matrix"] for cell in tried if cell["solved"]}
-                )
-                rows.append(
-                    {
-                        "solver": name,
-                        "field": field,
-                        "preconditioner": kind,
-                        "solved": solved,
-                        "of": totals[field],
-                    }
-                )
+                solved = len({cell["matrix"] for cell in tried if cell["solved"]})
+                shown[-1][f"{field} {kind}"] = solved
+                where = {"solver": name, "field": field, "preconditioner": kind}
+                rows.append(where | {"solved": solved, "of": totals[field]})
     headings = {"real": "{}", "complex": "Complex: {}"}
     return Table(
         "Matrices solved",
-        f"Of {' and '.join(f'{count} {field}' for field, count in totals.items() if count) or 'no'} matrices. "
-        f"{_protocol(task)} "
+        f"Of {' and '.join(f'{totals[field]} {field}' for field in fields) or 'no'} matrices. {_protocol(task)} "
         "Preconditioning is on the right. A peer has no limit on divergence, and goes on from its x if it stops short. "
         "All solvers get the same preconditioner. At a zero pivot our ILU(0) permutes the rows, and PETSc's shift.",
         "solver field preconditioner solved of",
