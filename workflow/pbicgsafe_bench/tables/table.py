@@ -40,9 +40,7 @@ def bracketed(key: str, form: str, unit: float = 1, absent: str = "") -> Callabl
     """Shows an `Estimate` with its interval. If an end can be `absent`, the others are shown without it."""
 
     def show(row: Row) -> str:
-        value, low, high = (
-            column(name, form, unit)(row) or absent for name in (key, f"{key}_low", f"{key}_high")
-        )
+        value, low, high = (column(key + end, form, unit)(row) or absent for end in ("", "_low", "_high"))
         return "" if key not in row else f"{value} [{low}, {high}]" if low and high else value
 
     return show
@@ -74,9 +72,8 @@ def lineage(sources: Iterable[records.Record]) -> list[dict[str, Any]]:
 def warning(sources: list[dict[str, Any]]) -> str:
     """Snakemake cannot tell that a record is out of date if it has lost its own notes on it. Timings have a column."""
     stale = sum(not is_current(source["settings"]) for source in sources if source["kind"] != "scaling")
-    return f" Out of date: {stale} of its results are from other code. --forceall makes them again." * bool(
-        stale
-    )
+    words = f" Out of date: {stale} of its results are from other code. --forceall makes them again."
+    return words if stale else ""
 
 
 def _own_preconditioners(sources: list[dict[str, Any]]) -> dict[str, str]:
@@ -84,9 +81,8 @@ def _own_preconditioners(sources: list[dict[str, Any]]) -> dict[str, str]:
     solvers: dict[str, Any] = {}
     for settings in (source["settings"] for source in sources):
         solvers |= settings.get("peers", {}) | {settings.get("method"): settings.get("peer") or {}}
-    return {
-        name: each["preconditioner"]["label"] for name, each in solvers.items() if "preconditioner" in each
-    }
+    kinds = {name: solver.get("preconditioner") for name, solver in solvers.items()}
+    return {name: kind["label"] for name, kind in kinds.items() if kind}
 
 
 def _inert(value: Any) -> Any:
@@ -121,12 +117,11 @@ class Table:
             for source in sources
             if source["kind"] not in ("matrix", "condition")
         }
-        only = (
-            next(iter(systems.values())) if len(systems) == 1 and "matrix" not in self.fields.split() else {}
-        )
+        names = self.fields.split()
+        only = next(iter(systems.values())) if len(systems) == 1 and "matrix" not in names else {}
         for row in (*self.rows, *(self.shown or ())):
             row |= systems.get(row.get("matrix"), only) | row
-        self.fields += "".join(f" {key}" for key in PLAIN if key not in self.fields.split())
+        self.fields += "".join(f" {key}" for key in PLAIN if key not in names)
         words = {in_words(row) for row in self.rows if "rhs" in row}
         if len(words) > 1:
             self.columns = {**self.columns, "System": lambda row: in_words(row) if "rhs" in row else ""}
@@ -135,9 +130,8 @@ class Table:
         own = _own_preconditioners(sources)
         for row in (row for row in self.rows if row.get("method") in own):
             row["preconditioner"] = own[row["method"]]
-        self.caption += "".join(
-            f" {method} has its own preconditioner: {own[method]}." for method in own if words
-        )
+        if words:
+            self.caption += "".join(f" {method} has its own preconditioner: {own[method]}." for method in own)
 
     def write(self, task: Task) -> None:
         sources = lineage(task.sources)
@@ -145,10 +139,8 @@ class Table:
             self._say_what_was_solved(task, sources)
         if any(row.get("cause") and not row.get("just_missing") for row in self.rows):
             self.columns = {**self.columns, "Cause": column("cause")}
-        self.caption += warning(sources) + "".join(
-            f" {name} is left out: {cause}." for name, cause in self._left_out(task)
-        )
-        self.caption, names = printable(self.caption), self.fields.split()
+        self.caption = printable(self.caption + warning(sources) + self._left_out(task))
+        names = self.fields.split()
         cells = [[*(_inert(row.get(name)) for name in names), records.FORMAT_VERSION] for row in self.rows]
         data = pd.DataFrame(cells, columns=[*names, "format_version"], dtype=object)
         write_text(task.output(".csv"), data.to_csv(index=False))
@@ -162,51 +154,31 @@ class Table:
         words = {"title": self.title, "caption": self.caption, "header": header, "body": body}
         task.write("table", **words, folded=self.folded, notes=self.notes, sources=sources)
 
-    def _left_out(self, task: Task) -> dict[tuple[str, str], None]:
+    def _left_out(self, task: Task) -> str:
         """A table with no field for a cause gives it in its caption."""
         obstacles = [] if "cause" in self.fields.split() else task.records("obstacle")
-        left: dict[tuple[str, str], None] = {}
+        left = []
         for each in obstacles:
-            method = each.get("status") and each["settings"].get("method")
-            left[
-                f"{label(method)} on {each['matrix']['name']}" if method else each["matrix"]["name"],
-                each["cause"],
-            ] = None
+            matrix, method = each["matrix"]["name"], each.get("status") and each["settings"].get("method")
+            left.append((f"{label(method)} on {matrix}" if method else matrix, each["cause"]))
         for each in task.sources:
-            where = f"on {each['ranks']} rank{'s' * (each['ranks'] > 1)}" if each.get("left_out") else ""
-            left |= {
-                (f"{label(method)} {where}", cause): None
-                for method, cause in each.get("left_out", {}).items()
-            }
-        return {(name, cause.rstrip(".")): None for name, cause in left}
+            for method, cause in each.get("left_out", {}).items():
+                left.append((f"{label(method)} on {each['ranks']} rank{'s' * (each['ranks'] > 1)}", cause))
+        return "".join(dict.fromkeys(f" {name} is left out: {cause.rstrip('.')}." for name, cause in left))
 
 
 _TEXT_FIELDS = (
-    "matrix",
-    "method",
-    "paper_name",
-    "matrix_sha256",
-    "hosts",
-    "kind",
-    "evidence",
-    "cause",
-    "rhs",
-    "out_of_date",
-    "series",
-    "problem",
-    "over",
-    "preconditioner",
+    "matrix method paper_name matrix_sha256 hosts kind evidence cause rhs out_of_date series problem over "
+    "preconditioner"
 )
 
 
 def read_tables(task: Task) -> dict[str, tuple[pd.DataFrame, records.Record]]:
     """Each table among the inputs, with its record, by its path under results/."""
-    found = {}
+    found, as_text = {}, dict.fromkeys(_TEXT_FIELDS.split(), str)
     for path in (path for path in task.inputs if path.suffix == ".csv"):
         # A matrix may be called NA, or 007.
-        data = pd.read_csv(
-            path, dtype=dict.fromkeys(_TEXT_FIELDS, str), keep_default_na=False, na_values=[""]
-        )
+        data = pd.read_csv(path, dtype=as_text, keep_default_na=False, na_values=[""])
         found["/".join(path.with_suffix("").parts[1:])] = data, records.read(path.with_suffix(".meta.json"))
     return found
 
