@@ -84,6 +84,5 @@ def at_scale(
 ) -> Seconds:
     """An iteration for `rows` rows in all, on a network whose messages have this latency."""
     rounds = math.ceil(math.log2(math.ceil(ranks / ranks_per_node)))  # recursive doubling among the nodes
-    return at_size(ladder, rows / ranks).iteration(
-        rounds * latency, max(1, rounds), latency if rounds else 0.0
-    )
+    halo_latency = latency if rounds else 0.0
+    return at_size(ladder, rows / ranks).iteration(rounds * latency, max(1, rounds), halo_latency)

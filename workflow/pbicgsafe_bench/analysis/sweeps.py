@@ -26,11 +26,8 @@ class Sweep:
     def __init__(self, stored: dict[str, Any], rounds: int) -> None:
         self.stored, self.rounds, self.turns, self.levels = stored, rounds, stored["turns"], stored["levels"]
         self.family, self.rows, self.entries = stored["family"], stored["rows"], stored["entries"]
-        self.methods = [
-            method
-            for method in (self.turns[0]["methods"] if self.turns else ())
-            if all(method in turn["methods"] for turn in self.turns)
-        ]
+        first = self.turns[0]["methods"] if self.turns else ()
+        self.methods = [each for each in first if all(each in turn["methods"] for turn in self.turns)]
 
     def has(self, method: str, level: int, mode: str = POLLED) -> bool:
         return method in self.methods and level < len(self.turns[0]["methods"][method].get(mode, ()))
@@ -88,9 +85,7 @@ class Ladder:
         self.sweeps = sorted(sweeps, key=lambda sweep: sweep.rows)
         self.sizes = [sweep.rows for sweep in self.sweeps]
         self.methods = [each for each in sweeps[0].methods if all(each in sweep.methods for sweep in sweeps)]
-        self.costs = {
-            each: [(sweep.rows, sweep.costs(each)) for sweep in self.sweeps] for each in self.methods
-        }
+        self.costs = {each: [(step.rows, step.costs(each)) for step in self.sweeps] for each in self.methods}
         self._calm = {each: [sweep.calm(0, each) for sweep in self.sweeps] for each in self.methods}
 
     def calm(self, rows: float, *methods: str) -> np.ndarray:

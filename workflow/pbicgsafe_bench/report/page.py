@@ -18,7 +18,7 @@ from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.matrices.supply import is_about_the_paper
 from pbicgsafe_bench.project import published
 from pbicgsafe_bench.tables.survey import heading
-from pbicgsafe_bench.tables.table import histories, lineage, missing, read_tables
+from pbicgsafe_bench.tables.table import histories, lineage, read_tables
 from pbicgsafe_bench.terms.methods import label
 
 
@@ -46,14 +46,8 @@ def _curves(task: Task) -> list[dict[str, Any]]:
                 logarithms = np.log10(data[data.run == run["run"]].residual.to_numpy(float)).astype("<f4")
             dash = ",".join(f"{2 * length:g}px" for length in dashes) or "solid"
             packed = base64.b64encode(logarithms.tobytes()).decode()
-            curves.append(
-                {
-                    "name": html.escape(label(run["method"]), quote=False),
-                    "colour": colour,
-                    "dash": dash,
-                    "logarithms": packed,
-                }
-            )
+            name = html.escape(label(run["method"]), quote=False)
+            curves.append({"name": name, "colour": colour, "dash": dash, "logarithms": packed})
         if curves:
             matrices.append({"name": notes["matrix"], "rtol": notes["rtol"], "curves": curves})
     return matrices
@@ -66,13 +60,10 @@ def _provenance(task: Task) -> dict[str, Any]:
         entry = matrices.setdefault(run["matrix"]["name"], run["matrix"] | {"protocol": {}})
         entry["protocol"] = run["settings"]["protocol"] | entry["protocol"]
         entry["protocol"].pop("rhs_file", None)
-    versions = sorted(
-        {(name, number) for each in sources for name, number in each["versions"].items() if number}
-    )
-    hardware = {
-        "{processor}, {cores} cores, {memory_gb} GB, {system}".format(**each["hardware"]) for each in sources
-    }
-    return {"matrices": matrices, "versions": versions, "hardware": sorted(hardware)}
+    versions = {(name, number) for each in sources for name, number in each["versions"].items() if number}
+    machine = "{processor}, {cores} cores, {memory_gb} GB, {system}"
+    hardware = {machine.format(**each["hardware"]) for each in sources}
+    return {"matrices": matrices, "versions": sorted(versions), "hardware": sorted(hardware)}
 
 
 def _write(task: Task, template: str, **contents: Any) -> None:
@@ -84,20 +75,11 @@ def _write(task: Task, template: str, **contents: Any) -> None:
 
 def run(task: Task) -> None:
     tables = read_tables(task)
-    matrices, plots = (
-        tables["matrices"][0],
-        [path for path in task.inputs if path.match("figures/histories/*.png")],
-    )
-    of_the_paper = is_about_the_paper(
-        [
-            {
-                "available": row.status == "available",
-                "origin": row.origin,
-                "paper_name": not missing(row.paper_name),
-            }
-            for row in matrices.itertuples()
-        ]
-    )
+    matrices = tables["matrices"][0]
+    plots = [path for path in task.inputs if path.match("figures/histories/*.png")]
+    available = matrices.status == "available"
+    as_records: Any = matrices.assign(available=available, paper_name=matrices.paper_name.notna())
+    of_the_paper = is_about_the_paper(as_records.to_dict("records"))
     contents = task.settings["contents" if of_the_paper else "own_contents"]
     sections = {title: list(map(_item, names)) for title, names in contents}
     sections["Each matrix"] = [_item(f"histories/{path.name}") for path in plots]
@@ -108,7 +90,7 @@ def run(task: Task) -> None:
         task,
         "report.html.j2",
         of_the_paper=of_the_paper,
-        had=matrices[matrices.status == "available"].paper_name.dropna().unique().tolist(),
+        had=matrices[available].paper_name.dropna().unique().tolist(),
         causes=tables["iterations"][1]["notes"]["causes"],
         total=len(published()["matrices"]),
         sections=[(title, items) for title, items in sections.items() if items],
@@ -121,10 +103,7 @@ def survey(task: Task) -> None:
     data, meta = read_tables(task)["survey"]
     data["label"] = [label(method).removesuffix(" (this project)") for method in data.method]
     groups = [
-        (
-            heading(str(kind)),
-            [cells.to_dict("records") for _, cells in rows.groupby("matrix", sort=False)],
-        )
+        (heading(str(kind)), [cells.to_dict("records") for _, cells in rows.groupby("matrix", sort=False)])
         for kind, rows in data.groupby("preconditioner", sort=False)
     ]
     shown = {

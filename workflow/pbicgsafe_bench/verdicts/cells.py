@@ -4,24 +4,16 @@ from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published, published_iterations
 from pbicgsafe_bench.tables.table import Table, column, method_label, read_tables, text
 from pbicgsafe_bench.terms.outcomes import FAR, ROUNDING
+from pbicgsafe_bench.verdicts import rules
 from pbicgsafe_bench.verdicts.evidence import Ensemble, Evidence
-from pbicgsafe_bench.verdicts.rules import (
-    CLOSE,
-    IN_PART,
-    LEAST_RUNS,
-    NOT_REPRODUCED,
-    NOT_TESTED,
-    REPRODUCED,
-    WHAT_COUNTS,
-)
+from pbicgsafe_bench.verdicts.rules import CLOSE, IN_PART, LEAST_RUNS, NOT_REPRODUCED, NOT_TESTED, REPRODUCED
 
 
 def is_far(count: int | None, ours: Ensemble) -> bool:
     """Whether every run is further from the published count than rounding could take it."""
     counts = ours.counts + [published()["protocol"]["maxiter"]] * ours.at_limit
-    return bool(
-        count and len(counts) == ours.runs and all(not 1 / FAR <= each / count <= FAR for each in counts)
-    )
+    is_complete = len(counts) == ours.runs
+    return bool(count and is_complete and all(not 1 / FAR <= each / count <= FAR for each in counts))
 
 
 def _has_too_few_runs(count: int | None, ours: Ensemble) -> bool:
@@ -62,7 +54,7 @@ def cell_verdicts(task: Task) -> Table:
         f"{CLOSE:.0%} of their median; in part if some run comes within {ROUNDING:.0%} of it. A published failure "
         f"is reproduced if no run converges, and in part if some fail. With under {LEAST_RUNS} runs, agreement "
         f"counts as in part, and disagreement as not tested unless it is by over a factor of {FAR}. "
-        + WHAT_COUNTS,
+        + rules.WHAT_COUNTS,
         "matrix method paper_iterations verdict evidence too_few_runs",
         rows,
         {

@@ -18,15 +18,7 @@ from pbicgsafe_bench.tables.table import Table, bracketed, column, histories, mi
 from pbicgsafe_bench.terms.methods import PAPER_FOUR, REPLACEMENT, label
 from pbicgsafe_bench.verdicts import rules
 from pbicgsafe_bench.verdicts.evidence import Ensemble, Evidence
-from pbicgsafe_bench.verdicts.rules import (
-    HELD,
-    IN_PART,
-    MIXED,
-    NOT_REPRODUCED,
-    NOT_TESTED,
-    REPRODUCED,
-    combine,
-)
+from pbicgsafe_bench.verdicts.rules import HELD, IN_PART, MIXED, NOT_REPRODUCED, NOT_TESTED, REPRODUCED
 
 Finding = tuple[str, str]
 TWELVE = list(published()["matrices"])
@@ -64,7 +56,7 @@ def _of_twelve(outcomes: Sequence[bool], details: Sequence[str]) -> Finding:
     tally = f"Holds on {sum(outcomes)} of the {len(outcomes)} matrices that could test it"
     if not outcomes:
         return NOT_TESTED, "None of the paper's matrices could test it here."
-    return combine([*outcomes, *[None] * untested]), f"{tally}, of {len(TWELVE)}. {'; '.join(details)}."
+    return rules.combine([*outcomes, *[None] * untested]), f"{tally}, of {len(TWELVE)}. {'; '.join(details)}."
 
 
 @claim(
@@ -81,9 +73,8 @@ def matrix_table(results: Results) -> Finding:
         miss = abs(row["condition"] / row["paper_condition"] - 1) if measured else None
         outcomes.append(not differing and (miss or 0) <= rules.CONDITION)
         condition = "condition not computed" if miss is None else f"condition off by {miss:.1%}"
-        details.append(
-            f"{row['paper_name']}: {', '.join([condition, *(f'{key} differs' for key in differing)])}"
-        )
+        faults = [condition, *(f"{key} differs" for key in differing)]
+        details.append(f"{row['paper_name']}: {', '.join(faults)}")
     verdict, evidence = _of_twelve(outcomes, details)
     partly_published = (had.condition_source != "measured").any()
     return HELD if verdict == REPRODUCED and partly_published else verdict, evidence
@@ -98,41 +89,34 @@ def cost_table(results: Results) -> Finding:
     outcomes, differences = [], []
     for row in results.tables["costs"].to_dict("records"):
         for key in (key for key in COUNTED if not missing(row[f"paper_{key}"])):
-            excess = row[key] - row[f"paper_{key}"]
-            outcomes.append(excess == 0 or (key == "work_vectors" and excess < 0))
-            if excess:
+            ours, paper = row[key], row[f"paper_{key}"]
+            outcomes.append(ours == paper or (key == "work_vectors" and ours < paper))
+            if ours != paper:
                 differences.append(
-                    f"{label(row['method'])} has {row[key]:g} {key.replace('_', ' ')} for {row[f'paper_{key}']:g}"
+                    f"{label(row['method'])} has {ours:g} {key.replace('_', ' ')} for {paper:g}"
                 )
     evidence = f"{sum(outcomes)} of {len(outcomes)} counts agree. {'; '.join(differences) or 'None differs'}."
-    return combine(outcomes), evidence
+    return rules.combine(outcomes), evidence
 
 
 @claim("The table of iteration counts", "Every cell is reproduced, by the rule of the next table.")
 def iteration_table(results: Results) -> Finding:
     cells = results.tables["cell_verdicts"]
     meaning: dict[str, list[Any]] = {REPRODUCED: [True], IN_PART: [True, False], NOT_REPRODUCED: [False]}
-    outcomes = [
-        outcome
-        for row in cells.itertuples()
-        for outcome in (
-            [True, None]
-            if row.verdict == IN_PART and row.too_few_runs
-            else meaning.get(str(row.verdict), [None])
-        )
-    ]
+    outcomes: list[bool | None] = []
+    for row in cells.itertuples():
+        is_unsettled = row.verdict == IN_PART and row.too_few_runs
+        outcomes += [True, None] if is_unsettled else meaning.get(str(row.verdict), [None])
     tested, parts = cells[cells.verdict != NOT_TESTED], []
-    for words, rows in (
-        ("counts", tested.paper_iterations.notna()),
-        ("failures", tested.paper_iterations.isna()),
-    ):
+    has_count = tested.paper_iterations.notna()
+    for words, rows in (("counts", has_count), ("failures", ~has_count)):
         if tally := Counter(tested[rows].verdict):
             counted = ", ".join(f"{tally[each]} {each}" for each in meaning if tally[each])
             parts.append(f"Of {tally.total()} published {words}: {counted}.")
     failed = Counter(cells[cells.verdict == NOT_REPRODUCED].matrix)
     misses = ", ".join(f"{count} of {matrix}" for matrix, count in failed.items())
     parts += [f"Not reproduced: {misses}."] if misses else []
-    return combine(outcomes), " ".join([f"{len(tested)} of {len(cells)} cells were tested.", *parts])
+    return rules.combine(outcomes), " ".join([f"{len(tested)} of {len(cells)} cells were tested.", *parts])
 
 
 @claim(
@@ -172,9 +156,8 @@ def smoother(results: Results) -> Finding:
         if (shared := min(map(len, curves))) > rules.EARLY_ITERATIONS and notes["paper_protocol"]:
             rises = [_mean_rise(curve[:shared]) for curve in curves]
             outcomes.append(max(rises[:2]) < min(rises[2:]))
-            details.append(
-                "{}: {:.3f} and {:.3f} decades against {:.3f} and {:.3f}".format(notes["matrix"], *rises)
-            )
+            words = "{}: {:.3f} and {:.3f} decades against {:.3f} and {:.3f}"
+            details.append(words.format(notes["matrix"], *rises))
     return _of_twelve(outcomes, details)
 
 
@@ -260,7 +243,7 @@ def replacement_rescues(results: Results) -> Finding:
         else:
             outcomes += [True, None] if ours.rate >= 0.5 else [None]
         details.append(f"{name} at m = {m}: {ours}")
-    return combine(outcomes), f"{'; '.join(details)}."
+    return rules.combine(outcomes), f"{'; '.join(details)}."
 
 
 PROGRESS = {
@@ -293,16 +276,10 @@ def faster_on_nodes(results: Results) -> Finding:
             how = f"{row['finding']}; {each} per iteration; {PROGRESS[row['progress']]}"
             details.append(f"{whole} on {nodes} nodes ({how})")
     if not details:
-        return (
-            NOT_TESTED,
-            "There is no current timing of poisson3Db under the paper's protocol on 2 to 5 separate machines. "
-            "The SLURM profile makes them.",
-        )
-    verdict = combine(outcomes)
-    return (
-        intervals.UNDECIDED if verdict == NOT_TESTED else verdict,
-        f"Its time over ssBiCGSafe2's: {', '.join(details)}.",
-    )
+        wanted = "poisson3Db under the paper's protocol on 2 to 5 separate machines"
+        return NOT_TESTED, f"There is no current timing of {wanted}. The SLURM profile makes them."
+    verdict, evidence = rules.combine(outcomes), f"Its time over ssBiCGSafe2's: {', '.join(details)}."
+    return intervals.UNDECIDED if verdict == NOT_TESTED else verdict, evidence
 
 
 def verdicts(task: Task) -> Table:
