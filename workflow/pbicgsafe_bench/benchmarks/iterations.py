@@ -19,13 +19,9 @@ LENGTHS = (14, 2)
 """The iterations on the other systems."""
 
 
-def _ratio(comm: Any, calls: list[Callable[[], Any]], fewest: int) -> rounds.Samples:
-    """The calls are a long and a short solve for the numerator, and then for the denominator."""
-
-    def figures(timed: rounds.Timed) -> list[rounds.Samples]:
-        return [rounds.over(rounds.less(timed[0], timed[1]), rounds.less(timed[2], timed[3]))]
-
-    return figures(rounds.interleaved(comm, dict(enumerate(calls)), fewest, figures))[0]
+def _of_differences(*times: rounds.Samples) -> rounds.Samples:
+    """The times are of a long and a short solve for the numerator, and then for the denominator."""
+    return rounds.over(rounds.less(*times[:2]), rounds.less(*times[2:]))
 
 
 def _kept(problem: Any, way: str, iterations: int, **settings: Any) -> Callable[[], None]:
@@ -62,7 +58,7 @@ def few_rows(comm: Any, case: Case) -> dict[str, rounds.Cell]:
     def over(long: int, other: str, **settings: Any) -> rounds.Samples:
         ours = [_kept(problem, way, length, pipeline=comm.size > 1) for length in (long, SHORT)]
         theirs = [_kept(problem, other, length, **settings) for length in (long, SHORT)]
-        return _ratio(comm, ours + theirs, 31)
+        return rounds.ratio(comm, ours + theirs, 31, _of_differences)
 
     if comm.size == 1:
         return {"bcgs": over(LONG, "bcgs")}
@@ -83,7 +79,7 @@ def _first_over_second(comm: Any, M: str | None, *two: tuple[Any, Any, str]) -> 
             calls.append(partial(solver.solve, b, trans=trans))
             if (result := calls[-1]()).iterations < length or result.restarts:
                 return "it ends or restarts sooner"
-    return _ratio(comm, calls, 27)
+    return rounds.ratio(comm, calls, 27, _of_differences)
 
 
 def complex_over_real(comm: Any, case: Case) -> dict[str, rounds.Cell]:

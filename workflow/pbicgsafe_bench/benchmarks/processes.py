@@ -63,6 +63,5 @@ def first_solve(comm: None, case: Case) -> dict[str, rounds.Cell]:
 def threads(comm: None, case: Case) -> dict[str, rounds.Cell]:
     A = _mesh(100, 3)
     solve = partial(pbicgsafe.solve, A, np.ones(A.shape[0]), maxiter=60)
-    calls = {count: partial(solve, threads=count) for count in (case["cores"], 1)}
-    rounds.interleaved(comm, calls, 1, None)
-    return {"ratio": rounds.over(*rounds.interleaved(comm, calls, rounds.TO_BELIEVE).values())}
+    calls = [partial(solve, threads=count) for count in (case["cores"], 1)]
+    return {"ratio": rounds.ratio(comm, calls, rounds.TO_BELIEVE, warm_up=True)}

@@ -66,9 +66,7 @@ def _two_iterations(comm: Any, grid: list[int], pc: str) -> rounds.Samples:
             raise UserError("a solve of two iterations took another number")
 
     ksps = (make_ksp(problem.A, pc, solver, rtol=RTOL, max_it=2) for solver in (pbicgsafe.KSP(), "bcgs"))
-    calls = {place: partial(solves, ksp) for place, ksp in enumerate(ksps)}
-    rounds.interleaved(comm, calls, 1, None)
-    return rounds.over(*rounds.interleaved(comm, calls, 21).values())
+    return rounds.ratio(comm, [partial(solves, ksp) for ksp in ksps], 21, warm_up=True)
 
 
 def kept(comm: Any, case: Case) -> dict[str, rounds.Samples]:

@@ -105,3 +105,12 @@ def interleaved(
         if is_enough(turn + 1) if comm is None else comm.bcast(is_enough(turn + 1)):
             break
     return timed
+
+
+def ratio(comm: Any, calls: list[Any], fewest: int, formula: Any = over, warm_up: bool = False) -> Samples:
+    """The `formula` takes the calls' times in their order. With `warm_up`, an untimed round comes first."""
+    numbered = dict(enumerate(calls))
+    if warm_up:
+        interleaved(comm, numbered, 1, None)
+    timed = interleaved(comm, numbered, fewest, lambda so_far: [formula(*so_far.values())])
+    return formula(*timed.values())

@@ -113,10 +113,8 @@ def factoring(comm: Any, case: Case) -> dict[str, Any]:
     def ours(M: str | None) -> None:
         pbicgsafe.Solver(problem.A, M).close()
 
-    def figures(timed: rounds.Timed) -> list[rounds.Samples]:
-        return [rounds.over(rounds.less(timed["with"], timed["without"]), timed["petsc"])]
+    def added(with_ilu: rounds.Samples, without: rounds.Samples, theirs: rounds.Samples) -> rounds.Samples:
+        return rounds.over(rounds.less(with_ilu, without), theirs)
 
-    calls: Any = {"with": partial(ours, "ilu"), "without": partial(ours, None), "petsc": petscs}
-    rounds.interleaved(comm, calls, 1, None)
-    (ratio,) = figures(rounds.interleaved(comm, calls, 21, figures))
+    ratio = rounds.ratio(comm, [partial(ours, "ilu"), partial(ours, None), petscs], 21, added, warm_up=True)
     return {"ratio": ratio, "row": f"{problem.subject['nnz'] / problem.subject['n']:.0f}"}
