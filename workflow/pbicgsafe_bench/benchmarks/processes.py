@@ -16,6 +16,7 @@ import scipy.sparse
 import pbicgsafe
 from pbicgsafe_bench.benchmarks import rounds
 from pbicgsafe_bench.benchmarks.common import Case
+from pbicgsafe_bench.matrices.generate import convection_diffusion
 
 LIBRARY = Path(pbicgsafe.__file__).parents[1]
 _FIRST = """
@@ -30,9 +31,7 @@ print(time.perf_counter() - began)
 
 
 def _mesh(side: int, dimensions: int) -> Any:
-    A = line = scipy.sparse.diags_array([-1.05, 2.0, -0.95], offsets=[-1, 0, 1], shape=(side, side))
-    for _ in range(dimensions - 1):
-        A = scipy.sparse.kronsum(A, line, format="csr")
+    A = convection_diffusion([side] * dimensions, 0.05)
     A.data *= 1 + 1e-6 * np.random.default_rng(0).random(A.nnz)
     return A
 

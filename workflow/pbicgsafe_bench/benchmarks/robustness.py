@@ -10,7 +10,7 @@ import numpy as np
 import pbicgsafe
 from pbicgsafe.io import read_matrix
 from pbicgsafe_bench.benchmarks import common
-from pbicgsafe_bench.matrices.generate import last_bit
+from pbicgsafe_bench.experiments.serial import SerialProblem
 from pbicgsafe_bench.terms.methods import OWN
 
 MATRICES = (
@@ -32,14 +32,10 @@ ENSEMBLES: dict[str, dict[str, Any]] = {
 TIGHT_RUNS = 5
 
 
-def _perturbed(b: np.ndarray, seed: int) -> np.ndarray:
-    return last_bit(b.view(np.float64), seed).view(b.dtype)
-
-
 def _ensemble(A: Any, seeds: range, options: dict[str, Any]) -> dict[str, Any]:
-    b = A @ np.ones(A.shape[0])
+    problem = SerialProblem(A, A @ np.ones(A.shape[0]), {})
     with pbicgsafe.Solver(A, threads=1, **options) as solver:
-        runs = [solver.solve(_perturbed(b, seed)) for seed in seeds]
+        runs = [solver.solve(problem.perturbed(seed).b) for seed in seeds]
     good = [run for run in runs if run.converged]
     return {
         "converged": len(good),
