@@ -104,10 +104,8 @@ class Benchmark:
         A key that is not there gives the words for a case that was lost, or else a blank.
         """
         title = function + f" on {on(ranks)}" * bool(ranks)
-        how = {
-            "measure": function.split("."),
-            "launch": launch.on_this_machine(ranks) | {"launcher": launcher} if ranks else None,
-        }
+        ranks_and_launcher = launch.on_this_machine(ranks) | {"launcher": launcher} if ranks else None
+        how = {"measure": function.split("."), "launch": ranks_and_launcher}
         tasks = []
         for case in cases:
             path = FOLDER / self.name / (re.sub(r"\W+", "-", f"{title} {case['name']}") + ".json")

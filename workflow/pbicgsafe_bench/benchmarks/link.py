@@ -29,9 +29,8 @@ def _in_namespaces() -> int:
     daemons, runs, case = link_network.build(max(SETTINGS["ranks"])), {}, SETTINGS | {"name": "all methods"}
     try:
         for count in SETTINGS["ranks"]:
-            (runs[count],) = benchmark.measure(
-                "link_ranks.measure", [case], count, link_network.launcher(count)
-            )
+            launcher = link_network.launcher(count)
+            (runs[count],) = benchmark.measure("link_ranks.measure", [case], count, launcher)
     finally:
         for daemon in daemons:
             daemon.kill()

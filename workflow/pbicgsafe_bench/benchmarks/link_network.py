@@ -42,13 +42,9 @@ def check_machine() -> None:
         raise UserError(f"Not installed: {', '.join(missing)}. On Debian: apt-get install {packages}")
     if os.geteuid() != 0:
         raise UserError("Making network namespaces needs root. Try: sudo make bench-link")
-    if (
-        "HYDRA"
-        not in subprocess.run([launching.mpiexec(), "--version"], capture_output=True, text=True).stdout
-    ):
-        raise UserError(
-            f"The benchmark is written for the MPICH wheel, and {launching.mpiexec()} is not MPICH's."
-        )
+    mpiexec = launching.mpiexec()
+    if "HYDRA" not in subprocess.run([mpiexec, "--version"], capture_output=True, text=True).stdout:
+        raise UserError(f"The benchmark is written for the MPICH wheel, and {mpiexec} is not MPICH's.")
 
 
 def run_isolated(command: list[str], seconds: float) -> int:
@@ -138,16 +134,8 @@ def build(hosts: int) -> list[subprocess.Popen]:
 def launcher(hosts: int) -> list[str]:
     """The words that start a command as one rank on each of the first hosts."""
     on_its_host = ["sh", "-c", 'exec ip netns exec "host$PMI_RANK" "$@"', "sh"]
-    return [
-        launching.mpiexec(),
-        "-launcher",
-        "fork",
-        "-localhost",
-        "127.0.0.1",
-        "-n",
-        str(hosts),
-        *on_its_host,
-    ]
+    on_this_machine = ["-launcher", "fork", "-localhost", "127.0.0.1"]
+    return [launching.mpiexec(), *on_this_machine, "-n", str(hosts), *on_its_host]
 
 
 class Wire:

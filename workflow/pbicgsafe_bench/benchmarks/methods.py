@@ -72,10 +72,9 @@ def _to_solution(comm: Any, problem: Problem, methods: list[str], fewest: int) -
     def solve(method: str) -> None:
         outcomes[method] = _solve(problem, method, TO_THE_END)
 
-    first = rounds.interleaved(comm, {method: partial(solve, method) for method in methods}, 1, None)
-    solving = {
-        method: partial(solve, method) for method in methods if outcomes[method]["status"] == "converged"
-    }
+    calls = {method: partial(solve, method) for method in methods}
+    first = rounds.interleaved(comm, calls, 1, None)
+    solving = {method: calls[method] for method in methods if outcomes[method]["status"] == "converged"}
     for method, later in rounds.interleaved(comm, solving, fewest - 1).items():
         first[method] = {key: first[method][key] + later[key] for key in later}
     return {method: outcomes[method] | {"seconds": first[method]} for method in methods}

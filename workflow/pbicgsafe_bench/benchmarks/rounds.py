@@ -48,10 +48,8 @@ def geometric_mean(cells: list[Samples]) -> Samples:
     calm = [each[(each > 0) & cell["calm"]] for each, cell in zip(values, cells, strict=True)]
     batches = min(map(len, calm))
     if batches < 2:
-        return {
-            "values": [np.exp(np.mean([np.log(estimate(cell).value) for cell in cells]))],
-            "calm": [False],
-        }
+        value = np.exp(np.mean([np.log(estimate(cell).value) for cell in cells]))
+        return {"values": [value], "calm": [False]}
     logarithms = [[batch.mean() for batch in np.array_split(np.log(each), batches)] for each in calm]
     return {"values": np.exp(np.mean(logarithms, axis=0)).tolist(), "calm": [True] * batches}
 

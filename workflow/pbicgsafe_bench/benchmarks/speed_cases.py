@@ -80,9 +80,8 @@ def matrices(only: list[str], counts: list[int]) -> Iterator[Batch]:
 
 
 def small(counts: list[int]) -> Iterator[Batch]:
-    cases = [
-        {"name": f"{n:,}, {way}", "rows": n, "way": way} for n in (256, 1024) for way in ("Solver", "KSP")
-    ]
+    ways = "Solver", "KSP"
+    cases = [{"name": f"{n:,}, {way}", "rows": n, "way": way} for n in (256, 1024) for way in ways]
     for ranks in counts:
         pipelined = {
             "pipebcgs": f"Pipelined, {on(ranks)}, over pipebcgs",

@@ -88,15 +88,12 @@ def _summary(grid: Grid) -> Grid:
     for column in _columns(grid):
         cells = [row.get(column, "") for row in grid.values()]
         ratios = sorted((cell for cell in cells if isinstance(cell, dict)), key=rounds.estimate)
-        for row, cell in {
-            "Geometric mean": rounds.geometric_mean(ratios) if ratios else "",
-            "Best": ratios[0] if ratios else "",
-            "Worst": ratios[-1] if ratios else "",
-            "Solved by both": str(len(ratios)),
-            "By ours only": str(cells.count("ours only")),
-            "By bcgs only": str(cells.count("bcgs only")),
-        }.items():
-            found[row][column] = cell
+        found["Geometric mean"][column] = rounds.geometric_mean(ratios) if ratios else ""
+        found["Best"][column] = ratios[0] if ratios else ""
+        found["Worst"][column] = ratios[-1] if ratios else ""
+        found["Solved by both"][column] = str(len(ratios))
+        found["By ours only"][column] = str(cells.count("ours only"))
+        found["By bcgs only"][column] = str(cells.count("bcgs only"))
     return found
 
 
@@ -118,12 +115,9 @@ def laid_out(measured: list[tuple[Batch, list[dict[str, Any]]]]) -> list[Table]:
     for key in dict.fromkeys([*TITLES, *grids]):
         grid, (title, first) = grids[key], TITLES.get(key, (key, "Method"))
         if key in ("complex", "blocks", "adjoint"):
-            grid = grid | {
-                row: each for row, each in _summary(grid).items() if row in ("Geometric mean", "Worst")
-            }
+            summary = _summary(grid)
+            grid = grid | {row: summary[row] for row in ("Geometric mean", "Worst") if row in summary}
         columns = _columns(grid)
-        body = [
-            [name, *(rounds.shown(row.get(column, "")) for column in columns)] for name, row in grid.items()
-        ]
+        body = [[name, *(rounds.shown(row.get(each, "")) for each in columns)] for name, row in grid.items()]
         tables.append((title, CAPTION, [first, *columns], body if columns else []))
     return [*tables, _solutions(runs)]
