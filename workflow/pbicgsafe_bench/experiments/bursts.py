@@ -48,9 +48,8 @@ def take_turns(comm: Any, turn: Callable[[], bool], iterations: int, seconds: fl
     for done in range(2, max(2, -(-iterations // (SHORT - 1))) + 1):
         progress(f"turn {done}")
         is_tight, each = turn(), (perf_counter() - began) / (done - 1)
-        if comm.bcast(
-            (is_tight and done >= TURNS_TO_BELIEVE) or (done * each > seconds and done >= FEWEST_TURNS)
-        ):
+        is_spent = done * each > seconds and done >= FEWEST_TURNS
+        if comm.bcast((is_tight and done >= TURNS_TO_BELIEVE) or is_spent):
             return
 
 
@@ -69,12 +68,8 @@ class Runner:
     def burst(self, latency: float = 0.0, polled: bool = True, endless: bool = False) -> Burst | None:
         """Medians over its iterations, on the rank that waited least. None if the solve ended early."""
         if reduction := self.reduction:
-            reduction.latency, reduction.polled, reduction.endless, reduction.polls = (
-                latency,
-                polled,
-                endless,
-                0,
-            )
+            reduction.latency, reduction.polled, reduction.endless = latency, polled, endless
+            reduction.polls = 0
         self.trace.clear()
         result, calm = watched(self.comm, lambda: self.solver.solve(self.b))
         if result.restarts or len(iterations := self.trace.iterations) != self.iterations - 1:
@@ -89,9 +84,7 @@ class Runner:
 
         reductions = [windows(events) for events, _ in iterations]
         hiding = [[seconds(window) for window in each if window] for each in reductions]
-        products = [
-            seconds([event]) for events, _ in iterations for event in events if event.kind == "product"
-        ]
+        products = [seconds([each]) for events, _ in iterations for each in events if each.kind == "product"]
         return {
             "seconds": median(each for _, each in iterations),
             "reducing": median(seconds(events, "start", "wait") for events, _ in iterations),
@@ -110,9 +103,8 @@ def shared(problem: Problem, protocol: dict[str, Any]) -> Trial:
 @contextlib.contextmanager
 def runners(comm: Any, trial: Trial, methods: Sequence[str], rounds: int = 0) -> Iterator[dict[str, Runner]]:
     """Those that can run a burst, warmed up. They last for one turn: where their data lies sways a time too."""
-    made = {
-        each: Runner(comm, replace(trial, solver=described(each)), rounds) for each in dict.fromkeys(methods)
-    }
+    trials = {method: replace(trial, solver=described(method)) for method in methods}
+    made = {method: Runner(comm, each, rounds) for method, each in trials.items()}
     yield {method: runner for method, runner in made.items() if runner.burst()}
     for runner in made.values():
         runner.solver.close()

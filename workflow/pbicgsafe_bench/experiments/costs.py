@@ -27,10 +27,7 @@ def run(task: Task) -> None:
     problem, traced = problems.generated(GRID, PECLET), {}
     for method in task.settings["methods"]:
         trace = Trace()
-        hooks: dict[str, Any] = {
-            "make_space": trace.make_space,
-            "reduction": TimedReduction(MPI.COMM_WORLD),
-        }
+        hooks: dict[str, Any] = {"make_space": trace.make_space, "reduction": TimedReduction(MPI.COMM_WORLD)}
         solvers.run(problem, method, solvers.AS_PRINTED, False, **hooks)
         counts = [count(events) for events, _ in trace.iterations]
         traced[method] = {

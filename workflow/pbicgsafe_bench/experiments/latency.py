@@ -67,9 +67,8 @@ class Sweeper:
                 for method in bursts.shuffled(methods, self.order):
                     burst = kept[method].burst(latencies[level], mode != UNPOLLED, mode == ENDLESS)
                     timed[method].setdefault(mode, {})[level] = burst
-        self.turns.append(
-            {"latencies": latencies, "methods": {each: _kept(timed[each], product) for each in timed}}
-        )
+        results = {method: _kept(modes, product) for method, modes in timed.items()}
+        self.turns.append({"latencies": latencies, "methods": results})
 
 
 def _kept(modes: dict[str, dict[int, Any]], product: float) -> dict[str, Any]:
@@ -102,7 +101,8 @@ def _ladders(task: Task, whole: problems.Problem, ranks: int) -> Iterator[Sweepe
     sizes, name = [*(size for size in SIZES if 1.5 * size <= most), most], whole.subject["name"]
     folder = next(path for path, each in zip(task.inputs, task.sources, strict=True) if each["name"] == name)
     parts = _parts(store.load_rows(folder.parent), [size * ranks for size in sizes])
-    methods = list(dict.fromkeys([*task.settings["methods"], BASE, OWN, OWN_FLEXIBLE]))
+    forms = BASE, OWN, OWN_FLEXIBLE
+    methods = list(dict.fromkeys([*task.settings["methods"], *forms]))
     for size, part in zip(sizes, parts, strict=True):
         problem = problems.from_rows(name, "part", part.shape[0], lambda *rows, A=part: A[slice(*rows)])
         problem.b.setRandom()  # its rows may sum to zero
@@ -113,9 +113,7 @@ def _ladders(task: Task, whole: problems.Problem, ranks: int) -> Iterator[Sweepe
             pass
         side = max(2, 2 ** round(math.log2(size) / 3))
         stencil = problems.generated([-(-size // side**2) * ranks, side, side])
-        yield Sweeper(
-            STENCIL, stencil, solvers.AS_PRINTED, MICROSECONDS, (BASE, OWN, OWN_FLEXIBLE), (BASE, OWN)
-        )
+        yield Sweeper(STENCIL, stencil, solvers.AS_PRINTED, MICROSECONDS, forms, (BASE, OWN))
 
 
 def sweep(comm: Any, sweepers: Sequence[Sweeper], settings: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """Posing a prepared matrix as a protocol asks: with its right-hand side, and scaled."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,8 @@ def _right_hand_side(folder: Path, matrix: records.Record, protocol: dict[str, A
         b = np.random.default_rng(protocol["seed"]).standard_normal(n)
     elif choice == "own":
         if not matrix["has_rhs"]:
-            cause = (
-                matrix["rhs_error"] or f"{matrix['file'] or 'a generated matrix'} holds no right-hand side"
-            )
-            raise Obstacle(subject, f"rhs is own, but {cause}")
+            has_none = f"{matrix['file'] or 'a generated matrix'} holds no right-hand side"
+            raise Obstacle(subject, f"rhs is own, but {matrix['rhs_error'] or has_none}")
         b = store.load_rhs(folder, 0, n)
     elif choice != "ones":
         from pbicgsafe.io import MatrixFileError, read_vector
@@ -70,17 +69,12 @@ def load(task: Task, protocol: dict[str, Any] | None = None, place: int = 0) -> 
 
     A complex system stays in SciPy, as PETSc is built for real numbers.
     """
-    protocol, folder, matrix = (
-        protocol or task.settings["protocol"],
-        task.inputs[place].parent,
-        task.sources[place],
-    )
+    protocol = protocol or task.settings["protocol"]
+    folder, matrix = task.inputs[place].parent, task.sources[place]
     given, subject = _right_hand_side(folder, matrix, protocol), records.subject(matrix)
     if matrix.get("complex") or (given is not None and np.iscomplexobj(given)):
         return _on_scipy(store.load_rows(folder), given, protocol["scaling"], subject)
-    A = assemble(
-        matrix["n"], lambda first, last: store.load_rows(folder, first, last), matrix.get("block_size", 1)
-    )
+    A = assemble(matrix["n"], partial(store.load_rows, folder), matrix.get("block_size", 1))
     b = times_ones(A)
     if given is not None:
         b.array = given[slice(*A.getOwnershipRange())]

@@ -11,19 +11,17 @@ TRUE_RESIDUAL_EVERY = 20
 
 
 def single(task: Task) -> None:
-    problem, method = posing.load(task), task.settings["method"]
+    problem, method, protocol = posing.load(task), task.settings["method"], task.settings["protocol"]
     true_history = {}
 
     def observe(iteration: int, norm: float, current: Callable[[], np.ndarray] | None) -> None:
         if iteration % TRUE_RESIDUAL_EVERY == 0:
-            progress(f"iteration {iteration:,} of at most {task.settings['protocol']['maxiter']:,}")
+            progress(f"iteration {iteration:,} of at most {protocol['maxiter']:,}")
             if current:
                 true_history[iteration] = problem.true_residual(current())
 
-    solvers.announce(problem, method, task.settings["protocol"], task.settings["limit"])
-    result = solvers.run(
-        problem, method, task.settings["protocol"], peer=task.settings["peer"], observe=observe
-    )
+    solvers.announce(problem, method, protocol, task.settings["limit"])
+    result = solvers.run(problem, method, protocol, peer=task.settings["peer"], observe=observe)
     task.write(
         "run",
         matrix=problem.subject,

@@ -36,9 +36,8 @@ def _missed_by(runs: list[Record], paper: dict[str, int | None]) -> float:
     factors = [1.0]
     for run in (run for run in runs if paper and follows_paper(run["settings"]["protocol"])):
         limit = run["settings"]["protocol"]["maxiter"]
-        ratio = max(1, run["iterations"] if stopped(run["status"]) else limit) / (
-            paper[run["method"]] or limit
-        )
+        count = run["iterations"] if stopped(run["status"]) else limit
+        ratio = max(1, count) / (paper[run["method"]] or limit)
         factors += [ratio, 1 / ratio]
     return max(factors)
 
@@ -57,9 +56,8 @@ def _counts(
     for method in sorted(PAPER_FOUR, key=lambda method: paper.get(method) or math.inf):
         limit = min(own["maxiter"], (1 + ROUNDING) * (paper.get(method) or math.inf) if bounded else math.inf)
         progress(f"{method} with scaling {scaling}")
-        residuals = (
-            known.get(method) or solvers.run(problem, method, changed | {"maxiter": int(limit)}).residuals
-        )
+        limited = changed | {"maxiter": int(limit)}
+        residuals = known.get(method) or solvers.run(problem, method, limited).residuals
         cut = int(limit) if limit < own["maxiter"] and method not in known else None
         for rtol in tolerances:
             met = np.flatnonzero(np.array(residuals, float) <= rtol)
@@ -72,14 +70,11 @@ def _counts(
 
 def protocol(task: Task) -> None:
     """The paper's four methods for each scaling and tolerance."""
-    matrix, counts = task.sources[0], []
+    matrix, counts = task.sources[0], list[dict[str, Any]]()
     paper = published_iterations(matrix["paper_name"])
     missed_by = _missed_by(task.records("run"), paper)
     if task.settings["listed"] or missed_by > FAR:
         bounded = bool(paper) and matrix["nnz"] * task.settings["protocol"]["maxiter"] > WHOLE_RUNS
-        counts = [
-            count
-            for scaling in task.settings["sweep"]["scaling"]
-            for count in _counts(task, scaling, paper, bounded)
-        ]
+        for scaling in task.settings["sweep"]["scaling"]:
+            counts += _counts(task, scaling, paper, bounded)
     task.write("protocol_study", matrix=records.subject(matrix), missed_by=missed_by, counts=counts)

@@ -41,9 +41,8 @@ def gather(task: Task) -> None:
     prepared = task.sources[0]
     facts = {"matrix": records.subject(prepared), "available": prepared["available"]}
     if cause := _left_out(task):
-        task.write(
-            "survey", **facts, cause=cause, mistake=prepared.get("mistake") and not task.settings["found"]
-        )
+        mistake = prepared.get("mistake") and not task.settings["found"]
+        task.write("survey", **facts, cause=cause, mistake=mistake)
     else:
         cells = [record["cell"] for record in task.records("survey_cell")]
         task.write("survey", **facts, field="complex" if prepared["complex"] else "real", cells=cells)

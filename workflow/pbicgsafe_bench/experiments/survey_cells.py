@@ -43,9 +43,8 @@ class Cell:
     def _with_whole_diagonal(self) -> SerialProblem:
         entries, places = self.problem.A.tocoo(), np.arange(len(self.problem.b))
         where = np.r_[entries.row, places], np.r_[entries.col, places]
-        return replace(
-            self.problem, A=scipy.sparse.csr_array((np.r_[entries.data, 0 * places], where), entries.shape)
-        )
+        A = scipy.sparse.csr_array((np.r_[entries.data, 0 * places], where), entries.shape)
+        return replace(self.problem, A=A)
 
     def _ours(self, trial: Trial) -> dict[str, Any]:
         """Like a peer, it is not charged for the product that checks its answer."""
@@ -61,12 +60,8 @@ class Cell:
         """One that stops short of the true tolerance goes on from its x, while it has products and gains."""
         x, r, norm = np.zeros_like(self.problem.b), self.problem.b, 1.0
         products = futile = attempts = 0
-        reason = "max_iterations"
-        while (
-            self.rtol < norm < np.inf
-            and products + 2 * LAST_ITERATION < self.budget
-            and futile < FUTILE_RESTARTS
-        ):
+        reason, most = "max_iterations", self.budget - 2 * LAST_ITERATION
+        while self.rtol < norm < np.inf and products < most and futile < FUTILE_RESTARTS:
             rtol = self.rtol / norm / (2 * 10**futile if attempts else 1)
             attempts, before = attempts + 1, norm
             limits = {"rtol": rtol} | _limits(trial.solver, self.budget - products)
@@ -84,10 +79,8 @@ class Cell:
         found: dict[str, Any] = self._solve(trial) | preconditioners.measured(trial)
         reason, norm = found.pop("reason"), self.problem.true_residual(found.pop("x"))
         if not (norm <= self.rtol and found["products"] <= self.budget):
-            return found | {
-                "status": "max_iterations" if norm <= self.rtol else reason,
-                "true_residual": norm,
-            }
+            status = "max_iterations" if norm <= self.rtol else reason
+            return found | {"status": status, "true_residual": norm}
         seconds: list[float] = []
         while not seconds or (len(seconds) < 3 and seconds[0] < SHORT_SECONDS):  # with no counting, and warm
             began = perf_counter()
@@ -117,9 +110,6 @@ class Cell:
                 remedied = trial.protocol | {"shifted": True}  # PETSc's best remedy for a zero pivot
                 return self._outcome(replace(trial, problem=self._with_whole_diagonal(), protocol=remedied))
         except Obstacle as obstacle:
-            status, cause = obstacle.status or ERROR, obstacle.contents["cause"]
-            return {
-                "status": status,
-                "cause": cause,
-                "mistake": obstacle.mistake and status != NO_PRECONDITIONER,
-            }
+            status = obstacle.status or ERROR
+            mistake = obstacle.mistake and status != NO_PRECONDITIONER
+            return {"status": status, "cause": obstacle.contents["cause"], "mistake": mistake}

@@ -86,10 +86,8 @@ class _Contest:
 
     def _solve(self, method: str, protocol: dict[str, Any]) -> dict[str, Any]:
         self._announce(method)
-        hooks = {"reduction": (reduction := TimedReduction(self.comm))}
-        trial = solvers.trial_for(
-            self.problem, method, protocol, self.peers.get(method), timed=True, hooks=hooks
-        )
+        peer, hooks = self.peers.get(method), {"reduction": (reduction := TimedReduction(self.comm))}
+        trial = solvers.trial_for(self.problem, method, protocol, peer, timed=True, hooks=hooks)
         solve = partial(bursts.watched, self.comm, partial(solvers.perform, trial))
         seconds, (result, calm) = time_once(self.comm, solve)
         waited = self.comm.allreduce(reduction.waited) / self.comm.size

@@ -57,9 +57,8 @@ def attempt(trial: Trial) -> Result:
             return result
         true_residual = trial.problem.true_residual(result.x)  # a user's PC may have changed the matrix
         is_false = result.converged and not true_residual <= trial.protocol["rtol"]
-        return replace(
-            result, true_residual=true_residual, reason=Reason.RESIDUAL_GAP if is_false else result.reason
-        )
+        reason = Reason.RESIDUAL_GAP if is_false else result.reason
+        return replace(result, true_residual=true_residual, reason=reason)
     if trial.solver["library"] == PETSC:
         from pbicgsafe_bench.experiments.solvers import on_petsc
 

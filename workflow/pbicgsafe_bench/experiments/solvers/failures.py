@@ -24,17 +24,9 @@ def _contained() -> Iterator[None]:
         with contextlib.chdir("."):
             yield
     except BaseException as error:
-        leaving = next(
-            (each for each in (error, error.__cause__, error.__context__) if isinstance(each, SystemExit)),
-            None,
-        )
-        status = (
-            1
-            if leaving is None
-            else leaving.code
-            if isinstance(leaving.code, int)
-            else int(bool(leaving.code))
-        )
+        exits = [each for each in (error, error.__cause__, error.__context__) if isinstance(each, SystemExit)]
+        code = exits[0].code if exits else 1
+        status = code if isinstance(code, int) else int(bool(code))
         raise
     finally:
         if os.getpid() != worker:

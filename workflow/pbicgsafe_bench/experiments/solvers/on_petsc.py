@@ -85,9 +85,8 @@ def solve(trial: Trial) -> Answer:
     norms: dict[int, float] = {}
     try:
         _configure(ksp, trial)
-        ksp.setOperators(
-            A if trial.timed else PETSc.Mat().createPython(A.getSizes(), counter, A.getComm()), A
-        )
+        operator = A if trial.timed else PETSc.Mat().createPython(A.getSizes(), counter, A.getComm())
+        ksp.setOperators(operator, A)
         if trial.keeps_history:
             ksp.setMonitor(lambda _, iteration, norm: norms.update({iteration: norm}))
         if observe:
@@ -95,10 +94,8 @@ def solve(trial: Trial) -> Answer:
         x.set(0)
         ksp.solve(problem.b, x)
         iterations, code = ksp.getIterationNumber(), ksp.getConvergedReason()
-        if (
-            trial.solver["name"] == "bcgsl" and ksp.getPCSide() == PETSc.PC.Side.RIGHT
-        ):  # x is the y of A M y = b
-            ksp.getPC().apply(x, preconditioned := x.duplicate())
+        if trial.solver["name"] == "bcgsl" and ksp.getPCSide() == PETSc.PC.Side.RIGHT:
+            ksp.getPC().apply(x, preconditioned := x.duplicate())  # x is the y of A M y = b
             x = min(preconditioned, x, key=problem.true_residual)
     finally:
         counter.ksp = None
@@ -106,10 +103,5 @@ def solve(trial: Trial) -> Answer:
     # bcgsl reports every other iteration only.
     history = np.array([norms.get(i, math.nan) for i in range(iterations + 1 if norms else 0)])
     failure = None if code > 0 else _FAILURES.get(code, Reason.BREAKDOWN_RHO)
-    return Answer(
-        problem.entries(x),
-        failure,
-        iterations,
-        counter.count,
-        history / ((problem.original or problem).b.norm() or 1.0),
-    )
+    b_norm = (problem.original or problem).b.norm() or 1.0
+    return Answer(problem.entries(x), failure, iterations, counter.count, history / b_norm)

@@ -52,9 +52,8 @@ def _checked(returned: Any, b: np.ndarray) -> tuple[np.ndarray, int]:
         raise TypeError(f"it must return (x, info), but returned {type(returned).__name__}")
     x = np.asarray(returned[0])
     if x.size != b.size or not np.can_cast(x.dtype, b.dtype, "same_kind"):
-        raise TypeError(
-            f"its x must be {b.size} numbers of {b.dtype}, but has shape {x.shape} and type {x.dtype}"
-        )
+        found = f"shape {x.shape} and type {x.dtype}"
+        raise TypeError(f"its x must be {b.size} numbers of {b.dtype}, but has {found}")
     return x.astype(b.dtype).ravel(), int(returned[1])
 
 
@@ -70,9 +69,8 @@ def solve(trial: Trial) -> Answer:
     if unknown := [key for key in options if key in _OURS_TO_GIVE or not takes(key)]:
         raise UserError(f"{whose} has no option {min(unknown)}")
     # An iteration of a restarted solver is a whole cycle. It gets as many products as the others.
-    A = _Counted(
-        linalg.aslinearoperator(problem.A), b.dtype, limits.get("products", 2 * limits["maxiter"] + 2)
-    )
+    most = limits.get("products", 2 * limits["maxiter"] + 2)
+    A = _Counted(linalg.aslinearoperator(problem.A), b.dtype, most)
     M = None if trial.M is None else _Counted(trial.M, b.dtype)
     folded = None if library == PYTHON and takes("M") else trial.M
     last, norms, observe = np.zeros_like(b), [1.0], trial.hooks.get("observe")
@@ -110,6 +108,5 @@ def solve(trial: Trial) -> Answer:
         norms += [math.nan] * max(0, (A.count - 1) // 2)
     if (info == 0 or not last.any()) and not np.array_equal(y, last):
         note(y)  # it stopped halfway through an iteration, with no callback
-    return Answer(
-        x_of(y), _FAILURES.get(info, Reason.MAX_ITERATIONS), len(norms) - 1, A.count, np.array(norms)
-    )
+    failure = _FAILURES.get(info, Reason.MAX_ITERATIONS)
+    return Answer(x_of(y), failure, len(norms) - 1, A.count, np.array(norms))

@@ -27,9 +27,8 @@ def _library(trial: Trial) -> str | None:
     kind = trial.preconditioner
     has_twin = kind["library"] == PETSC and kind["name"] in PRECONDITIONERS and not kind["options"]
     if kind["library"] == OURS and kind["name"] == "auto" and trial.solver["library"] != OURS:
-        raise Obstacle(
-            trial.problem.subject, "only our solvers can choose their preconditioner", False, NOT_APPLICABLE
-        )
+        cause = "only our solvers can choose their preconditioner"
+        raise Obstacle(trial.problem.subject, cause, False, NOT_APPLICABLE)
     return OURS if has_twin and trial.problem.is_complex else kind["library"]
 
 
@@ -85,9 +84,8 @@ def _petsc_options(trial: Trial) -> dict[str, Any]:
 def _building(trial: Trial) -> Iterator[tuple[Trial, Any, list[str]]]:
     """The trial with its M, a function for the entries that M stores, and afterwards the options that went unused."""
     library, solver, name = _library(trial), trial.solver["library"], trial.preconditioner["name"]
-    if PETSC not in (library, solver) and not (
-        solver == OURS and trial.solver["options"].get("product") == PETSC
-    ):
+    wants_petscs_product = solver == OURS and trial.solver["options"].get("product") == PETSC
+    if PETSC not in (library, solver) and not wants_petscs_product:
         M, entries = _without_petsc(trial, library)
         problem = trial.problem if solver == OURS and library != PYTHON else SerialProblem.of(trial.problem)
         yield replace(trial, problem=problem, M=M), entries, []
@@ -95,9 +93,8 @@ def _building(trial: Trial) -> Iterator[tuple[Trial, Any, list[str]]]:
     problem, given = trial.problem.on_petsc(), _petsc_options(trial)
     from pbicgsafe_bench.experiments.solvers import petsc_preconditioners as petsc
 
-    with petsc.options(
-        given, by_blocks=(library, name) == (PETSC, "ilu") and problem.A.getComm().size > 1
-    ) as unused:
+    by_blocks = (library, name) == (PETSC, "ilu") and problem.A.getComm().size > 1
+    with petsc.options(given, by_blocks) as unused:
         if library != PETSC and (library, solver) != (OURS, PETSC):
             M, entries = _without_petsc(trial, library)
             M = petsc.as_pc(M, problem.A) if isinstance(M, LinearOperator) else M
@@ -123,17 +120,15 @@ def built(trial: Trial) -> Iterator[Trial]:
 
 def measured(trial: Trial) -> dict[str, float | None]:
     """The least of its set-up's times, and its entries over those of A. Ours is made as a solver takes up A."""
+    if not trial.preconditioner["library"]:
+        return {}
     seconds: list[float] = []
-    while trial.preconditioner["library"] and len(seconds) < 3 and sum(seconds) < 0.2:
+    while len(seconds) < 3 and sum(seconds) < 0.2:
         began = perf_counter()
         with _building(trial) as (ready, count, _):
             if isinstance(ready.M, str):
                 pbicgsafe.Solver(ready.problem.in_blocks, ready.M, threads=1).close()
             seconds.append(perf_counter() - began)
             entries = count()
-    if not seconds:
-        return {}
-    return {
-        "set_up_seconds": min(seconds),
-        "fill": entries and entries / max(1, trial.problem.subject["nnz"]),
-    }
+    fill = entries and entries / max(1, trial.problem.subject["nnz"])
+    return {"set_up_seconds": min(seconds), "fill": fill}

@@ -16,10 +16,8 @@ _set_aside: dict[Path, dict[str, Any]] = {}
 
 
 def _is_from(folder: Path, name: str, module: Any) -> bool:
-    file, first = getattr(module, "__file__", None), name.partition(".")[0]
-    return bool(file) and (
-        Path(str(file)) == folder / f"{first}.py" or folder / first in Path(str(file)).parents
-    )
+    file, first = Path(str(getattr(module, "__file__", ""))), name.partition(".")[0]
+    return file == folder / f"{first}.py" or folder / first in file.parents
 
 
 def _enter(folder: Path) -> None:
