@@ -44,11 +44,9 @@ def _check_names(config: dict[str, Any]) -> None:
 
 
 def _check_surveyed(entries: list[Any]) -> None:
+    keys = (*schema.schema()["definitions"]["protocol"], "rhs_variable")
     for number, entry in enumerate(entries, start=1):
-        keys = (
-            (*schema.schema()["definitions"]["protocol"], "rhs_variable") if isinstance(entry, dict) else ()
-        )
-        if stray := [key for key in keys if key in entry]:
+        if isinstance(entry, dict) and (stray := [key for key in keys if key in entry]):
             raise UserError(
                 f"survey.matrices[{number}]: {stray[0]}: the survey poses every matrix alike. It has its own "
                 "`rtol`, `seed`, `products` and `preconditioners`."

@@ -121,10 +121,8 @@ def _of_set(number: int, entry: dict[str, Any], config: dict[str, Any]) -> list[
     """Its members, yet to be given names that differ. One that has none stands for itself, and gives its cause."""
     if "query" in entry and entry.keys() & {"source", "generator"}:
         raise UserError("a `query` takes no `source` or `generator`")
-    protocol, empty = (
-        _protocol(entry, config),
-        {"origin": "nowhere", "cause": "it holds no matrix", "mistake": True},
-    )
+    protocol = _protocol(entry, config)
+    empty = {"origin": "nowhere", "cause": "it holds no matrix", "mistake": True}
     try:
         if (sources := sets.members(entry, config["mirror"])) is None:
             return None
@@ -133,9 +131,7 @@ def _of_set(number: int, entry: dict[str, Any], config: dict[str, Any]) -> list[
     if "name" in entry:
         raise UserError("it stands for several matrices, so it takes no `name`")
     how = {key: entry[key] for key in READER_KEYS if key in entry}
-    found = [
-        Matrix(name, source | how, protocol, paper_name) for name, source, paper_name in map(_named, sources)
-    ]
+    found = [Matrix(name, source | how, protocol, paper) for name, source, paper in map(_named, sources)]
     return found or [Matrix(entry.get("source", f"query {number}"), empty, protocol)]
 
 

@@ -11,17 +11,7 @@ from pbicgsafe.names import METHODS, ONLY_OURS
 from pbicgsafe_bench.config import names, schema
 from pbicgsafe_bench.jobs import users_files
 from pbicgsafe_bench.terms import methods as known
-from pbicgsafe_bench.terms.methods import (
-    LABELS,
-    OURS,
-    OWN,
-    PETSC,
-    PYTHON,
-    REPLACEMENT,
-    Peer,
-    label,
-    method_name,
-)
+from pbicgsafe_bench.terms.methods import OURS, OWN, PETSC, PYTHON, REPLACEMENT, Peer, label, method_name
 
 _ONLY_FOR = {
     "replace_every": [REPLACEMENT],
@@ -75,15 +65,14 @@ def _on_petsc(name: str, given: dict[str, Any] | str) -> Peer:
     """A Python type is a `FILE:CLASS`, or a `MODULE.CLASS` that may be in the workflow's folder."""
     options = _petsc_options(given)
     places = [str(value) for key, value in options.items() if key.endswith("python_type")]
+    peer: Peer = {"library": PETSC, "name": name.lower(), "options": options}
     checksums = [
         _file_checksum(place)
         if ":" in place
         else users_files.checksum([*users_files.modules_at(Path(), place)], Path())
         for place in places
     ]
-    return {"library": PETSC, "name": name.lower(), "options": options} | (
-        {"sha256": " ".join(checksums)} if places else {}
-    )
+    return peer | {"sha256": " ".join(checksums)} if places else peer
 
 
 def _of_a_file(place: str, given: dict[str, Any] | str) -> Peer:
@@ -120,9 +109,8 @@ def preconditioner(entry: str | dict[str, Any]) -> Peer:
     """With its `label`."""
     if isinstance(entry, str):
         if entry not in (choices := known.PRECONDITIONERS):
-            raise ValueError(
-                f"{entry!r} is not valid. {schema.nearest(entry, choices)} Any other is {{pc: NAME}}."
-            )
+            hint = schema.nearest(entry, choices)
+            raise ValueError(f"{entry!r} is not valid. {hint} Any other is {{pc: NAME}}.")
         return known.preconditioner(entry)
     if _one_of(entry, "pc", "python") == "python":
         found, plain = _of_a_file(entry["python"], entry.get("options", {})), entry["python"]
@@ -152,8 +140,8 @@ def _custom(entry: dict[str, Any]) -> tuple[str, Peer | None]:
         words.append(solver["preconditioner"]["label"])
     if plain and not words and "label" not in entry:
         return plain, None
-    text = _labelled(entry, LABELS.get(plain) or label(plain) or entry[key], words)
-    if text in (*LABELS, *known.FORMS, *_HEADINGS) or text.startswith(("_", "petsc-")):
+    text = _labelled(entry, known.LABELS.get(plain) or label(plain) or entry[key], words)
+    if text in (*known.LABELS, *known.FORMS, *_HEADINGS) or text.startswith(("_", "petsc-")):
         raise ValueError(f"the label {text!r} is reserved. Set another with `label`.")
     return text, solver
 

@@ -8,14 +8,11 @@ from pbicgsafe.errors import UserError
 
 
 def check(name: str, key: str = "name") -> None:
+    remedy = f"Set another with `{key}`."
     if not name.strip() or any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in name):
-        raise UserError(
-            f"the {key} {name!r} is blank or holds a control character. Set another with `{key}`."
-        )
+        raise UserError(f"the {key} {name!r} is blank or holds a control character. {remedy}")
     if name.lstrip()[0] in "=+-@":
-        raise UserError(
-            f"a spreadsheet would take the {key} {name!r} for a formula. Set another with `{key}`."
-        )
+        raise UserError(f"a spreadsheet would take the {key} {name!r} for a formula. {remedy}")
 
 
 def slug(name: str, letters: re.RegexFlag = re.UNICODE) -> str:

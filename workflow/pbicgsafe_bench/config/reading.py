@@ -38,9 +38,8 @@ def _locate(node: Any, place: str, path: Path, lines: Lines, above: tuple[Any, .
     if isinstance(node, yaml.SequenceNode):
         inner = [(f"{place}[{number}]", item, item) for number, item in enumerate(node.value, 1)]
     elif isinstance(node, yaml.MappingNode):
-        inner = [
-            (f"{place}.{key.value}".lstrip("."), key, item) for key, item in node.value if key.value != "<<"
-        ]
+        pairs = [(key, item) for key, item in node.value if key.value != "<<"]
+        inner = [(f"{place}.{key.value}".lstrip("."), key, item) for key, item in pairs]
     else:
         return
     seen: dict[str, int] = {}
@@ -64,13 +63,10 @@ def _explain(error: Any, rows: list[str]) -> str:
         cause = f"YAML gives {word[1][0]} a meaning of its own at the start of a word. Quote it: '{word[1]}'"
     elif entry and re.match(r"\s+\w+:", row):
         cause = f"a plain entry takes no settings. Write `- source: {entry[1]}` above them."
+    elif error.context_mark and error.context:
+        cause = f"{error.problem} ({error.context} from line {error.context_mark.line + 1})"
     else:
-        begun = (
-            error.context_mark
-            and error.context
-            and f" ({error.context} from line {error.context_mark.line + 1})"
-        )
-        cause = f"{error.problem}{begun or ''}"
+        cause = error.problem
     return f"line {mark.line + 1}: {cause}"
 
 

@@ -41,11 +41,8 @@ def _typed(value: Any, rule: dict[str, Any]) -> Any:
     """Text as the type that the schema wants. YAML 1.1 reads `1e-8` as text, and so does `--config`."""
     kinds = _types(rule)
     if isinstance(value, Bare):
-        value = (
-            str(value)
-            if "string" in kinds and (value.value is not None or "null" not in kinds)
-            else value.value
-        )
+        is_null = value.value is None and "null" in kinds
+        value = str(value) if "string" in kinds and not is_null else value.value
     if "enabled" in rule.get("properties", ()) and not isinstance(value, dict | list | None):
         value = {"enabled": value}
     if isinstance(value, dict):
@@ -92,9 +89,8 @@ def _explain(error: Any) -> str:
         unknown = {key: value for key, value in error.instance.items() if key not in known}
         message = " ".join(f"unknown key {key!r}. {nearest(key, known)}" for key in unknown)
         if "source" in known and len(unknown) == 1 and not {"source", "generator"} & error.instance.keys():
-            message = (
-                f"unknown key {next(iter(unknown))!r}. If that is the matrix, write `source:` before it."
-            )
+            (key,) = unknown
+            message = f"unknown key {key!r}. If that is the matrix, write `source:` before it."
     elif place == "version":
         message = f"{error.instance!r} is not a version of the config that this release of pbicgsafe reads"
     elif error.validator == "enum":

@@ -94,9 +94,8 @@ class _Route:
         words = f"{cause}{f' (through the proxy {_public(self.proxy)})' if self.proxy else ''}"
         if not self.second_host or re.match("HTTP (?!403|407|50[234])", words):
             return words
-        return (
-            f"{words}. Both hosts must be within reach; behind a proxy, set both https_proxy and http_proxy"
-        )
+        remedy = "Both hosts must be within reach; behind a proxy, set both https_proxy and http_proxy"
+        return f"{words}. {remedy}"
 
 
 def offline() -> bool:
@@ -222,9 +221,8 @@ def _cause(error: BaseException) -> str:
     while (inner := chain[-1].__cause__ or chain[-1].__context__) and inner not in chain:
         chain.append(inner)
     names = {kind.__name__ for each in chain for kind in type(each).__mro__}
-    reasons = [
-        each.strerror for each in chain if isinstance(each, OSError) and isinstance(each.strerror, str)
-    ]
+    errors = [each for each in chain if isinstance(each, OSError)]
+    reasons = [each.strerror for each in errors if isinstance(each.strerror, str)]
     if names & {"Timeout", "ReadTimeoutError"} or any(isinstance(each, TimeoutError) for each in chain):
         cause = "no answer in time"
     elif "TooManyRedirects" in names:

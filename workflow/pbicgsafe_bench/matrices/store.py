@@ -19,9 +19,8 @@ def save(folder: Path, matrix: scipy.sparse.csr_array, rhs: np.ndarray | None) -
     arrays = _arrays(matrix)
     for name, array in (arrays | ({} if rhs is None else {"rhs": rhs})).items():
         with atomically(folder / f"{name}.npy") as scratch, scratch.open("wb") as file:
-            stream: Any = SimpleNamespace(
-                write=file.write
-            )  # given a real file, NumPy does not say why a write failed
+            # Given a real file, NumPy does not say why a write failed.
+            stream: Any = SimpleNamespace(write=file.write)
             np.save(stream, array)
     return checksum(matrix)
 

@@ -10,18 +10,8 @@ SCIPY_PEER = "scipy-bicgstab"
 """These are the peers of `make bench`."""
 KSPS = (
     *(*PETSC_PEERS, "bicg", "cg", "cgne", "cgs", "cr", "dgmres", "fbcgs", "fgmres", "gcr", "gmres", "lcd"),
-    *(
-        "lgmres",
-        "lsqr",
-        "minres",
-        "pgmres",
-        "pipefgmres",
-        "pipegcr",
-        "qmrcgs",
-        "richardson",
-        "tcqmr",
-        "tfqmr",
-    ),
+    *("lgmres", "lsqr", "minres", "pgmres", "pipefgmres", "pipegcr", "qmrcgs", "richardson"),
+    *("tcqmr", "tfqmr"),
 )
 """Those that go by their bare names. Any other is `petsc-NAME`."""
 SCIPY_SOLVERS = ("bicg", "bicgstab", "cg", "cgs", "gcrotmk", "gmres", "lgmres", "minres", "qmr", "tfqmr")
@@ -40,17 +30,8 @@ PAPER_FOUR = ("p-bicgsafe", "ssbicgsafe2", "bicgstab", "p-bicgstab")
 REPLACEMENT = "p-bicgsafe-rr"
 FORMS = {OWN_PIPELINED: {"pipeline": True}, OWN_FLEXIBLE: {"pipeline": False}}
 OURS, PETSC, SCIPY, PYTHON = "pbicgsafe", "petsc", "scipy", "python"
-PRECONDITIONERS = (
-    "none",
-    "jacobi",
-    "sor",
-    "ilu",
-    "bjacobi",
-    "asm",
-    "gamg",
-    *names.ONLY_OURS,
-    *names.OWN_PRECONDITIONERS,
-)
+_PETSC_PRECONDITIONERS = ("jacobi", "sor", "ilu", "bjacobi", "asm", "gamg")
+PRECONDITIONERS = ("none", *_PETSC_PRECONDITIONERS, *names.ONLY_OURS, *names.OWN_PRECONDITIONERS)
 """Those that go by their bare names."""
 Peer = dict[str, Any]
 """A solver or a preconditioner: its `library`, its `name` there, and its `options`.
@@ -93,9 +74,8 @@ def _with_their_preconditioners(parts: Iterable[Peer | None]) -> list[Peer]:
 
 def users_code(*parts: Peer | None) -> str:
     """The checksums of the user's code that these hold. It is empty if they hold none."""
-    return " ".join(
-        sorted({each["sha256"] for each in _with_their_preconditioners(parts) if "sha256" in each})
-    )
+    checksums = {each["sha256"] for each in _with_their_preconditioners(parts) if "sha256" in each}
+    return " ".join(sorted(checksums))
 
 
 def runs_on_ranks(method: str, custom: dict[str, Peer]) -> bool:
@@ -115,10 +95,7 @@ def compared_with(methods: list[str]) -> str:
 
 
 def label(method: str) -> str:
-    ours = {OWN: f"{LABELS[OWN]} (this project)", OWN_PIPELINED: f"{LABELS[OWN]}, pipelined (this project)"}
-    ours[OWN_FLEXIBLE] = f"{LABELS[OWN]}, flexible (this project)"
-    return (
-        ours.get(method)
-        or LABELS.get(method)
-        or method.replace("petsc-", "PETSc ", method.startswith("petsc-"))
-    )
+    forms = {OWN: "", OWN_PIPELINED: ", pipelined", OWN_FLEXIBLE: ", flexible"}
+    if method in forms:
+        return f"{LABELS[OWN]}{forms[method]} (this project)"
+    return LABELS.get(method) or method.replace("petsc-", "PETSc ", method.startswith("petsc-"))

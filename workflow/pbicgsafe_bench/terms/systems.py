@@ -27,9 +27,7 @@ def in_words(fields: dict[str, Any], briefly: bool = False) -> str:
     named = {"ones": "b = A·1", "own": "the file's own b"}
     words = {
         "rhs": named.get(rhs) or (f"b {rhs}" if rhs.startswith("random, ") else f"b from {Path(rhs).name}"),
-        "preconditioner": "no preconditioner"
-        if preconditioner == "none"
-        else f"{preconditioner} preconditioner",
+        "preconditioner": f"{'no' if preconditioner == 'none' else preconditioner} preconditioner",
         "scaling": f"{'no' if scaling == 'none' else scaling} scaling",
     }
     return ", ".join(text for key, text in words.items() if not briefly or fields[key] != PLAIN[key])
