@@ -11,7 +11,6 @@ import shutil
 import socket
 import subprocess
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 from pbicgsafe.errors import UserError
@@ -64,14 +63,14 @@ def _run(command: str) -> None:
         raise UserError(f"`{command}` failed: {done.stderr.strip()}")
 
 
-def _serve(command: str, ready: Callable[[], bool]) -> subprocess.Popen:
+def _serve(command: str, tap: str, control: Path) -> subprocess.Popen:
     """Both programs end with their input. They go before the ranks, so that no packet waits for a core."""
     log = Path("/run", f"{command.split()[0]}.log")
     with log.open("w") as output:
         daemon = subprocess.Popen(command.split(), stdin=subprocess.PIPE, stdout=output, stderr=output)
     os.setpriority(os.PRIO_PROCESS, daemon.pid, -20)
     for _ in range(200):
-        if ready():
+        if _attached(tap) and control.exists():
             return daemon
         if daemon.poll() is not None:
             break
@@ -83,8 +82,8 @@ def _attached(tap: str) -> bool:
     return "LOWER_UP" in subprocess.check_output(["ip", "link", "show", tap], text=True)
 
 
-def _control(host: int) -> str:
-    return f"/run/wirefilter{host}"
+def _control(host: int) -> Path:
+    return Path(f"/run/wirefilter{host}")
 
 
 def _addresses(host: int) -> tuple[str, str]:
@@ -99,14 +98,8 @@ def _add_host(host: int, hosts: int) -> list[subprocess.Popen]:
         _run(f"ip link set {device} up")
     _run(f"ip link set {port} master bridge0")
     daemons = [
-        _serve(
-            f"vde_switch --hub --tap {tap} --sock {switch}",
-            lambda: _attached(tap) and Path(switch, "ctl").exists(),
-        ),
-        _serve(
-            f"wirefilter -v {switch}:tap://{port} -M {_control(host)}",
-            lambda: _attached(port) and Path(_control(host)).exists(),
-        ),
+        _serve(f"vde_switch --hub --tap {tap} --sock {switch}", tap, Path(switch, "ctl")),
+        _serve(f"wirefilter -v {switch}:tap://{port} -M {_control(host)}", port, _control(host)),
     ]
     (address, hardware), inside = _addresses(host), f"ip -n host{host}"
     _run(f"ip netns add host{host}")
@@ -144,7 +137,7 @@ class Wire:
     def __init__(self, host: int) -> None:
         self.socket = socket.socket(socket.AF_UNIX)
         self.socket.settimeout(10)
-        self.socket.connect(_control(host))
+        self.socket.connect(str(_control(host)))
         self._answer()
 
     def _answer(self) -> bytes:
