@@ -103,18 +103,15 @@ def _explain(error: Any) -> str:
     return f"{place}: {message}" if place else message
 
 
-def _fitted(raw: dict[str, Any], rule: dict[str, Any]) -> dict[str, Any]:
+def fitted(raw: dict[str, Any], definition: str | None = None) -> dict[str, Any]:
+    """Checked against the schema, or against one of its definitions."""
+    rule = schema()["definitions"][definition] if definition else schema()
     values = _typed(raw, rule)
     if errors := list(jsonschema.Draft202012Validator(rule).iter_errors(values)):
         raise UserError("\n".join(dict.fromkeys(map(_explain, errors))))
     return values
 
 
-def fitted(raw: dict[str, Any], definition: str) -> dict[str, Any]:
-    """Checked against one of the schema's definitions."""
-    return _fitted(raw, schema()["definitions"][definition])
-
-
 def checked(raw: dict[str, Any]) -> dict[str, Any]:
-    _fill(config := _fitted(raw, schema()), schema())
+    _fill(config := fitted(raw), schema())
     return config
