@@ -38,8 +38,8 @@ onstart:
 
 
 onsuccess:
-    session.end(True, SHOWN)
+    session.end(True, REPORTED)
 
 
 onerror:
-    session.end(False, SHOWN)
+    session.end(False, REPORTED)

@@ -34,7 +34,7 @@ def grid(name, *sides, **settings):
 
 
 def tasks_of(solves, slug, kind="runs"):
-    return solves.tasks(SimpleNamespace(matrix=slug, solves=kind))
+    return solves.tasks(SimpleNamespace(matrix=slug, batch=kind))
 
 
 class Project:

@@ -6,6 +6,8 @@ import pytest
 
 from pbicgsafe_bench.jobs import supervisor
 from pbicgsafe_bench.jobs.task import Task
+from pbicgsafe_bench.matrices import store
+from pbicgsafe_bench.matrices.generate import convection_diffusion
 from pbicgsafe_bench.tables import iterations
 from workflow_support import Project, grid, tasks_of
 
@@ -17,6 +19,10 @@ from scipy.sparse.linalg import bicgstab
 def wanders(A, b, rtol):
     os.chdir("elsewhere")
     return bicgstab(A, b, rtol=rtol)
+
+def redirects(A, b, rtol):
+    with open(os.devnull, "w") as sys.stdout:
+        return bicgstab(A, b, rtol=rtol)
 
 def forks(A, b, rtol):
     for leave, expected in ((lambda: sys.exit(0), 0), (lambda: sys.exit(3), 3), (lambda: 1 / 0, 1)):
@@ -96,7 +102,7 @@ def project_in(folder, methods, **config):
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
-    names = ("wanders", "forks", "returns_twice", "garbles", "is_killed", "exits")
+    names = ("redirects", "wanders", "forks", "returns_twice", "garbles", "is_killed", "exits")
     methods = functions(*(f"unruly.py:{name}" for name in names), "moves.py:solve")
     for name in ("OverwritesA", "ZeroesB"):
         methods.append({"ksp": "python", "options": f"-ksp_python_type unruly.{name}", "label": name})
@@ -108,8 +114,8 @@ def project(tmp_path_factory):
     return project
 
 
-@pytest.mark.parametrize("method", ["wanders", "moves", "forks", "returns_twice", "bicgstab"])
-def test_a_change_of_folder_or_a_fork_costs_nothing(project, method):
+@pytest.mark.parametrize("method", ["redirects", "wanders", "moves", "forks", "returns_twice", "bicgstab"])
+def test_a_change_of_folder_or_of_stream_or_a_fork_costs_nothing(project, method):
     assert project.runs[method]["status"] == "converged"
 
 
@@ -180,3 +186,17 @@ def test_a_fault_of_the_harness_is_no_result_and_spares_the_other_tasks(tmp_path
     failures = supervisor.run(tasks)
     assert list(failures) == paths[:1] and "no_such_function" in failures[paths[0]]
     assert list(tmp_path.iterdir()) == paths[2:]
+
+
+def test_a_matrix_whose_arrays_were_left_half_replaced_is_prepared_again(tmp_path):
+    project, folder = (
+        Project(tmp_path, matrices=[grid("generated-a", 6)]),
+        tmp_path / "matrices/prepared/generated-a",
+    )
+    with project.planning():
+        store.save(
+            folder, convection_diffusion([9], 0.1), None
+        )  # as a job that ends before its record is written
+    with project.planning():
+        assert store.load_rows(folder).shape == (6, 6)
+    assert not (folder / store.UNFINISHED).exists()

@@ -108,8 +108,10 @@ def test_a_new_report_sets_aside_what_it_no_longer_shows_but_nothing_of_the_user
     own = [project.folder / name for name in ("results/notes.md", "figures/mine.png", "figures/mine.pdf")]
     for path in own:
         path.write_text("mine")
-    project.configure(latency=False)
+    project.configure(latency=False, timing=False)
     project.run()
     assert all(map(Path.exists, own))
     assert not list(project.folder.glob("*/OUT-OF-DATE.txt")) + list(project.folder.glob("*/model.*"))
     assert (project.folder / "results/out-of-date/figures/model.png").exists()
+    project.run("--config", "condition_budget=1e6")
+    assert not project.planned("--config", "condition_budget=1e6")

@@ -151,10 +151,18 @@ def test_two_versions_of_a_solver_are_timed_with_their_own_helpers(tmp_path):
             "    return gmres(A, b, rtol=tol, restart=RESTART, callback=callback, callback_type='pr_norm')"
         )
     methods = [{"python": f"{version}/mine.py:solve", "label": version} for version in ("v1", "v2")]
-    project = project_in(tmp_path, matrices=["flow.mtx"], methods=methods)
+    in_place = {
+        "ksp": "bcgs",
+        "preconditioner": {"pc": "ilu", "options": "-pc_factor_in_place"},
+    }  # it overwrites A
+    project = project_in(tmp_path, matrices=["flow.mtx"], methods=[in_place, *methods])
     project.run("results/iterations.csv", "results/scaling.csv")
-    alone, together = (list(project.table(name).iterations) for name in ("iterations", "scaling"))
-    assert alone == together and alone[0] > alone[1] and set(project.table("scaling").status) == {"converged"}
+    alone, together = (list(project.table(name).iterations)[-2:] for name in ("iterations", "scaling"))
+    assert (
+        alone == together
+        and alone[0] > alone[1]
+        and set(project.table("scaling").status[-2:]) == {"converged"}
+    )
 
 
 def test_the_survey_takes_theirs_and_keeps_the_cells_that_an_edit_does_not_touch(tmp_path):

@@ -27,8 +27,10 @@ def _run(options: argparse.Namespace) -> list[str]:
     launching.forget_launcher()
     failures = supervisor.run(tasks, afresh=is_forced)
     for log in (Path(task.log) for task in tasks if task.log):
-        if log.exists() and (printed := log.read_bytes()):
-            sys.stdout.buffer.write(b"From %b:\n%b\n" % (bytes(log), printed[-100_000:]))
+        if log.exists() and (
+            printed := log.read_bytes()[-100_000:]
+        ):  # indented, so that none passes for ours
+            print(f"From {log}:", *printed.decode(errors="replace").splitlines(), sep="\n    ")
     return [f"{path}: {cause}" if len(tasks) > 1 else cause for path, cause in failures.items()]
 
 

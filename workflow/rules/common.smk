@@ -7,8 +7,9 @@ from pbicgsafe_bench.plan.files import REPORT, SURVEY, figure, index, table
 from pbicgsafe_bench.plan.products import Product, Products
 from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT
 
-# Every rule runs this. Its tasks are its `params`, as JSON on standard input, so no shell ever reads a user's text.
-WORKER = 'exec "$PBICGSAFE_PYTHON" -m pbicgsafe_bench -i {input:q} -o {output:q} <<< {params:q} &> {log:q}'
+# Every rule runs this: the supervisor, which starts a worker for the tasks that are not current.
+# The tasks are the rule's `params`, as JSON on standard input, so no shell ever reads a user's text.
+RUN_TASKS = 'exec "$PBICGSAFE_PYTHON" -m pbicgsafe_bench -i {input:q} -o {output:q} <<< {params:q} &> {log:q}'
 
 
 wildcard_constraints:
@@ -17,16 +18,16 @@ wildcard_constraints:
     number=r"\d+",
 
 
-def task(function, more=lambda wildcards: {}, runs=(), reads=None, **settings):
+def task(function, more=lambda wildcards: {}, calls=(), reads=None, **settings):
     """The `params` of a rule with one task. Snakemake runs it again when these change.
 
-    `function` is MODULE:NAME in pbicgsafe_bench, and `runs` are the library's methods that it may run. It `reads` the
+    `function` is MODULE:NAME in pbicgsafe_bench, and `calls` are the library's methods that it may run. It `reads` the
     rule's input, unless that is given. A setting may be a function of the wildcards, and `more` is one that gives several.
     """
 
     def params(wildcards):
         given = {name: value(wildcards) if callable(value) else value for name, value in settings.items()}
-        given |= more(wildcards) | {"code": code(function.partition(":")[0], *runs)}
+        given |= more(wildcards) | {"code": code(function.partition(":")[0], *calls)}
         inputs = {"inputs": reads(wildcards)} if reads else {}
         return json.dumps([{"function": function, "settings": given} | inputs], sort_keys=True)
 
@@ -52,6 +53,7 @@ def changed(listed):
 
 
 def chosen(section, *keys):
+    """These keys of a section of the config, with their values."""
     return {key: section[key] for key in keys}
 
 
@@ -61,11 +63,12 @@ def histories(choose):
 
 
 def in_the_report():
-    """The names of its tables and figures, and of the table of scaling, which the verdicts read in any case."""
-    return {*SHOWN, "scaling", *(f"histories/{slug}{end}" for slug in matrices.available() for end in ("", ".png"))}
+    """The names of its tables and figures, with the histories of the matrices that can be had."""
+    return {*REPORTED, *(f"histories/{slug}{end}" for slug in matrices.available() for end in ("", ".png"))}
 
 
 def of_part(wildcards):
+    """The tasks of one part of products.smk."""
     return products.tasks(wildcards.part, OF_THE_SURVEY if wildcards.part == "survey" else in_the_report())
 
 

@@ -23,7 +23,8 @@ OWN_CONTENTS = {
     "Scaling": ["scaling.png", "scaling"] * config["timing"]["enabled"],
     **{title: CONTENTS[title] for title in ("Will it pay?", "Emulated latency", "Model", "Studies")},
 }
-SHOWN = {name for names in CONTENTS.values() for name in names}
+# The verdicts read the table of scaling even if it is empty, and so not shown.
+REPORTED = {"scaling", *(name for names in CONTENTS.values() for name in names)}
 
 
 rule tabulate_and_plot:
@@ -32,7 +33,7 @@ rule tabulate_and_plot:
     output: index("{part,convergence|histories|timings|survey}")
     params: tasks(of_part)
     log: "logs/tabulate_and_plot/{part}.log"
-    shell: WORKER
+    shell: RUN_TASKS
 
 
 rule write_report:
@@ -47,7 +48,7 @@ rule write_report:
             plan=session.fingerprint,
         ),
     log: "logs/write_report.log"
-    shell: WORKER
+    shell: RUN_TASKS
 
 
 # The rules below are for a table or figure that is itself a target. They run only the solves that it needs.
@@ -61,7 +62,7 @@ rule tabulate:
     wildcard_constraints: table="|".join(name for name in products.by_name if name.isidentifier())
     params: tasks(alone("{table}"))
     log: "logs/tables/{table}.log"
-    shell: WORKER
+    shell: RUN_TASKS
 
 
 rule tabulate_history:
@@ -69,7 +70,7 @@ rule tabulate_history:
     output: [update(path) for path in table("histories/{matrix}")]
     params: tasks(alone("histories/{matrix}"))
     log: "logs/tables/histories/{matrix}.log"
-    shell: WORKER
+    shell: RUN_TASKS
 
 
 rule plot:
@@ -78,4 +79,4 @@ rule plot:
     wildcard_constraints: figure="|".join(re.escape(name[:-4]) for name in products.by_name if name.endswith(".png"))
     params: tasks(alone("{figure}.png"))
     log: "logs/figures/{figure}.log"
-    shell: WORKER
+    shell: RUN_TASKS

@@ -1,27 +1,31 @@
 # A small matrix has one job for all its runs, and one for all its ensembles. These leave a record for each method, and
-# their output lists those records. A large matrix has a job for each record.
+# their output lists those records. A large matrix has a job for each record. So an output is one of:
+#     results/records/sherman3/runs.json                     all the runs
+#     results/records/xenon2/runs/bicgstab.json              one run
+#     results/records/xenon2/runs/p-bicgsafe-rr@96.json      one run, with m = 96
+# `solves.via(records)` gives the outputs that provide those records.
 
 
 rule solve_system:
-    """Single solves, with their residual histories. A run is a method, followed by @m if it has an m of its own."""
+    """Single solves, with their residual histories."""
     input: matrix="matrices/prepared/{matrix}/matrix.json", changed=changed(solves.tasks)
-    output: update(r"results/records/{matrix}/{solves,runs(?:/[\w.-]+(?:@\d+)?)?}.json")
+    output: update(r"results/records/{matrix}/{batch,runs(?:/[\w.-]+(?:@\d+)?)?}.json")
     params: tasks(solves.tasks)
     threads: requests.threads(requests.solves(solves.count))
     resources: **requests.solves(solves.count)
-    log: "logs/solve_system/{matrix}/{solves}.log"
-    shell: WORKER
+    log: "logs/solve_system/{matrix}/{batch}.log"
+    shell: RUN_TASKS
 
 
 rule solve_ensemble:
     """The same, for right-hand sides that differ in the last bit."""
     input: matrix="matrices/prepared/{matrix}/matrix.json", changed=changed(solves.tasks)
-    output: update(r"results/records/{matrix}/{solves,ensembles(?:/[\w.-]+)?}.json")
+    output: update(r"results/records/{matrix}/{batch,ensembles(?:/[\w.-]+)?}.json")
     params: tasks(solves.tasks)
     threads: requests.threads(requests.solves(solves.count), long=True)
     resources: **requests.solves(solves.count)
-    log: "logs/solve_ensemble/{matrix}/{solves}.log"
-    shell: WORKER
+    log: "logs/solve_ensemble/{matrix}/{batch}.log"
+    shell: RUN_TASKS
 
 
 rule study_replacement:
@@ -31,14 +35,14 @@ rule study_replacement:
     params:
         task(
             "experiments.studies:replacement",
-            runs=[REPLACEMENT],
+            calls=[REPLACEMENT],
             sweep=solves.sweep("replacement"),
             protocol=lambda wildcards: matrices.protocol(wildcards.matrix),
         ),
     threads: requests.threads(requests.solves(solves.replacement_runs), long=True)
     resources: **requests.solves(solves.replacement_runs)
     log: "logs/study_replacement/{matrix}.log"
-    shell: WORKER
+    shell: RUN_TASKS
 
 
 rule study_protocol:
@@ -46,12 +50,12 @@ rule study_protocol:
     input:
         matrix="matrices/prepared/{matrix}/matrix.json",
         # Their job may run for another method. What these runs depend on is among the params.
-        runs=lambda wildcards: ancient(solves.via(solves.with_runs(wildcards.matrix, PAPER_FOUR)[1:])),
+        runs=lambda wildcards: ancient(solves.via(solves.runs([wildcards.matrix], PAPER_FOUR))),
     output: "results/records/{matrix}/studies/protocol.json"
     params:
         task(
             "experiments.studies:protocol",
-            runs=PAPER_FOUR,
+            calls=PAPER_FOUR,
             reads=lambda wildcards: solves.with_runs(wildcards.matrix, PAPER_FOUR),
             methods=[method for method in PAPER_FOUR if method in config["methods"]],
             sweep=solves.sweep("protocol"),
@@ -61,14 +65,14 @@ rule study_protocol:
     threads: requests.threads(requests.solves(solves.protocol_runs))
     resources: **requests.solves(solves.protocol_runs)
     log: "logs/study_protocol/{matrix}.log"
-    shell: WORKER
+    shell: RUN_TASKS
 
 
 rule trace_methods:
     """Count what an iteration of each method does."""
     input: since=session.since
     output: "results/records/trace.json"
-    params: task("experiments.costs:run", runs=solves.traced_methods, methods=solves.traced_methods)
+    params: task("experiments.costs:run", calls=solves.traced_methods, methods=solves.traced_methods)
     resources: **requests.small()
     log: "logs/trace_methods.log"
-    shell: WORKER
+    shell: RUN_TASKS

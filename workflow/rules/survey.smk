@@ -12,7 +12,7 @@ rule prepare_surveyed:
     output: update("matrices/surveyed/{surveyed}/matrix.json")
     params: task("matrices.prepare:run", survey.wanted, reads=lambda wildcards: [])
     log: "logs/prepare_surveyed/{surveyed}.log"
-    shell: WORKER
+    shell: RUN_TASKS
 
 
 rule survey_matrix:
@@ -23,7 +23,7 @@ rule survey_matrix:
     threads: requests.threads(requests.survey(survey.size), long=True)
     resources: **requests.survey(survey.size)
     log: "logs/survey/{surveyed}.log"
-    shell: WORKER
+    shell: RUN_TASKS
 
 
 rule write_survey:
@@ -37,4 +37,4 @@ rule write_survey:
             plan=session.survey_fingerprint,
         ),
     log: "logs/write_survey.log"
-    shell: WORKER
+    shell: RUN_TASKS

@@ -9,7 +9,7 @@ rule time_scaling:
     params:
         task(
             "experiments.timing:scaling",
-            runs=solves.library_methods,
+            calls=solves.library_methods,
             study=lambda wildcards: wildcards.study,
             unit=lambda wildcards: wildcards.unit,
             **chosen(config, "methods", "peers"),
@@ -22,18 +22,18 @@ rule time_scaling:
     threads: requests.timing_threads
     resources: **requests.timing(timings.scaling_size)
     log: "logs/time_scaling/{study}-{unit}-{number}.log"
-    shell: WORKER
+    shell: RUN_TASKS
 
 
 rule time_solutions:
     """Time the methods that solved a matrix, on one rank."""
-    input: lambda wildcards: solves.via(solves.with_runs(wildcards.matrix, config["methods"]))
+    input: lambda wildcards: solves.via(solves.with_runs(wildcards.matrix))
     output: "results/records/{matrix}/time.json"
     params:
         task(
             "experiments.timing:to_solution",
-            runs=solves.library_methods,
-            reads=lambda wildcards: solves.with_runs(wildcards.matrix, config["methods"]),
+            calls=solves.library_methods,
+            reads=lambda wildcards: solves.with_runs(wildcards.matrix),
             protocol=lambda wildcards: matrices.protocol(wildcards.matrix, config["methods"]),
             repeats=timings.solution_repeats,
             launch=timings.launch(timings.solution_size),
@@ -42,7 +42,7 @@ rule time_solutions:
     threads: requests.timing_threads
     resources: **requests.timing(timings.solution_size)
     log: "logs/time_solutions/{matrix}.log"
-    shell: WORKER
+    shell: RUN_TASKS
 
 
 rule sweep_latency:
@@ -52,7 +52,7 @@ rule sweep_latency:
     params:
         task(
             "experiments.latency:run",
-            runs=[OWN, *PAPER_FOUR, *solves.own_methods],
+            calls=[OWN, *PAPER_FOUR, *solves.own_methods],
             methods=solves.own_methods,
             protocols=timings.latency_protocols,
             **chosen(config["latency"], "products", "samples", "seconds", "rounds"),
@@ -62,4 +62,4 @@ rule sweep_latency:
     threads: requests.timing_threads
     resources: **requests.timing(timings.latency_size)
     log: "logs/sweep_latency/ranks-{number}.log"
-    shell: WORKER
+    shell: RUN_TASKS

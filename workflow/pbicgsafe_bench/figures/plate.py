@@ -35,7 +35,7 @@ class Plate:
         shared_legend(self.figure, self.legend_columns)
         sources = lineage(task.sources)
         self.caption += warning(sources)
-        record = json.dumps(records.make("figure", task.settings, task.fingerprint(), sources=sources))
+        record = json.dumps(records.make("figure", task.settings, task.began_with, sources=sources))
         keys = {".png": ("Description", "Comment"), ".pdf": ("Subject", "Keywords")}
         for path in task.outputs:
             caption, comment = keys[path.suffix]

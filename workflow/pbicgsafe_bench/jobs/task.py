@@ -95,6 +95,8 @@ class Task:
         self.inputs, self.outputs = list(map(Path, self.inputs)), list(map(Path, self.outputs))
         self.settings = json.loads(json.dumps(self.settings, sort_keys=True))  # as the worker will get them
         self._asked = checksum(self.function, self.settings)
+        self.began_with: str | None = None
+        """The fingerprint for its outputs."""
 
     def as_json(self) -> dict[str, Any]:
         paths = {"inputs": list(map(str, self.inputs)), "outputs": list(map(str, self.outputs))}
@@ -103,6 +105,12 @@ class Task:
     def fingerprint(self) -> str:
         """Of all that its result depends on: the function, the settings and the contents of the inputs."""
         return checksum(self._asked, list(map(_input, self.inputs)))[:32]
+
+    def begin(self) -> None:
+        """If there are several outputs, the last must not vouch for the others while they are replaced."""
+        self.began_with = self.fingerprint()
+        if len(self.outputs) > 1:
+            self.outputs[-1].unlink(missing_ok=True)
 
     def is_current(self) -> bool:
         return all(map(Path.exists, self.outputs)) and carries(self.outputs[-1], self.fingerprint())
@@ -121,7 +129,7 @@ class Task:
 
     def write(self, kind: str, **contents: Any) -> None:
         notes.enter(None)
-        contents["fingerprint"] = self.fingerprint()
+        contents["fingerprint"] = self.began_with
         records.write(self.output(".json"), kind, self.settings, **contents)
 
 

@@ -29,11 +29,13 @@ def _printing_to(log: str | None) -> Iterator[None]:
         for stream in (1, 2):
             os.dup2(file.fileno(), stream)
     yield
-    sys.stdout.flush()
+    with contextlib.suppress(OSError, ValueError):  # a user's code may have closed it
+        sys.stdout.flush()
 
 
 def _perform(task: Task) -> None:
     module, _, function = task.function.partition(":")
+    task.begin()
     try:
         if made := getattr(import_module(f"pbicgsafe_bench.{module}"), function)(task):
             made.write(task)

@@ -95,7 +95,8 @@ def _rows_sum_to_zero(A: Any) -> bool:
 def _outlives_its_files(task: Task) -> records.Record | None:
     """The earlier record, if the files that it was read from can no longer be seen."""
     path, files = task.output(".json"), task.settings["files"]
-    if not path.exists() or not files or any(Path(stamp["path"]).exists() for stamp in files):
+    is_whole = path.exists() and not path.with_name(store.UNFINISHED).exists()
+    if not is_whole or not files or any(Path(stamp["path"]).exists() for stamp in files):
         return None
     earlier = records.read(path)
     return earlier if earlier["available"] and earlier["settings"]["files"] == files else None
@@ -111,6 +112,11 @@ def failure(error: Exception) -> dict[str, Any]:
 
 
 def run(task: Task) -> None:
+    _prepare(task)
+    (task.output(".json").parent / store.UNFINISHED).unlink(missing_ok=True)
+
+
+def _prepare(task: Task) -> None:
     settings = task.settings
     identity, block_size = identify(settings), settings["source"].get("block_size", 1)
     if kept := _outlives_its_files(task):

@@ -11,12 +11,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pbicgsafe.files import atomically
+from pbicgsafe.files import atomically, write_text
+
+UNFINISHED = "unfinished"
+"""This file marks a folder whose arrays may not be those of its record. The record's writer removes it."""
 
 
 def save(folder: Path, matrix: scipy.sparse.csr_array, rhs: np.ndarray | None) -> str:
     """Returns its `checksum`."""
     arrays = _arrays(matrix)
+    write_text(folder / UNFINISHED, "")
     for name, array in (arrays | ({} if rhs is None else {"rhs": rhs})).items():
         with atomically(folder / f"{name}.npy") as scratch, scratch.open("wb") as file:
             # Given a real file, NumPy does not say why a write failed.

@@ -101,7 +101,7 @@ def since(name: str, trusted: bool) -> str:
 
 def now() -> str:
     """A file for an input, which is newer than any result. Snakemake would overlook one with the same contents."""
-    write_text(path := ".snakemake/pbicgsafe-now", uuid.uuid4().hex)
+    write_text(path := ".snakemake/a-task-is-out-of-date", uuid.uuid4().hex)
     return path
 
 

@@ -1,7 +1,7 @@
 """The solves: single runs, ensembles and studies."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pbicgsafe.names import METHODS
@@ -60,8 +60,8 @@ class Solves:
         )
 
     def tasks(self, wildcards: Any) -> list[Task]:
-        """Of a job whose `solves` are all the matrix's runs or ensembles, or one of them. A user's code comes last."""
-        slug, (kind, _, run) = wildcards.matrix, wildcards.solves.partition("/")
+        """Of a job whose `batch` is all the matrix's runs or ensembles, or one of them. A user's code comes last."""
+        slug, (kind, _, run) = wildcards.matrix, wildcards.batch.partition("/")
         if run:
             return [self._task(slug, kind, run)]
         runs = [*map(names.slug, self.methods), *(self._other_runs(slug) if kind == RUNS else ())]
@@ -87,17 +87,14 @@ class Solves:
 
         return list(dict.fromkeys(asked(str(path)) for path in paths))
 
-    def with_runs(self, slug: str, methods: Iterable[str]) -> list[str]:
-        """The prepared matrix, and its runs of those of these methods that are in the config."""
-        return [
-            files.prepared(slug),
-            *(files.run(slug, method) for method in methods if method in self.methods),
-        ]
-
-    def runs(self, slugs: list[str] | None = None) -> list[str]:
-        """Of these matrices, or of all that can be had."""
+    def runs(self, slugs: list[str] | None = None, among: Sequence[str] | None = None) -> list[str]:
+        """Of these matrices, or of all that can be had; and of the config's methods that are `among` these."""
+        methods = self.methods if among is None else [method for method in among if method in self.methods]
         slugs = self.matrices.available() if slugs is None else slugs
-        return [files.run(slug, method) for slug in slugs for method in self.methods]
+        return [files.run(slug, method) for slug in slugs for method in methods]
+
+    def with_runs(self, slug: str, among: Sequence[str] | None = None) -> list[str]:
+        return [files.prepared(slug), *self.runs([slug], among)]
 
     def ensembles(self, slugs: list[str] | None = None) -> list[str]:
         several = [

@@ -11,7 +11,7 @@ from pbicgsafe_bench.config.matrices import Matrix
 from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.records import Record
 from pbicgsafe_bench.jobs.sources import code
-from pbicgsafe_bench.matrices import collection, locate, mirror
+from pbicgsafe_bench.matrices import collection, locate, mirror, store
 from pbicgsafe_bench.plan import files
 
 
@@ -41,6 +41,7 @@ class Supply:
     def _settings(self, matrix: Matrix) -> dict[str, Any]:
         source, earlier = matrix.source, self.stored(matrix.slug)
         attempt = earlier["settings"].get("attempt", 0) if earlier else 0
+        attempt += Path(self._path(matrix.slug)).with_name(store.UNFINISHED).exists()
         found = files.stamps([Path(source["path"])] if "path" in source else [])
         index: list[Path] = []
         if source["origin"] == "collection":

@@ -1,5 +1,6 @@
 """A table: its data, what readers are shown of it, and its files."""
 
+import functools
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -85,10 +86,9 @@ def _own_preconditioners(sources: list[dict[str, Any]]) -> dict[str, str]:
     return {name: kind["label"] for name, kind in kinds.items() if kind}
 
 
-def _inert(value: Any) -> Any:
+@functools.cache
+def _inert(value: str) -> str:
     """Text with no control character, which a spreadsheet will not run as a formula."""
-    if not isinstance(value, str):
-        return value
     return f"'{value}" if (value := printable(value)).lstrip().startswith(tuple("=+-@")) else value
 
 
@@ -141,7 +141,8 @@ class Table:
             self.columns = {**self.columns, "Cause": column("cause")}
         self.caption = printable(self.caption + warning(sources) + self._left_out(task))
         names = self.fields.split()
-        cells = [[*(_inert(row.get(name)) for name in names), records.FORMAT_VERSION] for row in self.rows]
+        values = ([*map(row.get, names), records.FORMAT_VERSION] for row in self.rows)
+        cells = [[_inert(each) if isinstance(each, str) else each for each in row] for row in values]
         data = pd.DataFrame(cells, columns=[*names, "format_version"], dtype=object)
         write_text(task.output(".csv"), data.to_csv(index=False))
         header = list(self.columns)

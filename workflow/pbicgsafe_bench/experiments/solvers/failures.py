@@ -17,11 +17,15 @@ from pbicgsafe_bench.terms.text import last_line
 
 @contextlib.contextmanager
 def _contained() -> Iterator[None]:
-    """A user's code may change the working folder. It may also fork, and the child must not go on as the worker."""
+    """A user's code may change the working folder or the output streams. It may also fork, and the child must not go on as the worker."""
     sys.dont_write_bytecode = True  # Python would miss an edit within a second that keeps a file's size
     worker, status = os.getpid(), 0
     try:
-        with contextlib.chdir("."):
+        with (
+            contextlib.chdir("."),
+            contextlib.redirect_stdout(sys.stdout),
+            contextlib.redirect_stderr(sys.stderr),
+        ):
             yield
     except BaseException as error:
         exits = [each for each in (error, error.__cause__, error.__context__) if isinstance(each, SystemExit)]

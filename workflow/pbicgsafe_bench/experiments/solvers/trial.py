@@ -28,9 +28,9 @@ class Trial:
         return not self.timed and "products" not in self.protocol
 
     def on_a_copy(self) -> "Trial":
-        """A user's KSP or PC can write to the matrix and to b. So it gets copies, and x is judged on the originals."""
+        """PETSc's options, a user's KSP or PC among them, can have A or b overwritten. Such a trial gets copies."""
         parts = self.solver, self.preconditioner
-        is_exposed = any(each["library"] == PETSC and "sha256" in each for each in parts)
+        is_exposed = any(each["library"] == PETSC and each["options"] for each in parts)
         return replace(self, problem=self.problem.copy()) if is_exposed else self
 
 
