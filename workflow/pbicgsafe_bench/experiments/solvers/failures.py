@@ -17,7 +17,7 @@ from pbicgsafe_bench.terms.text import last_line
 
 @contextlib.contextmanager
 def _contained() -> Iterator[None]:
-    """A user's code may change the working folder or the output streams. It may also fork, and the child must not go on as the worker."""
+    """A user's code may change the working folder and the output streams, or fork a child that is no worker."""
     sys.dont_write_bytecode = True  # Python would miss an edit within a second that keeps a file's size
     worker, status = os.getpid(), 0
     try:
