@@ -4,6 +4,10 @@ from pathlib import Path
 import pytest
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "ranks: a test of the library that uses PETSc or mpiexec")
+
+
 @pytest.fixture(scope="session")
 def real_matrix():
     """Finds a file of the collection by name, or skips the test."""

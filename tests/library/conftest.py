@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+import mpi_support
 import pbicgsafe
 from pbicgsafe.instruments import Instruments
 
@@ -41,6 +42,17 @@ def no_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         yield
+
+
+@pytest.fixture(autouse=True)
+def ranks_need_the_marker(request, monkeypatch):
+    """So that `-m ranks` leaves out no test that starts ranks."""
+
+    def refuse():
+        pytest.fail("A test that starts ranks needs @pytest.mark.ranks")
+
+    if not request.node.get_closest_marker("ranks"):
+        monkeypatch.setattr(mpi_support, "mpiexec", refuse)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -143,6 +143,7 @@ def test_a_gradient_by_the_adjoint_matches_finite_differences(dtype):
         assert wrong @ step != pytest.approx((more - less) / 2, rel=1e-3)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("check", checks_of(PROGRAM))
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_on_ranks(ranks, check):

@@ -167,6 +167,7 @@ def test_threads_share_out_whole_blocks():
     assert_array_equal(solve(A, b, maxiter=3, threads=3).x, solve(A.tocsr(), b, maxiter=3, threads=1).x)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("check", checks_of(PROGRAM))
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_on_ranks(ranks, check):

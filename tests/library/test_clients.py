@@ -77,12 +77,14 @@ def test_inside_newton_krylov(settings):
     assert calls[pbicgsafe] <= 1.5 * calls["bicgstab"]
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("check", checks_of("client_checks.py"))
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_inside_petsc(ranks, check):
     outcome("client_checks.py", ranks, check)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("check", checks_of("memory_checks.py"))
 def test_memory_is_flat_on_two_ranks(check):
     outcome("memory_checks.py", 2, check)

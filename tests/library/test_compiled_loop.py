@@ -59,6 +59,7 @@ def test_ctrl_c_ends_a_solve_that_has_nothing_to_decide():
     assert solver._work.lookout.watch.iteration < 25_000
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("check", checks_of("loop_checks.py"))
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_on_petsc(ranks, check):

@@ -36,12 +36,14 @@ def test_scipy_examples():
     assert namespace["info"] == 0
 
 
+@pytest.mark.ranks
 def test_petsc_example():
     (block,) = (block for block in blocks("python") if "petsc4py" in block)
     finished = run_python(2, "-c", block)
     assert (finished.returncode, finished.stderr) == (0, "")
 
 
+@pytest.mark.ranks
 def test_ksp_options():
     words = shlex.split(re.search(r"^    python program.py (.*)", PAGE, re.MULTILINE)[1])
     words = [re.sub("^-", "-a_", word) for word in words]
@@ -49,6 +51,7 @@ def test_ksp_options():
     assert "KSP Residual norm" in finished.stdout and "last solve: converged" in finished.stdout
 
 
+@pytest.mark.ranks
 def test_commands(tmp_path):
     launcher(2)  # skips without MPI
     scipy.io.mmwrite(tmp_path / "sherman3.mtx", convection())

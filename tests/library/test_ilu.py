@@ -194,11 +194,13 @@ def assert_as_petsc(matrices, folder, tolerance):
             assert_close(both_ways(factored(A), system["b"]), system["x"], tolerance)
 
 
+@pytest.mark.ranks
 def test_as_petsc_on_generated_matrices(tmp_path):
     patterns = [pattern for pattern, _ in PATTERNS.values()] + [mesh(30, 30, 30), scattered(40_000)]
     assert_as_petsc([filled(pattern) for pattern in patterns], tmp_path, 1e-13)
 
 
+@pytest.mark.ranks
 def test_as_petsc_on_real_matrices(real_matrix, tmp_path):
     names = ("add32", "epb3", "poisson3Da", "raefsky1", "sherman3", "sherman5")
     matrices = [scipy.sparse.csr_array(read_matrix(real_matrix(f"{name}.mat"))) for name in names]

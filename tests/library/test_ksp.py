@@ -10,6 +10,7 @@ from library.on_ranks import PROGRAMS, checks_of, outcome
 from mpi_support import run_python
 from pbicgsafe import METHODS
 
+pytestmark = pytest.mark.ranks
 B_NORM = 16
 PCS = ("jacobi", "bjacobi", "asm", "gamg")
 CASES = {

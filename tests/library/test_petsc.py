@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from library.on_ranks import checks_of, outcome
 
+pytestmark = pytest.mark.ranks
 PROGRAM = "solve_checks.py"
 
 

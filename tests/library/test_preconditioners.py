@@ -148,6 +148,7 @@ def test_a_zero_pivot_is_named_and_costs_a_solver_nothing(converted):
     assert_array_equal(solver.solve(B).x, solve(matrix, B, M="ilu").x)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("check", checks_of(PROGRAM))
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_on_petsc(ranks, check):

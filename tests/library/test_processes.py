@@ -5,6 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import pytest
 import scipy.io
 
 import pbicgsafe
@@ -56,12 +57,14 @@ def test_an_install_with_nowhere_to_write(tmp_path):
     assert set(tmp_path.rglob("*")) == before
 
 
+@pytest.mark.ranks
 def test_ranks_that_meet_an_empty_cache_compile_once(tmp_path):
     lines = output(3, SOLVE, env={"NUMBA_CACHE_DIR": str(tmp_path)}).splitlines()
     assert all(f"cache={tmp_path}" in line for line in lines)
     assert sorted(line.split()[-2] for line in lines) == ["compiled=0", "compiled=0", "compiled=1"]
 
 
+@pytest.mark.ranks
 def test_without_the_compiler_one_line_says_so(tmp_path):
     off = {"NUMBA_DISABLE_JIT": "1"}
     line = "pbicgsafe's kernels run only when compiled. Unset NUMBA_DISABLE_JIT.\n"
@@ -76,6 +79,7 @@ def test_without_the_compiler_one_line_says_so(tmp_path):
         )
 
 
+@pytest.mark.ranks
 def test_a_petsc4py_below_the_floor_is_named():
     program = "import petsc4py, pbicgsafe; petsc4py.__version__ = '3.21.2'; pbicgsafe.KSP"
     assert "needs petsc4py 3.21.3 or later, but this is 3.21.2" in run_python(1, "-c", program).stderr

@@ -4,6 +4,7 @@ import pytest
 
 from library.on_ranks import outcome
 
+pytestmark = pytest.mark.ranks
 PROGRAM, RANKS = "progress_checks.py", 4
 FUNNELED = (("PETSC_STARTS_MPI", "1"),)
 

@@ -100,10 +100,11 @@ def check_a_matrix_that_changes_its_type_in_place_is_followed():
 def check_a_time_stepper_takes_its_gradient_through_us():
     """Of B·u after three steps of backward Euler for u' = -A u, with respect to the first u."""
     mat, step, ts = to_mat(-A), 0.25, PETSc.TS().create()
+    ts.setTimeStep(step)
     ts.setRHSFunction(lambda _, time, u, rate: mat.mult(u, rate))
     ts.setRHSJacobian(lambda _, time, u, jacobian, __: mat.copy(jacobian), mat.copy())
     with options(
-        f"{OURS} -ksp_pbicgsafe_pc ilu -ksp_rtol 1e-12 -ts_type beuler -ts_time_step {step} -ts_max_steps 3"
+        f"{OURS} -ksp_pbicgsafe_pc ilu -ksp_rtol 1e-12 -ts_type beuler -ts_max_steps 3"
         " -ts_exact_final_time stepover -ts_save_trajectory -ts_trajectory_type memory"
     ):
         ts.setFromOptions()
