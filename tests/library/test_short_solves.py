@@ -1,8 +1,5 @@
 """A short solve converts nothing that it cannot repay, and a kept solver does its set-up once. Nothing is timed."""
 
-import os
-import subprocess
-import sys
 from unittest import mock
 
 import numpy as np
@@ -11,6 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from library.systems import convection, random_vector
+from mpi_support import run_python
 from pbicgsafe import Solver, solve
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.instruments import Instruments
@@ -106,8 +104,8 @@ assert products[0] == "csr" and products[-1] == "diagonals"
 
 
 def test_with_an_empty_cache_only_a_process_with_much_to_do_compiles_a_conversion(tmp_path):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
-    subprocess.run([sys.executable, "-c", PROGRAM], env=environment, check=True)
+    finished = run_python(None, "-c", PROGRAM, env={"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert finished.returncode == 0, finished.stderr
 
 
 AFTER_AHEAD = """
@@ -130,7 +128,21 @@ assert not compiled.buffer, {event.data["qualname"] for _, event in compiled.buf
 """
 
 
+AHEAD = """
+import os, shutil, pbicgsafe
+from pbicgsafe.engine import cache
+
+names, read = set(), cache._read
+cache._read = lambda name: names.add(name) or read(name)
+pbicgsafe.compile_kernels()
+os.mkdir((shared := cache.folders()[-1]).name)
+for name in names:
+    shutil.copy(shared / name, shared.name)
+"""
+
+
 def test_after_compiling_ahead_no_solve_compiles(tmp_path):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
-    for program in ("from pbicgsafe.ahead import compile_kernels; compile_kernels()", AFTER_AHEAD):
-        subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+    """The solves get a cache that holds only the entries which `compile_kernels` asked for."""
+    for program, env in ((AHEAD, {}), (AFTER_AHEAD, {"NUMBA_CACHE_DIR": str(tmp_path)})):
+        finished = run_python(None, "-c", program, env=env, cwd=tmp_path)
+        assert finished.returncode == 0, finished.stderr

@@ -34,9 +34,13 @@ def load_first(options: argparse.Namespace) -> None:
     import scipy.sparse
 
     from pbicgsafe.api import solve
+    from pbicgsafe.engine.compiler import load_compiler
 
     tiny = scipy.sparse.eye_array(2, format="csr")
-    steps: list[Callable[[], object]] = [lambda: solve(tiny, np.ones(2), method=options.method)]
+    steps: list[Callable[[], object]] = [
+        load_compiler,
+        lambda: solve(tiny, np.ones(2), method=options.method),
+    ]
     if options.pc == "ilu":
         steps.append(lambda: scipy.linalg.blas.dtrsv(np.eye(2), np.ones(2)))
     if options.plot:

@@ -33,6 +33,11 @@ helper = register_jitable(error_model="numpy")
 """Marks a plain function that compiled code may call too."""
 
 
+def load_compiler() -> None:
+    """Import what compiling needs, which is otherwise left until a kernel is not found in the cache."""
+    cpu_target.target_context.refresh()
+
+
 class Cached:
     """A function that is compiled, or loaded from the cache, when it is first needed for some types."""
 
@@ -41,10 +46,7 @@ class Cached:
 
     @cached_property
     def cache(self) -> Cache | None:
-        try:
-            return Cache(self.function)
-        except (RuntimeError, OSError):  # nowhere to write: compile in each process
-            return None
+        return Cache.of(self.function)
 
     @contextlib.contextmanager
     def _through_the_cache(self, compiler: Any, signature: Any) -> Iterator[None]:
@@ -85,7 +87,7 @@ class Compiled(Cached):
 
     @cached_property
     def _was_cached(self) -> bool:
-        return bool(self.cache and self.cache.files.has_any())
+        return bool(self.cache and self.cache.has_any())
 
     def _compile(self, signature: tuple[Any, ...]) -> Callable[..., Any]:
         with self._through_the_cache(self._dispatcher, signature):
