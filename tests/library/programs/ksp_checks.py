@@ -23,6 +23,8 @@ from library.systems import convection, general, norm, random_vector, residual, 
 from pbicgsafe import METHODS
 
 REASON = PETSc.KSP.ConvergedReason
+USERS_OWN = (REASON.CONVERGED_USER, REASON.DIVERGED_USER) if PETSc.Sys.getVersion() >= (3, 26) else ()
+"""Before 3.26, petsc4py has no names for these reasons."""
 A, B = general()
 N = len(B)
 
@@ -48,7 +50,7 @@ def check_history_and_monitors_as_for_bcgs():
 
 
 def check_a_custom_convergence_test():
-    for verdict in (REASON.CONVERGED_ITS, REASON.CONVERGED_USER, REASON.DIVERGED_USER):
+    for verdict in (REASON.CONVERGED_ITS, *USERS_OWN):
         ksp = make_ksp(to_mat(A))
         ksp.setConvergenceTest(lambda _, i, r, verdict=verdict: verdict if i >= 6 else None)
         x = solved(ksp)
@@ -60,7 +62,7 @@ def check_a_custom_convergence_test():
 
 def check_a_convergence_test_that_answers_once():
     """It counts its calls, or a deadline passes: whatever it says to stop must stand."""
-    for verdict in (REASON.DIVERGED_USER, REASON.DIVERGED_DTOL):
+    for verdict in (*USERS_OWN[1:], REASON.DIVERGED_DTOL):
         ksp, answers = make_ksp(to_mat(A)), {6: verdict}
         ksp.setConvergenceTest(lambda _, i, r, answers=answers: answers.pop(i, None))
         solved(ksp)

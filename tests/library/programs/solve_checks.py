@@ -108,11 +108,13 @@ def check_sub_communicators():
 
 def check_other_types_of_matrix():
     blocked = to_mat(A, block=2)
+    # PETSc 3.21.3 and 3.24.3 convert a parallel matrix to SELL wrongly, and 3.25.6 does not.
+    has_sell = WORLD.size == 1 or PETSc.Sys.getVersion() >= (3, 25, 6)
     for mat in (
         to_shell(MAT),
         MAT.convert("dense", PETSc.Mat()),
         to_mat(A, block=14).convert("baij", PETSc.Mat()),
-        MAT.convert("sell", PETSc.Mat()),
+        *([MAT.convert("sell", PETSc.Mat())] if has_sell else []),
         PETSc.Mat().createTranspose(to_mat(A.T.tocsr())),
     ):
         assert assert_as_scipy(mat).product == "petsc", mat.getType()
