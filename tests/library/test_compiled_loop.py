@@ -2,7 +2,9 @@
 
 import _thread
 import importlib
+import signal
 import threading
+import time
 import traceback
 
 import pytest
@@ -49,11 +51,24 @@ def test_an_exception_comes_out_as_itself(method, where):
     assert solver.solve(b).iterations == solve(A, b, method).iterations
 
 
-def test_ctrl_c_ends_a_solve_that_has_nothing_to_decide():
+@pytest.fixture
+def listening():
+    """A script's background job starts with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_ends_a_solve_that_has_nothing_to_decide(listening):
     A, b = indefinite(200), random_vector(40_000)
     solver = Solver(A, rtol=0, maxiter=50_000, safeguards=False, product="csr")
-    solve(A, b, maxiter=1)  # compiles
-    threading.Timer(0.5, _thread.interrupt_main).start()
+
+    def interrupt():
+        while not (solver._work and solver._work.lookout.watch.iteration > 100):
+            time.sleep(0.01)
+        _thread.interrupt_main()
+
+    threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         solver.solve(b)
     assert solver._work.lookout.watch.iteration < 25_000

@@ -32,6 +32,7 @@ def test_it_solves_what_stalls_or_crawls_without_it(M, scale, pipeline):
 def test_a_solve_that_goes_well_keeps_its_bits_and_gets_no_more_vectors(pipeline):
     A, b = convection(150, 0.01), random_vector(22_500)
     plain = solve(A, b, pipeline=pipeline, safeguards=False, product="csr")
+    solve(A, b, pipeline=pipeline, product="csr")  # so that no kernel is loaded or compiled below
     tracemalloc.start()
     try:
         result = solve(A, b, pipeline=pipeline, product="csr")

@@ -28,6 +28,7 @@ from pbicgsafe import Solver, solve
 from pbicgsafe.engine.foreign import python_step
 from pbicgsafe.engine.reductions import MPIReduction
 from pbicgsafe.engine.steps import NOTHING
+from pbicgsafe.engine.watcher import LONGEST_NAP
 from pbicgsafe.instruments import Instruments
 from pbicgsafe.methods.space import Space
 from pbicgsafe.storage import STORAGES
@@ -37,6 +38,8 @@ MAT = to_mat(A)
 VEC = to_vec(random_vector(A.shape[0]), MAT)
 PIPELINED = ("p-bicgsafe-auto", "p-bicgsafe", "p-bicgsafe-rr", "p-bicgstab")
 ITERATIONS = 4
+PATIENCE = 30_000
+"""Naps of 2 ms, for a reduction that must finish. On a busy machine another rank may stand still for seconds."""
 THREADS = MPI.Query_thread() == MPI.THREAD_MULTIPLE
 
 
@@ -81,7 +84,7 @@ def finished_in_the_window(method, patience, mat=MAT, polls=True, converted=Fals
 def check_every_method_and_storage_finishes_it_during_the_product():
     for method in PIPELINED:
         for storage in STORAGES:
-            finished, result = finished_in_the_window(method, 2000, product=storage)
+            finished, result = finished_in_the_window(method, PATIENCE, product=storage)
             assert all(finished) and result.progress == "polled", (method, storage, finished)
 
 
@@ -97,10 +100,10 @@ def check_our_preconditioners_finish_it_too():
     for mat, converted in ((MAT, False), (scattered, False), (scattered, True)):
         with mock.patch("pbicgsafe.operators.distributed.Distributed.bind", unpolled):
             finished, result = finished_in_the_window(
-                "p-bicgsafe-rr", 2000, mat, M="ilu", converted=converted
+                "p-bicgsafe-rr", PATIENCE, mat, M="ilu", converted=converted
             )
         assert all(finished) and result.progress == "polled", finished
-    finished, result = finished_in_the_window("p-bicgsafe-auto", 2000, M="jacobi")
+    finished, result = finished_in_the_window("p-bicgsafe-auto", PATIENCE, M="jacobi")
     assert all(finished) and result.progress == "polled", finished
 
 
@@ -109,7 +112,7 @@ def check_without_polling_it_stands_still_and_no_bit_differs():
     for method in PIPELINED:
         finished, unpolled = finished_in_the_window(method, 3, polls=False)
         assert not any(finished) and unpolled.progress == "none"
-        assert_array_equal(gathered(unpolled.x), gathered(finished_in_the_window(method, 2000)[1].x))
+        assert_array_equal(gathered(unpolled.x), gathered(finished_in_the_window(method, PATIENCE)[1].x))
 
     with tempfile.TemporaryDirectory() as own:
         folder = Path(WORLD.bcast(own))  # its files let the ranks take turns with no MPI call
@@ -134,7 +137,7 @@ class Dozing:
     """A preconditioner or a matrix that makes no MPI call, and takes until the reduction has finished."""
 
     def __init__(self):
-        self.header, self.patience, self.seen = None, 2000 if THREADS else 5, []
+        self.header, self.patience, self.seen = None, PATIENCE if THREADS else 5, []
 
     def apply(self, _, x, y):
         y.array = x.array_r / 4
@@ -143,6 +146,7 @@ class Dozing:
                 if self.header.test:
                     time.sleep(0.002)
             self.seen.append(not self.header.test)
+        time.sleep(2e-9 * LONGEST_NAP)  # after a shorter call, the thread would not be woken for the next
 
 
 def check_a_thread_drives_it_during_a_preconditioner_if_mpi_allows():
