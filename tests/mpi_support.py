@@ -17,7 +17,10 @@ from pbicgsafe_bench.stack.launching import ONE_THREAD, mpiexec
 TESTS = Path(__file__).parent
 CROWDED = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # sleep: see `_forker`
+    "OMPI_MCA_pml": "ob1",  # with the next, it spends no second in looking for a network, and warns of none
+    "OMPI_MCA_btl": "^tcp,ofi,uct,openib",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_orte_execute_quiet": "1",  # or its mpiexec adds a notice to any status but 0
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
@@ -44,8 +47,19 @@ def is_open_mpi():
     return "open-mpi.org" in version
 
 
+def _forker():
+    """MPICH's simplest launcher, if it is installed.
+
+    Linux passes a core that is yielded only to a process of the same session, and MPICH's usual launcher gives each
+    rank a session of its own. On a busy machine a reduction then takes 4 ms, or 1 ms if the ranks sleep as they wait.
+    This launcher leaves them in one session, where it takes 0.15 ms.
+    """
+    path = Path(mpiexec()).resolve().parents[1] / "bin/mpiexec.gforker"
+    return str(path) if path.exists() and not is_open_mpi() else None
+
+
 @contextlib.contextmanager
-def started(ranks, *command, env=None, **options):
+def started(ranks, *command, env=None, any_launcher=False, **options):
     """The running launcher. If it outlasts the block, it is killed with all of its ranks.
 
     `env` adds to the environment, in which the modules of tests/ can be imported.
@@ -54,6 +68,10 @@ def started(ranks, *command, env=None, **options):
     environment = os.environ | ONE_THREAD | CROWDED | {"PYTHONPATH": path} | (env or {})
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     words = [*launcher(ranks), *map(str, command)]
+    if any_launcher and ranks:
+        options["start_new_session"] = True  # so that the ranks yield to one another, and not to other tests
+        if forker := _forker():
+            words[0], environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = forker, "0"
     with subprocess.Popen(words, env=environment, text=True, **streams | options) as process:
         try:
             yield process
@@ -64,8 +82,8 @@ def started(ranks, *command, env=None, **options):
                         member.kill()
 
 
-def run(ranks, *command, timeout=180, **options):
-    """Run a command to its end, as `subprocess.run` does. A hang fails the test."""
+def run(ranks, *command, timeout=600, **options):
+    """Run a command to its end, as `subprocess.run` does. A hang fails the test, but a busy machine does not."""
     with started(ranks, *command, **options) as process:
         try:
             output, errors = process.communicate(timeout=timeout)
@@ -77,4 +95,4 @@ def run(ranks, *command, timeout=180, **options):
 def run_python(ranks, *arguments, **options):
     """Run a script, or `-c` and a program. An exception on one rank ends them all."""
     runner = [] if ranks is None else ["-m", "mpi4py"]
-    return run(ranks, sys.executable, *runner, *arguments, **options)
+    return run(ranks, sys.executable, *runner, *arguments, any_launcher=True, **options)

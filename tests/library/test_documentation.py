@@ -1,17 +1,15 @@
 """The examples in the docstrings and in docs/library.md."""
 
 import doctest
-import os
 import re
 import shlex
-import subprocess
 
 import pytest
 import scipy.io
 
 from library.on_ranks import PROGRAMS
 from library.systems import convection
-from mpi_support import TESTS, launcher, run_python
+from mpi_support import TESTS, launcher, run, run_python
 from pbicgsafe import METHODS, Reason, Result, api, solver
 from pbicgsafe_bench.stack.launching import search_path
 
@@ -56,10 +54,8 @@ def test_commands(tmp_path):
     launcher(2)  # skips without MPI
     scipy.io.mmwrite(tmp_path / "sherman3.mtx", convection())
     (block,) = blocks("sh")
-    env = os.environ | {"PATH": search_path()}
-    subprocess.run(
-        ["sh", "-ec", block], cwd=tmp_path, env=env, stdin=subprocess.DEVNULL, timeout=180, check=True
-    )
+    finished = run(None, "sh", "-ec", block, cwd=tmp_path, env={"PATH": search_path()})
+    assert finished.returncode == 0, finished.stderr
     assert {path.name for path in tmp_path.iterdir()} == {"sherman3.mtx", "x.mtx", "history.png"}
 
 
