@@ -70,7 +70,7 @@ def started(ranks, *command, env=None, any_launcher=False, **options):
     words = [*launcher(ranks), *map(str, command)]
     if any_launcher and ranks:
         options["start_new_session"] = True  # so that the ranks yield to one another, and not to other tests
-        if forker := _forker():
+        if len(words) < 200 and (forker := _forker()):  # it refuses a long command
             words[0], environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = forker, "0"
     with subprocess.Popen(words, env=environment, text=True, **streams | options) as process:
         try:
