@@ -1,6 +1,7 @@
 """`pbicgsafe solve` in one process."""
 
 import contextlib
+import functools
 import json
 import os
 import re
@@ -147,12 +148,23 @@ def test_layout_and_base(record, folder):
     assert record("a.csv --layout triplets --base 0")["n"] == 3
 
 
+@functools.cache
+def megabytes_of_extra_libraries(ranks):
+    """The limits below suit a PETSc that loads in 300 MB. conda-forge's links many more libraries."""
+    program = (
+        "from petsc4py import PETSc; import psutil; PETSc.Sys.Print(psutil.Process().memory_info().vms >> 20)"
+    )
+    return max(0, int(run(ranks, sys.executable, "-c", program).stdout) - 300)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
 @pytest.mark.parametrize("ranks", [None, 2])
 @pytest.mark.parametrize(
     ("megabytes", "rows", "stage"), [(150, 2, "solve"), (900, 7 * 10**6, "solve"), (900, 10**8, "read")]
 )
 def test_too_little_memory_is_one_line(folder, ranks, megabytes, rows, stage):
+    if ranks and rows > 2:
+        megabytes += megabytes_of_extra_libraries(ranks)
     shape = np.array([rows, rows])
     np.savez_compressed("a.npz", format="dia", shape=shape, offsets=[0], data=np.ones((1, rows), bool))
     program = f"""

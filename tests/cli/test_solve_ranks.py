@@ -71,8 +71,18 @@ def test_a_petsc_preconditioner_and_its_options_with_no_launcher():
 
 
 def test_preconditioners_that_a_name_alone_cannot_give():
+    """Some builds, such as conda-forge's, have a sparse QR. They are asked for a package that they lack."""
     program = """
+from petsc4py import PETSc
 from pbicgsafe.cli import main
+qr = PETSc.PC().create()
+qr.setType("qr")
+qr.setOperators(PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [1])))
+try:
+    qr.setUp()
+    PETSc.Options()["pc_factor_mat_solver_type"] = "absent"
+except PETSc.Error:
+    pass
 print([main(["solve", "a.mtx", "--pc", pc]) for pc in ("shell", "mpi", "composite", "fieldsplit", "qr")])
 """
     finished = run(1, sys.executable, "-c", program)
