@@ -52,25 +52,28 @@ def _forker():
 
     Linux passes a core that is yielded only to a process of the same session, and MPICH's usual launcher gives each
     rank a session of its own. On a busy machine a reduction then takes 4 ms, or 1 ms if the ranks sleep as they wait.
-    This launcher leaves them in one session, where it takes 0.15 ms.
+    This launcher leaves them in one session, where it takes 0.15 ms. But it refuses a long command, and cuts short
+    output that is not ASCII.
     """
     path = Path(mpiexec()).resolve().parents[1] / "bin/mpiexec.gforker"
     return str(path) if path.exists() and not is_open_mpi() else None
 
 
 @contextlib.contextmanager
-def started(ranks, *command, env=None, any_launcher=False, **options):
+def started(ranks, *command, env=None, many_messages=False, **options):
     """The running launcher. If it outlasts the block, it is killed with all of its ranks.
 
-    `env` adds to the environment, in which the modules of tests/ can be imported.
+    `env` adds to the environment, in which the modules of tests/ can be imported. With `many_messages` the
+    ranks start in the way that passes them soonest, which may not be the way that a user starts them.
     """
     path = os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")]))
     environment = os.environ | ONE_THREAD | CROWDED | {"PYTHONPATH": path} | (env or {})
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     words = [*launcher(ranks), *map(str, command)]
-    if any_launcher and ranks:
+    if many_messages:
         options["start_new_session"] = True  # so that the ranks yield to one another, and not to other tests
-        if len(words) < 200 and (forker := _forker()):  # it refuses a long command
+        if forker := _forker():
+            options["errors"] = "replace"
             words[0], environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = forker, "0"
     with subprocess.Popen(words, env=environment, text=True, **streams | options) as process:
         try:
@@ -95,4 +98,4 @@ def run(ranks, *command, timeout=600, **options):
 def run_python(ranks, *arguments, **options):
     """Run a script, or `-c` and a program. An exception on one rank ends them all."""
     runner = [] if ranks is None else ["-m", "mpi4py"]
-    return run(ranks, sys.executable, *runner, *arguments, any_launcher=True, **options)
+    return run(ranks, sys.executable, *runner, *arguments, **options)

@@ -32,7 +32,7 @@ def checks_of(program):
 def _launch(program, ranks, env):
     with tempfile.TemporaryDirectory() as folder:
         try:
-            finished = run_python(ranks, PROGRAMS / program, folder, env=dict(env))
+            finished = run_python(ranks, PROGRAMS / program, folder, env=dict(env), many_messages=True)
         except pytest.fail.Exception as hang:  # kept as a result, so that only one test waits for it
             finished = subprocess.CompletedProcess(program, 1, "", str(hang))
         reports = [json.loads(path.read_text()) for path in sorted(Path(folder).iterdir())]

@@ -24,7 +24,9 @@ STEPS = (
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_sequences(ranks):
-    finished = run_python(ranks, "-m", "sequences.run", 0, SEEDS, env={"NUMBA_BOUNDSCHECK": "1"})
+    finished = run_python(
+        ranks, "-m", "sequences.run", 0, SEEDS, env={"NUMBA_BOUNDSCHECK": "1"}, many_messages=True
+    )
     assert finished.returncode == 0, f"{finished.stdout[-20:]}\n{finished.stderr}"
     tally = json.loads(finished.stdout.splitlines()[-1])
     assert tally["sequences"] == SEEDS and set(STEPS) <= {name.partition(".")[2] for name in tally}
