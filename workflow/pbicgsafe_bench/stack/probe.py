@@ -46,8 +46,8 @@ def look() -> dict[str, Any]:
     mpi, petsc = f"{vendor} {'.'.join(map(str, numbers))}", ".".join(map(str, PETSc.Sys.getVersion()))
     home = [petsc4py.get_config().get(name, "") for name in ("PETSC_DIR", "PETSC_ARCH")]
     return {
-        "build": f"PETSc {petsc} {origin(Path(*home))}, {mpi}",
         "sizes": [MPI.COMM_WORLD.size, PETSc.COMM_WORLD.size],
+        "build": f"PETSc {petsc} {origin(Path(*home))}, {mpi}",
         "mpi": mpi,
         "libraries": sorted(set(loaded)),
         "petsc": petsc,
