@@ -1,8 +1,7 @@
-# The route without a compiler: `conda env create --file environment.yml`, from this folder.
+# Everything in one conda environment. From this folder: `conda env create --file environment.yml`.
 name: pbicgsafe
 channels:
   - conda-forge
-  - bioconda # for Snakemake
   - nodefaults
 dependencies:
   - python>=3.11
@@ -20,11 +19,10 @@ dependencies:
   - pyyaml>=6.0.3
   - requests>=2.32.2
   - scipy>=1.15
-  - snakemake-executor-plugin-slurm>=2.8,<3
-  - snakemake-minimal>=9.27,<10
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - urllib3>=2.0.2
+  - libblas=*=*openblas
   - mpich
   - mpi4py>=4.1
   - petsc=*=real*
@@ -32,5 +30,7 @@ dependencies:
   - pip
   - pip:
       - scikit-fem>=10
+      - snakemake>=9.27,<10
+      - snakemake-executor-plugin-slurm>=2.8,<3
       - ssgetpy>=1.0rc2
       - --editable .

@@ -7,8 +7,8 @@ import pbicgsafe
 from pbicgsafe_bench.plan.layout import lay_out
 from pbicgsafe_bench.project import ROOT
 
-CONDA_NAMES = {"matplotlib-base": "matplotlib", "snakemake-minimal": "snakemake"}
-CONDA_ONLY = {"mpich", "petsc=*=real*", "pip", "--editable ."}
+CONDA_NAMES = {"matplotlib-base": "matplotlib"}
+CONDA_ONLY = {"libblas=*=*openblas", "mpich", "petsc=*=real*", "pip", "--editable ."}
 
 
 def test_conda_environment_agrees_with_pyproject():

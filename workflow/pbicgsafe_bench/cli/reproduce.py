@@ -11,7 +11,7 @@ from pbicgsafe_bench.plan.layout import EDITABLE, lay_out
 from pbicgsafe_bench.project import matrix_path
 from pbicgsafe_bench.stack import launching, packages
 from pbicgsafe_bench.stack.cores import usable_cores
-from pbicgsafe_bench.stack.install import MODULES, install
+from pbicgsafe_bench.stack.install import MODULES, install, takes_ready_made
 from pbicgsafe_bench.stack.plan import importable
 
 TAKES_MORE = True
@@ -30,7 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _offer_setup(agreed: bool) -> None:
     needs = ["its Python packages, which take about a minute to install"] * bool(packages.lacking("workflow"))
-    needs += ["PETSc and MPI, which take about 10 minutes to build, once"] * (not importable(*MODULES))
+    if not importable(*MODULES):
+        how = "a minute to fetch from conda-forge" if takes_ready_made() else "10 minutes to build"
+        needs.append(f"PETSc and MPI, which take about {how}, once")
     problem = f"The workflow needs {', and '.join(needs)}."
     if needs and not agreed and sys.stdin.isatty():
         with contextlib.suppress(EOFError):

@@ -4,7 +4,6 @@ Everything happens in the cache, with the cache's own tools, so no path of a che
 wheel. A finished step leaves its file by an atomic rename, and an interrupted build goes on from there.
 """
 
-import fcntl
 import os
 import shutil
 import subprocess
@@ -13,27 +12,27 @@ import tarfile
 import time
 from pathlib import Path
 
-from pbicgsafe.errors import UserError
 from pbicgsafe_bench.stack.plan import BUILD_TOOLS, MPI4PY, MPICH, PETSC_VERSION, Plan
+from pbicgsafe_bench.stack.workshop import Workshop
 
-HEARTBEAT_SECONDS = 30
 # From site-packages/<package>/lib to the environment's lib, where the MPICH wheel keeps libmpi.
 ENVIRONMENT_LIB = "$ORIGIN/../../../.."
 
 
-class Builder:
+class Builder(Workshop):
     def __init__(self, plan: Plan) -> None:
+        super().__init__(plan.cache, os.environ)
         self.plan = plan
-        self.cache = plan.cache
         self.work = self.cache / "work"
         self.tools = self.work / "tools"
-        self.log = self.cache / "build.log"
         self.python = str(self.tools / "bin/python")
-        self.environment = os.environ | {
+        self.environment |= {
             "PATH": f"{self.tools / 'bin'}{os.pathsep}{os.environ.get('PATH', '')}",
             # Without an MPI compiler PETSc quietly builds for one process.
             "MPICC": plan.mpicc or str(self.tools / "bin/mpicc"),
             "PETSC_CONFIGURE_OPTIONS": plan.configure_options,
+            # PETSc's own limit on the load would leave a core idle whenever anything else runs.
+            "MAKEFLAGS": f"MAKE_LOAD={2 * (os.cpu_count() or 1) + 4}",
         }
         if not plan.petsc_dir:
             self.environment.pop("PETSC_ARCH", None)
@@ -45,13 +44,7 @@ class Builder:
             del steps["petsc"]
         if not self.plan.mpicc:
             del steps["mpi4py"]
-        self.cache.mkdir(parents=True, exist_ok=True)
-        with (self.cache / "lock").open("w") as self.lock:
-            try:
-                fcntl.flock(self.lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                print(f"Waiting for another build in {self.cache}", flush=True)
-                fcntl.flock(self.lock, fcntl.LOCK_EX)
+        with self._locked():
             for name, build in steps.items():
                 if self._cached(name):
                     print(f"Found {name} in {self.cache}", flush=True)
@@ -64,30 +57,9 @@ class Builder:
     def _cached(self, name: str) -> list[Path]:
         return sorted(self.cache.glob(f"{name}-*.whl"))
 
-    def _run(self, *command: str | Path, doing: str = "") -> None:
-        if doing:
-            print(f"{doing} ...", flush=True)
-        started = time.monotonic()
-        with self.log.open("a") as log:
-            # The child holds the lock too: a compiler that outlives us must keep the next run waiting.
-            process = subprocess.Popen(
-                command, stdout=log, stderr=log, env=self.environment, pass_fds=[self.lock.fileno()]
-            )
-        while True:
-            try:
-                status = process.wait(HEARTBEAT_SECONDS)
-                break
-            except subprocess.TimeoutExpired:
-                print(f"  {(time.monotonic() - started) / 60:4.1f} min: {self._tail(1)[:90]}", flush=True)
-        if status < 0:
-            raise KeyboardInterrupt
-        if status:
-            shutil.rmtree(self.work, ignore_errors=True)
-            raise UserError(f"{self._tail(25)}\n\nThe build failed. Its whole log is {self.log}")
-
-    def _tail(self, count: int) -> str:
-        lines = [line.strip() for line in self.log.read_text(errors="replace").splitlines() if line.strip()]
-        return "\n".join(lines[-count:])
+    def _give_up(self) -> str:
+        shutil.rmtree(self.work, ignore_errors=True)
+        return "The build failed."
 
     def _install_tools(self) -> None:
         ready = self.tools / "ready"

@@ -33,8 +33,10 @@ def commands(petsc_dir: str, petsc_arch: str) -> list[str]:
     library = min((path.stem[3:] for path in built.glob("lib/libpetsc*.so")), key=len, default="petsc")
     linking = [f"-L{built / 'lib'}", f"-Wl,-rpath,{built / 'lib'}", f"-l{library}", "-lm"]
     options = ["-python", sys.executable, "-ksp_type", "python", "-ksp_python_type", "pbicgsafe.KSP"]
+    export = shlex.join(["export", *(f"{name}={value}" for name, value in variables.items() if value)])
     return [
-        shlex.join(["export", *(f"{name}={value}" for name, value in variables.items() if value)]),
+        # PETSc 3.25 takes its packages from the environment of the first python3 on PATH, whatever `-python` says.
+        f'{export} PATH={shlex.quote(str(Path(sys.executable).parent))}:"$PATH"',
         shlex.join([mpicc, "program.c", "-o", "program", *headers, *linking]),
         shlex.join([mpiexec, "-n", "2", "./program", *options]),
     ]

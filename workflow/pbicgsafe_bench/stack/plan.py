@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +18,7 @@ MPICH = "mpich==5.0.2"
 MPI4PY = "mpi4py==4.1.2"
 # New releases of setuptools and of Cython have each broken the petsc4py build.
 BUILD_TOOLS = ("setuptools==84.2.1", "Cython==3.3.2", "wheel==0.48.0", "numpy>=2.0,<3", "patchelf==0.19.3.0")
+BUILD_INSTEAD = "To compile PETSc instead, run `pbicgsafe setup --build`, or `make env SETUP=--build`."
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,12 @@ def cache_root() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "pbicgsafe"
 
 
+def own_folder(kind: str) -> Path:
+    """Where pip puts this Python's "purelib", "platlib" or "scripts": in the user's folder, if it has to."""
+    writable = os.access(sysconfig.get_path("purelib"), os.W_OK)
+    return Path(sysconfig.get_path(kind, sysconfig.get_preferred_scheme("prefix" if writable else "user")))
+
+
 def _stamp(path: Path) -> str:
     return f"{path} {path.resolve()} {path.stat().st_mtime_ns}"
 
@@ -72,7 +80,7 @@ def petsc_variables(petsc_dir: Path) -> Path:
 
 
 def _users_mpicc(petsc_dir: Path | None) -> str | None:
-    """MPICC, else the compiler of the user's PETSc, else an mpicc on PATH that no venv's wheel put there."""
+    """MPICC, else the compiler of the user's PETSc, else an mpicc on PATH."""
     named = os.environ.get("MPICC")
     if not named and petsc_dir:
         compiler = re.search(r"^PCC\s*=\s*(\S+)", petsc_variables(petsc_dir).read_text(), re.M)
@@ -84,8 +92,24 @@ def _users_mpicc(petsc_dir: Path | None) -> str | None:
         if not found:
             raise UserError(f"The MPI compiler {named!r} is not to be found. Load its module, or set MPICC.")
         return str(Path(found).absolute())
+    return _mpicc_on_path()
+
+
+def _mpicc_on_path() -> str | None:
+    """The first that no setup put there, in this environment or in another."""
     folders = [folder for folder in os.get_exec_path() if not Path(folder, "..", "pyvenv.cfg").exists()]
-    return shutil.which("mpicc", path=os.pathsep.join(folders))
+    found = filter(None, (shutil.which("mpicc", path=folder) for folder in folders))
+    return next(
+        (path for path in found if not Path(path).resolve().is_relative_to(cache_root().resolve())), None
+    )
+
+
+def asks_for_a_build() -> bool:
+    return bool(os.environ.get("MPICC") or os.environ.get("PETSC_CONFIGURE_OPTIONS"))
+
+
+def has_own_stack() -> bool:
+    return bool(os.environ.get("PETSC_DIR") or _mpicc_on_path())
 
 
 def _native_flag() -> str:
