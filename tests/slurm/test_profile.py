@@ -1,6 +1,6 @@
 """The SLURM profile, on SLURM's real daemons.
 
-The executor spends most of its time between polls, so the runs that need no steering start together.
+A run spends much of its time waiting for SLURM, so the runs that need no steering start together.
 """
 
 from types import SimpleNamespace

@@ -3,7 +3,6 @@
 import csv
 import json
 import sys
-from pathlib import Path
 
 import yaml
 
@@ -14,11 +13,15 @@ ACCOUNT = "physics"
 METHODS = ["p-bicgsafe", "ssbicgsafe2"]
 SMALL = {"name": "generated-small", "generator": "convection-diffusion", "grid": [8, 8, 8]}
 TIMING = {"ranks": [1], "repeats": 2, "weak_grid": [6, 6, 6], "weak_iterations": 5, "samples": 6}
-PROFILE = [
-    *("--profile", ROOT / "workflow/profiles/slurm"),
-    # The executor still adds 10 s to its pause whenever it finds that no job has finished.
-    *("--seconds-between-status-checks", 1, "--slurm-init-seconds-before-status-checks", 1),
-]
+PROFILE = ["--profile", ROOT / "workflow/profiles/slurm"]
+# Whatever its options say, the executor pauses 10 s longer each time that it finds no job finished.
+IMPATIENT_SNAKEMAKE = """\
+import asyncio
+from snakemake.cli import main
+from snakemake_interface_executor_plugins.executors.remote import RemoteExecutor
+RemoteExecutor.sleep = lambda self: asyncio.sleep(1)
+main()
+"""
 
 
 def scaling_record(name):
@@ -50,7 +53,7 @@ class Workspace:
     def start(self, *arguments, **variables):
         """Start Snakemake as from a login shell, which has the `module` command."""
         login = f'. {MODULES_INIT}; module use "$0/modules"; cd "$0"; exec "$@"'
-        snakemake = [Path(sys.executable).with_name("snakemake"), "--snakefile", ROOT / "Snakefile"]
+        snakemake = [sys.executable, "-c", IMPATIENT_SNAKEMAKE, "--snakefile", ROOT / "Snakefile"]
         (self.folder / "modules").mkdir(exist_ok=True)
         command = ["bash", "-c", login, self.folder, *snakemake, *arguments]
         self.process = self.cluster.spawn(command, self.folder / "snakemake.log", **variables)
