@@ -94,14 +94,22 @@ class Builder(Workshop):
         return (staging / source.name).rename(source)
 
     def _build_petsc(self) -> None:
-        self._build("petsc", self._petsc_source(), "Building PETSc (about 5 minutes on 2 cores)")
+        self._build("petsc", self._petsc_source(), "Building PETSc (about 8 minutes on 2 cores)")
 
     def _build_petsc4py(self) -> None:
         for wheel in self._cached("petsc"):
             self._run(self.python, "-m", "pip", "install", "--no-deps", "--force-reinstall", wheel)
-        # Debug information would double the time that the one large C file takes to compile.
-        self.environment["CFLAGS"] = f"-O2 -g0 -fwrapv -DNDEBUG {os.environ.get('CFLAGS', '')}"
-        self._build("petsc4py", self.plan.petsc4py, "Building petsc4py (about 4 minutes)")
+        # It is one large C file that only passes calls on. -O2 and debug information would each double its time.
+        flags = ["-O1", "-g0", "-fwrapv", "-DNDEBUG", *self._on_every_core(), os.environ.get("CFLAGS", "")]
+        self.environment["CFLAGS"] = " ".join(flags)
+        self._build("petsc4py", self.plan.petsc4py, "Building petsc4py (about 2 minutes)")
+
+    def _on_every_core(self) -> list[str]:
+        """The flag with which GCC shares one file's work among the cores, if this compiler takes it."""
+        (source := self._fresh("trial") / "trial.c").write_text("int main(void) { return 0; }\n")
+        command = [self.environment["MPICC"], "-flto=auto", str(source), "-o", str(source.with_suffix(""))]
+        trial = subprocess.run(command, capture_output=True, env=self.environment)
+        return [] if trial.returncode or trial.stderr else ["-flto=auto"]
 
     def _build_mpi4py(self) -> None:
         self._build("mpi4py", MPI4PY, "Building mpi4py for your MPI (about 2 minutes)")
