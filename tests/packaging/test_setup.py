@@ -12,23 +12,6 @@ from pbicgsafe_bench.stack import system
 from pbicgsafe_bench.stack.plan import make_plan
 
 
-@pytest.fixture
-def programs(tmp_path, monkeypatch):
-    """Makes shell scripts, in a folder that is all of PATH."""
-    for name in ("MPICC", "PETSC_DIR", "PETSC_ARCH", "PETSC_CONFIGURE_OPTIONS", "MKLROOT"):
-        monkeypatch.delenv(name, raising=False)
-    (tmp_path / "bin").mkdir()
-    monkeypatch.setenv("PATH", str(tmp_path / "bin"))
-
-    def make(name, script=""):
-        path = tmp_path / "bin" / name
-        path.write_text(f"#!/bin/sh\n{script}\n")
-        path.chmod(0o755)
-        return str(path)
-
-    return make
-
-
 def test_a_loaded_mpi_is_used_but_not_another_environments_wheel(programs, tmp_path, monkeypatch):
     wheel = make_plan()
     assert (wheel.mpicc, wheel.petsc_dir) == (None, None)

@@ -103,6 +103,7 @@ def _check(advice: str = "") -> None:
 
 
 def _link(wanted: Sequence[str]) -> None:
+    ready_made.check_room()
     stack = ready_made.ReadyMade(wanted)
     stack.fetch()
     ready_made.unlink()

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from pbicgsafe.errors import UserError
 from pbicgsafe.files import atomically, write_text
+from pbicgsafe_bench.stack.packages import version
 from pbicgsafe_bench.stack.plan import BUILD_INSTEAD, cache_root, own_folder
 from pbicgsafe_bench.stack.workshop import Workshop
 
@@ -36,11 +37,22 @@ def is_linked() -> bool:
     return (own_folder("purelib") / LINK).exists()
 
 
+def _is_ours(program: Path) -> bool:
+    return program.is_symlink() and program.readlink().match("conda-*/env/programs/*")
+
+
+def check_room() -> None:
+    """An MPI that conda or the user put beside this Python is not ours to replace."""
+    for program in (own_folder("scripts") / name for name in PROGRAMS):
+        if program.exists() and not _is_ours(program) and not version("mpich"):
+            advice = "Put its folder on PATH to build PETSc for it, or use a new virtual environment."
+            raise UserError(f"{program} belongs to an MPI that pbicgsafe did not install. {advice}")
+
+
 def unlink() -> None:
     (own_folder("purelib") / LINK).unlink(missing_ok=True)
-    for program in (own_folder("scripts") / name for name in PROGRAMS):
-        if program.is_symlink() and program.readlink().parent.name == "programs":
-            program.unlink()
+    for program in filter(_is_ours, (own_folder("scripts") / name for name in PROGRAMS)):
+        program.unlink()
 
 
 class ReadyMade(Workshop):
