@@ -27,6 +27,8 @@ def commands(petsc_dir: str, petsc_arch: str) -> list[str]:
     """Lines for a shell, which build program.c with petsc4py's own PETSc and run it."""
     built = Path(petsc_dir, petsc_arch)
     variables = {"PETSC_DIR": petsc_dir, "PETSC_ARCH": petsc_arch, "PYTHONPATH": os.environ.get("PYTHONPATH")}
+    if (built / "conda-meta").is_dir() and not any(built.glob("bin/*-conda-linux-gnu-cc")):
+        variables |= {"MPICH_CC": "cc", "OMPI_CC": "cc"}  # in place of conda's compiler
     mpicc, mpiexec = (shutil.which(name, path=search_path()) or name for name in ("mpicc", "mpiexec"))
     headers = [f"-I{folder / 'include'}" for folder in dict.fromkeys([Path(petsc_dir), built])]
     # Debian names each of its builds, as in libpetsc_real.so.
