@@ -67,13 +67,10 @@ def wheel_of(tmp_path_factory):
 def lend_kernels(venv):
     """Spare the installed library the compiling that the checkout has done. It takes no kernel of other sources."""
     checkout, (installed,) = ROOT / "solvers/pbicgsafe", venv.glob("lib/*/site-packages/pbicgsafe")
-    for path in (*checkout.rglob("*.py"), *checkout.rglob("*.kernel")):
+    for path in checkout.rglob("*.kernel"):
         twin = installed / path.relative_to(checkout)
-        if path.suffix == ".kernel":
-            twin.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(path, twin)
-        elif twin.exists():
-            shutil.copystat(path, twin)
+        twin.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, twin)
 
 
 def test_the_wheel_from_a_bare_install_to_the_report(tmp_path, wheel_of):
