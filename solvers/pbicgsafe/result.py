@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from pbicgsafe.engine.compiler import Array
+import numpy as np
 
 
 class Reason(StrEnum):
@@ -35,7 +35,7 @@ class Result:
     """The solution: an array, or a PETSc Vec."""
     reason: Reason
     iterations: int
-    residuals: Array = field(repr=False)
+    residuals: np.ndarray = field(repr=False)
     """The recurrence residual over ‖b‖, before each iteration and after the last."""
     true_residual: float
     """‖b − A x‖ / ‖b‖, recomputed from x."""

@@ -31,7 +31,7 @@ print(result.idr_iterations, *(name for name in sys.modules if name.startswith("
 
 
 def forget_the_code():
-    for cached in (sources._read, sources.modules):
+    for cached in (sources._read, sources.code):
         cached.cache_clear()
 
 

@@ -58,7 +58,6 @@ def _read(module: str) -> tuple[bytes, set[str]]:
     return hashlib.sha256(b"".join(each.read_bytes() for each in (path, *data))).digest(), imports
 
 
-@functools.cache
 def modules(*names: str) -> list[str]:
     waiting, found = set(map(_module_of, names)), set()
     while waiting:
@@ -67,6 +66,7 @@ def modules(*names: str) -> list[str]:
     return sorted(found)
 
 
+@functools.cache
 def code(*names: str) -> dict[str, Any]:
     """Of these modules of the harness and methods of the library, with all that they import."""
     digest = hashlib.sha256(b"".join(_read(module)[0] for module in modules(*names)))

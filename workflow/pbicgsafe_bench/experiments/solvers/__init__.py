@@ -1,14 +1,14 @@
 """Running any solver with any preconditioner on any problem: ours, PETSc's, SciPy's or a user's.
 
 Each library's module has `solve(trial)`. Whatever is not ours has its products counted and its x judged here.
-PETSc is loaded only if the trial needs it.
+PETSc and our compiled kernels are loaded only if the trial needs them.
 """
 
 from dataclasses import replace
 from typing import Any
 
 from pbicgsafe import Reason, Result
-from pbicgsafe_bench.experiments.solvers import on_scipy, ours, preconditioners
+from pbicgsafe_bench.experiments.solvers import on_scipy, preconditioners
 from pbicgsafe_bench.experiments.solvers.failures import explained
 from pbicgsafe_bench.experiments.solvers.trial import Answer, Trial
 from pbicgsafe_bench.jobs import notes
@@ -51,6 +51,8 @@ def _judged(trial: Trial, answer: Answer) -> Result:
 def attempt(trial: Trial) -> Result:
     """One solve, for a trial from `preconditioners.built`. Its x is this rank's entries."""
     if trial.solver["library"] == OURS:
+        from pbicgsafe_bench.experiments.solvers import ours
+
         result = ours.solve(trial)
         result = replace(result, x=trial.problem.entries(result.x))
         if not trial.problem.original:

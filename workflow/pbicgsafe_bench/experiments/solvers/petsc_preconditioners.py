@@ -30,7 +30,8 @@ def options(given: dict[str, Any], by_blocks: bool) -> Iterator[list[str]]:
         for name, written in names.items():
             database.setValue(name, given[written])
         yield unused
-        unused += [names[name] for name in names if hasattr(database, "used") and not database.used(name)]
+        is_used = getattr(PETSc.Options(), "used", None)  # petsc4py 3.25's ignores the prefix of `database`
+        unused += [names[name] for name in names if is_used and not is_used(PREFIX + name)]
     finally:
         for name in names:
             database.delValue(name)

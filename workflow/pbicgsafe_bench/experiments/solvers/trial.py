@@ -17,7 +17,7 @@ class Trial:
     solver: Peer
     preconditioner: Peer
     protocol: dict[str, Any]
-    """With `products`, that is the budget, and no history is kept."""
+    """With `products`, that is the budget."""
     timed: bool = False
     hooks: dict[str, Any] = field(default_factory=dict)
     M: Any = None
@@ -25,7 +25,8 @@ class Trial:
 
     @property
     def keeps_history(self) -> bool:
-        return not self.timed and "products" not in self.protocol
+        """Only a solve that is observed does, as a history can cost a peer a product in each iteration."""
+        return not self.timed and bool(self.hooks.get("observe"))
 
     def on_a_copy(self) -> "Trial":
         """PETSc's options, a user's KSP or PC among them, can have A or b overwritten. Such a trial gets copies."""
