@@ -67,15 +67,21 @@ def in_the_report():
     return {*REPORTED, *(f"histories/{slug}{end}" for slug in matrices.available() for end in ("", ".png"))}
 
 
-def of_part(wildcards):
-    """The tasks of one part of products.smk."""
-    return products.tasks(wildcards.part, OF_THE_SURVEY if wildcards.part == "survey" else in_the_report())
+def part(wildcards):
+    """The tasks of one part of products.smk, with its index."""
+    return products.tasks(wildcards.part, in_the_report())
 
 
-def alone(name):
-    """The one task of a table or figure. Its name may hold wildcards."""
-    return lambda wildcards: [products.task(name.format(**wildcards))]
+def named(*names):
+    """The tasks of these tables, figures or pages. A name may hold wildcards."""
+    return lambda wildcards: [products.task(name.format(**wildcards)) for name in names]
 
 
-def inputs_of(name):
-    return lambda wildcards: solves.via(alone(name)(wildcards)[0].inputs)
+def inputs_of(listed):
+    """What such tasks need from other jobs. They get a table or figure from the job for its part."""
+    return lambda wildcards: products.needed_by(listed(wildcards))
+
+
+def own_inputs(name):
+    """The same for one that is a target. Each table that it needs gets a job of its own."""
+    return lambda wildcards: solves.via(products.task(name.format(**wildcards)).inputs)

@@ -1,10 +1,11 @@
-# Every table and figure: its module, its inputs and its settings. A name with .png is a figure, and any other a table.
+# Every table, figure and page: its module, its inputs and its settings. A name with no ending is a table.
 # The function in the module has the same name. An input or a setting that depends on the matrices is a function.
 
 
 PANELS, ORDER = config["figures"], {"methods": config["methods"], "order": matrices.names}
 TRACE = ["results/records/trace.json"]
-TIMES = matrices.records("time") if config["timing"]["enabled"] else []
+IS_TIMED, HAS_LATENCY = config["timing"]["enabled"], config["latency"]["enabled"]
+TIMES = matrices.records("time") if IS_TIMED else []
 SURVEYED = chosen(config["survey"], "methods", "peers", "preconditioners", "products", "rtol")
 
 CONVERGENCE = {
@@ -56,8 +57,45 @@ TIMINGS = {
     "model": Product("tables.model", timings.latency_records, **config["model"]),
     "model_ranges": Product("tables.model", timings.latency_records, **config["model"]),
     "model.png": Product("figures.latency", table("model", "model_ranges")),
+}
+
+# The report's sections.
+CONTENTS = {
+    "Verdicts": ["verdicts", "cell_verdicts"],
+    "Methods": ["costs", "phases.png", "phases"],
+    "Matrices": ["matrices"],
+    "Convergence": ["iterations", "ensembles.png", "ensembles", "histories.png", "profiles.png", "summary", "profiles"],
+    "Repairing the drift": ["replacement.png", "residual_gap.png"],
+    "Scaling": ["nodes.png", "scaling.png", "scaling", "weak_scaling.png", "weak_scaling"] if IS_TIMED else [],
+    "Will it pay?": ["payoff.png", "break_even", "payoff"] if HAS_LATENCY else [],
+    "Emulated latency": ["latency.png", "hiding", "latency"] if HAS_LATENCY else [],
+    "Model": ["model.png", "model_ranges", "model"] if HAS_LATENCY else [],
+    "Studies": ["misses", "protocol_study"] + ["replacement_study"] * ("replacement" in config["studies"]["run"]),
+}
+# With none of the paper's matrices. Of these it shows what is not empty.
+OWN_CONTENTS = {
+    "Summary": ["summary"],
+    "Cost": ["profiles.png", "profiles"],
+    "Convergence": ["iterations", "histories.png", "ensembles.png", "ensembles"],
+    "Matrices": ["matrices"],
+    "Scaling": ["scaling.png", "scaling"] if IS_TIMED else [],
+    **{title: CONTENTS[title] for title in ("Will it pay?", "Emulated latency", "Model", "Studies")},
+}
+# The verdicts read the table of scaling even if it is empty, and so not shown.
+REPORTED = {"scaling", *(name for names in CONTENTS.values() for name in names)}
+
+OF_THE_REPORT = {
     "verdicts": Product(
-        "verdicts.claims", table("matrices", "costs", "ensembles", "cell_verdicts", "scaling"), histories(matrices.of_the_paper)
+        "verdicts.claims",
+        table("matrices", "costs", "ensembles", "cell_verdicts", "scaling"),
+        histories(matrices.of_the_paper),
+    ),
+    "report.html": Product(
+        "report.page:run",
+        lambda: products.files(in_the_report()),
+        contents=list(CONTENTS.items()),
+        own_contents=list(OWN_CONTENTS.items()),
+        plan=session.fingerprint,
     ),
 }
 OF_THE_SURVEY = {
@@ -65,5 +103,14 @@ OF_THE_SURVEY = {
     "survey_counts": Product("tables.survey", survey.records, **SURVEYED),
     "survey_set_ups": Product("tables.survey", survey.records),
     "survey.png": Product("figures.comparisons", table("survey")),
+    "survey.html": Product(
+        "report.page:survey",
+        table("survey", "survey_counts", "survey_set_ups"),
+        figure("survey"),
+        described=survey.described,
+        plan=session.survey_fingerprint,
+    ),
 }
-products = Products(solves, convergence=CONVERGENCE, histories=HISTORIES, timings=TIMINGS, survey=OF_THE_SURVEY)
+products = Products(
+    solves, convergence=CONVERGENCE, histories=HISTORIES, timings=TIMINGS, report=OF_THE_REPORT, survey=OF_THE_SURVEY
+)

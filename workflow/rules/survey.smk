@@ -8,7 +8,7 @@ rule survey:
 
 rule prepare_surveyed:
     """As `prepare_matrix`. It runs where Snakemake does, since a cluster's nodes may have no network."""
-    input: since=session.survey_since, changed=new_if(lambda wildcards: survey.supply.is_outdated(wildcards.surveyed))
+    input: changed=new_if(lambda wildcards: survey.supply.is_outdated(wildcards.surveyed))
     output: update("matrices/surveyed/{surveyed}/matrix.json")
     params: task("matrices.prepare:run", survey.wanted, reads=lambda wildcards: [])
     log: "logs/prepare_surveyed/{surveyed}.log"
@@ -20,21 +20,15 @@ rule survey_matrix:
     input: matrix="matrices/surveyed/{surveyed}/matrix.json", changed=changed(survey.tasks)
     output: update("results/survey/{surveyed,[^/]+}.json")
     params: tasks(survey.tasks)
-    threads: requests.threads(requests.survey(survey.size), long=True)
+    threads: requests.threads(requests.survey(survey.size), whole_core=lambda wildcards: True)  # its solves are timed
     resources: **requests.survey(survey.size)
     log: "logs/survey/{surveyed}.log"
     shell: RUN_TASKS
 
 
 rule write_survey:
-    input: index("survey")
+    input: inputs_of(named(*OF_THE_SURVEY)), changed=changed(named(*OF_THE_SURVEY))
     output: SURVEY
-    params:
-        task(
-            "report.page:survey",
-            reads=lambda wildcards: products.files(OF_THE_SURVEY),
-            described=survey.described,
-            plan=session.survey_fingerprint,
-        ),
+    params: tasks(named(*OF_THE_SURVEY))
     log: "logs/write_survey.log"
     shell: RUN_TASKS

@@ -44,3 +44,6 @@ class Plate:
                 # A name may be in a script that the font lacks.
                 warnings.filterwarnings("ignore", "Glyph .* missing")
                 self.figure.savefig(scratch, metadata=metadata)
+            self.figure.set_layout_engine(
+                "none"
+            )  # the next file keeps this layout, which takes a while to find

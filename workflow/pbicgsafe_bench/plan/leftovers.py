@@ -85,13 +85,13 @@ def retire_records(runs: dict[str, list[str]]) -> None:
             )
 
 
-def since(name: str, trusted: bool) -> str:
+def since(trusted: bool) -> str:
     """A file for an input, which is newer than any result that Snakemake has no notes on.
 
     Without those notes it cannot tell that a setting has changed. The results are `trusted` if they are known
     to answer to the plan as it is now.
     """
-    if not (path := Path(f".snakemake/pbicgsafe-{name}")).exists():
+    if not (path := Path(".snakemake/pbicgsafe-results")).exists():
         write_text(path, "")
         os.utime(path, (1, 1) if trusted else None)
     elif path.stat().st_mtime == 1 and not trusted:

@@ -1,6 +1,6 @@
 """The tables and figures as tasks. workflow/rules/products.smk lists them."""
 
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container
 from typing import Any
 
 from pbicgsafe_bench.jobs.sources import code
@@ -21,6 +21,8 @@ class Product:
 
 
 def _outputs(name: str) -> list[str]:
+    if name.endswith(".html"):
+        return [f"results/{name}"]
     if name.endswith(".png"):
         return files.figure(name.removesuffix(".png"))
     data, record = files.table(name)
@@ -32,7 +34,7 @@ class Products:
         """A part is made by one job, in its order."""
         self.solves, self.parts = solves, parts
         self.by_name = {name: product for part in parts.values() for name, product in part.items()}
-        self._part_of = {path: part for part in parts for name in parts[part] for path in _outputs(name)}
+        self._indexes = {path: files.index(part) for part in parts for path in self.files(parts[part])}
         self._tasks: dict[str, Task] = {}
 
     def task(self, name: str) -> Task:
@@ -41,25 +43,19 @@ class Products:
             inputs = [path for each in product.inputs for path in _value(each)]
             settings = {key: _value(each) for key, each in product.settings.items()}
             function = f"{product.module}:{product.function or name.removesuffix('.png')}"
-            self._tasks[name] = Task(
-                settings | {"code": code(product.module)}, inputs, _outputs(name), function
-            )
+            settings["code"] = code(product.module)
+            self._tasks[name] = Task(settings, inputs, _outputs(name), function)
         return self._tasks[name]
 
     def tasks(self, part: str, wanted: Container[str]) -> list[Task]:
-        return files.indexed(
-            [self.task(name) for name in self.parts[part] if name in wanted], files.index(part)
-        )
+        tasks = [self.task(name) for name in self.parts[part] if name in wanted]
+        return files.indexed(tasks, files.index(part))
 
     def files(self, wanted: Container[str]) -> list[str]:
         return [path for name in self.by_name if name in wanted for path in _outputs(name)]
 
-    def via(self, paths: Iterable[str]) -> list[str]:
-        """What a rule asks Snakemake for, to get these files from the jobs that make many."""
-        return self.solves.via(
-            files.index(self._part_of[path]) if path in self._part_of else path for path in paths
-        )
-
     def needed_by(self, tasks: list[Task]) -> list[str]:
+        """What their rule asks Snakemake for, to get their inputs from the jobs that make many files."""
         made = {path for task in tasks for path in task.outputs}
-        return self.via(str(path) for task in tasks for path in task.inputs if path not in made)
+        paths = (str(path) for task in tasks for path in task.inputs if path not in made)
+        return self.solves.via(self._indexes.get(path, path) for path in paths)

@@ -105,18 +105,24 @@ class Requests:
 
         return size
 
-    def threads(self, resources: Resources, long: bool = False) -> Callable[[Any], int]:
+    def threads(
+        self, resources: Resources, whole_core: Callable[[Any], bool] | None = None
+    ) -> Callable[[Any], int]:
         """A job uses one core, but on one machine it claims the same share of the cores as it needs of the memory.
 
-        A `long` one also claims a whole core: with more --cores than the machine has, such jobs crowd the cache.
+        With more --cores than the machine has, jobs share cores, unless they claim a `whole_core`.
         """
 
         def claim(wildcards: Any) -> int:
             share = (resources["mem_mb"](wildcards) - JOB_MB) / usable_megabytes()
-            claimed = max(1, math.ceil(share * self.cores), long * self.cores // usable_cores())
-            return 1 if self.on_cluster else claimed
+            least = self.cores // usable_cores() if whole_core and whole_core(wildcards) else 1
+            return 1 if self.on_cluster else max(1, least, math.ceil(share * self.cores))
 
         return claim
+
+    def crowds_the_cache(self, wildcards: Any) -> bool:
+        """Whether long jobs on this matrix would slow each other if they shared a core."""
+        return self.matrices.size(wildcards.matrix)[1] > 50_000
 
     def small(self) -> Resources:
         return self._for(lambda wildcards: Size(0, 0, 0))

@@ -100,8 +100,7 @@ class Session:
         self.fingerprint = checksum(self.config | {"survey": None}, matrices.wanted, protocols, code)
         """Of all that the report depends on."""
         self.survey_fingerprint = checksum(self.config["survey"], code)
-        self.since = [] if in_job else leftovers.since("results", carries(REPORT, self.fingerprint))
-        self.survey_since = [] if in_job else leftovers.since("survey", trusted=False)
+        self.since = [] if in_job else leftovers.since(carries(REPORT, self.fingerprint))
         terminal.LogHandler.last_words = partial(
             summary, self.timings, self.survey, self.fingerprint, Path.cwd()
         )

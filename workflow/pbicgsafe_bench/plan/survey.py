@@ -53,7 +53,7 @@ class Survey:
             os.environ[_OFFLINE] = "1" * bool(is_offline)
         return bool(os.environ.get(_OFFLINE))
 
-    def described(self, wildcards: Any) -> str:
+    def described(self) -> str:
         if self._is_offline:
             return "There was no network, so the matrices are the nonsymmetric ones that were at hand."
         return "The matrices are those of the config." if self.settings["matrices"] else _OF_QUERY

@@ -69,7 +69,10 @@ def _provenance(task: Task) -> dict[str, Any]:
 def _write(task: Task, template: str, **contents: Any) -> None:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    common = {"record": records.make("report", task.settings), "provenance": _provenance(task)}
+    common = {
+        "record": records.make("report", task.settings, task.began_with),
+        "provenance": _provenance(task),
+    }
     write_text(task.output(".html"), environment.get_template(template).render(common | contents))
 
 

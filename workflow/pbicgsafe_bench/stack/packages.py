@@ -5,8 +5,6 @@ from importlib import metadata, util
 from pathlib import Path
 from typing import Any
 
-from packaging.requirements import Requirement
-
 
 def version(package: str) -> str | None:
     try:
@@ -31,8 +29,10 @@ def has_ready_made_mpich() -> bool:
     return bool(version("mpich") or (record and not record["build"].startswith("external")))
 
 
-def required(extra: str = "") -> list[Requirement]:
-    """By the base install, or by one of its extras alone."""
+def required(extra: str = "") -> list[Any]:
+    """The `Requirement`s of the base install, or of one of its extras alone."""
+    from packaging.requirements import Requirement  # late, as every job loads this module
+
     every = map(Requirement, metadata.requires("pbicgsafe") or [])
     return [each for each in every if (each.marker.evaluate({"extra": extra}) if each.marker else not extra)]
 

@@ -25,7 +25,10 @@ class _Spent(BaseException):
 class _Counted(linalg.LinearOperator):
     def __init__(self, inner: Any, dtype: np.dtype, most: float = math.inf) -> None:
         super().__init__(dtype, inner.shape)
-        self._inner, self._most, self.count = inner, most, 0
+        self._inner, self._most, self.count = linalg.aslinearoperator(inner), most, 0
+        self._multiply = getattr(
+            inner, "matvec", inner.dot
+        )  # a second wrapper would cost as much as a small product
 
     def _spend(self) -> None:
         if self.count == self._most:
@@ -34,7 +37,7 @@ class _Counted(linalg.LinearOperator):
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
         self._spend()
-        return self._inner.matvec(x)
+        return self._multiply(x)
 
     def _rmatvec(self, x: np.ndarray) -> np.ndarray:
         self._spend()
@@ -70,7 +73,7 @@ def solve(trial: Trial) -> Answer:
         raise UserError(f"{whose} has no option {min(unknown)}")
     # An iteration of a restarted solver is a whole cycle. It gets as many products as the others.
     most = limits.get("products", 2 * limits["maxiter"] + 2)
-    A = _Counted(linalg.aslinearoperator(problem.A), b.dtype, most)
+    A = _Counted(problem.A, b.dtype, most)
     M = None if trial.M is None else _Counted(trial.M, b.dtype)
     folded = None if library == PYTHON and takes("M") else trial.M
     last, norms, observe = np.zeros_like(b), [1.0], trial.hooks.get("observe")
