@@ -1,17 +1,21 @@
 """Running a small config in a folder of the test's own: by the real Snakemake, or by planning in this process."""
 
+import atexit
 import contextlib
 import json
+import multiprocessing
 import os
 import re
 import subprocess
 import sys
+import tempfile
 from types import SimpleNamespace
 from unittest import mock
 
 import pandas as pd
 import yaml
 
+import mpi_support
 from pbicgsafe_bench import config as configs
 from pbicgsafe_bench.jobs import supervisor
 from pbicgsafe_bench.jobs.task import Task
@@ -29,6 +33,29 @@ QUICK = {
 }
 
 
+_SERVER = multiprocessing.get_context("forkserver")
+_SERVER.set_forkserver_preload(["snakemake.cli", "pbicgsafe_bench.plan.session", __name__])
+
+
+def _words(arguments):
+    return ["-s", str(ROOT / "Snakefile"), *arguments, "--cores", "2"]
+
+
+def _snakemake(folder, environment, words, log):
+    from snakemake.cli import main
+
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    for stream in (1, 2):
+        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
+    sys.argv = ["snakemake", *words]
+    try:
+        main()
+    finally:
+        atexit._run_exitfuncs()  # a forked process would end without them
+
+
 def grid(name, *sides, **settings):
     return {"name": name, "generator": "convection-diffusion", "grid": list(sides), **settings}
 
@@ -40,7 +67,7 @@ def tasks_of(solves, slug, kind="runs"):
 class Project:
     def __init__(self, folder, **config):
         self.folder = folder
-        self.environment = {"PBICGSAFE_OFFLINE": "1", "PBICGSAFE_MATRIX_PATH": ""}
+        self.environment = {"PBICGSAFE_OFFLINE": "1", "PBICGSAFE_MATRIX_PATH": ""} | mpi_support.CROWDED
         self.config = dict(QUICK)
         self.configure(**config)
 
@@ -50,16 +77,24 @@ class Project:
         (self.folder / "config/config.yaml").write_text(yaml.safe_dump(self.config))
 
     def start(self, *arguments, **options):
-        command = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", *arguments, "--cores", "2"]
+        """Snakemake in a new Python, as a user starts it."""
+        command = [sys.executable, "-m", "snakemake", *_words(arguments)]
         streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "stdin": subprocess.DEVNULL}
         environment = os.environ | self.environment
         return subprocess.Popen(command, cwd=self.folder, env=environment, text=True, **streams | options)
 
     def run(self, *arguments, fails=False):
-        """What Snakemake printed."""
-        with self.start(*arguments) as process:
-            output, _ = process.communicate()
-        assert bool(process.returncode) == fails, output[-4000:]
+        """What Snakemake printed. Unless Python's path is changed, it is forked from a process that has loaded it."""
+        if "PYTHONPATH" in self.environment:
+            with self.start(*arguments) as process:
+                output, status = process.communicate()[0], process.wait()
+        else:
+            with tempfile.NamedTemporaryFile("r") as log:
+                given = self.folder, os.environ | self.environment, _words(arguments), log.name
+                (forked := _SERVER.Process(target=_snakemake, args=given)).start()
+                forked.join()
+                output, status = log.read(), forked.exitcode
+        assert bool(status) == fails, output[-4000:]
         return output
 
     def planned(self, *arguments):

@@ -156,7 +156,9 @@ def test_two_versions_of_a_solver_are_timed_with_their_own_helpers(tmp_path):
         "preconditioner": {"pc": "ilu", "options": "-pc_factor_in_place"},
     }  # it overwrites A
     project = project_in(tmp_path, matrices=["flow.mtx"], methods=[in_place, *methods])
-    project.run("results/iterations.csv", "results/scaling.csv")
+    assert "Not for factored matrix" in project.run(
+        "results/iterations.csv", "results/scaling.csv", fails=True
+    )
     alone, together = (list(project.table(name).iterations)[-2:] for name in ("iterations", "scaling"))
     assert (
         alone == together

@@ -7,7 +7,7 @@ from pbicgsafe_bench.plan.files import REPORT, SURVEY, figure, index, table
 from pbicgsafe_bench.plan.products import Product, Products
 from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT
 
-# Every rule runs this: the supervisor, which starts a worker for the tasks that are not current.
+# Every rule runs this command. It is the supervisor, which starts a worker for the tasks that are not current.
 # The tasks are the rule's `params`, as JSON on standard input, so no shell ever reads a user's text.
 RUN_TASKS = 'exec "$PBICGSAFE_PYTHON" -m pbicgsafe_bench -i {input:q} -o {output:q} <<< {params:q} &> {log:q}'
 

@@ -43,7 +43,8 @@ def ensemble(task: Task) -> None:
         progress(f"run {member + 1} of {size}")
         try:
             solvers.announce(problem, method, protocol, task.settings["limit"], member)
-            result = solvers.run(problem.perturbed(member), method, protocol, peer=task.settings["peer"])
+            perturbed, peer = problem.perturbed(member), task.settings["peer"]
+            result = solvers.perform(solvers.trial_for(perturbed, method, protocol, peer, history=False))
         except Obstacle as obstacle:  # it counts as a failure, and spares the wait for more like it
             failed = {"status": obstacle.status, "true_residual": None, "cause": obstacle.contents["cause"]}
             runs.append({"member": member, **failed})

@@ -97,7 +97,7 @@ class Cell:
         if name in PRECONDITIONERS and kind == methods.preconditioner(name):
             kind = methods.preconditioner(f"own-{name}")
         protocol = {"rtol": self.rtol, "maxiter": self.budget // 2, "pipeline": "auto"}
-        return Trial(self.problem, method, solver, kind, protocol).on_a_copy()
+        return Trial(self.problem, method, solver, kind, protocol, history=False).on_a_copy()
 
     def outcome(self) -> dict[str, Any]:
         try:

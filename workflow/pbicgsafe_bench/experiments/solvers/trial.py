@@ -19,14 +19,15 @@ class Trial:
     protocol: dict[str, Any]
     """With `products`, that is the budget."""
     timed: bool = False
+    history: bool = True
+    """Whether its residuals are wanted. They can cost a peer a product in each iteration."""
     hooks: dict[str, Any] = field(default_factory=dict)
     M: Any = None
     """Once the preconditioner is built: the name of ours, a PETSc PC, or a LinearOperator."""
 
     @property
     def keeps_history(self) -> bool:
-        """Only a solve that is observed does, as a history can cost a peer a product in each iteration."""
-        return not self.timed and bool(self.hooks.get("observe"))
+        return self.history and not self.timed
 
     def on_a_copy(self) -> "Trial":
         """PETSc's options, a user's KSP or PC among them, can have A or b overwritten. Such a trial gets copies."""
