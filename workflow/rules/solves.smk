@@ -22,7 +22,8 @@ rule solve_ensemble:
     input: matrix="matrices/prepared/{matrix}/matrix.json", changed=changed(solves.tasks)
     output: update(r"results/records/{matrix}/{batch,ensembles(?:/[\w.-]+)?}.json")
     params: tasks(solves.tasks)
-    threads: requests.threads(requests.solves(solves.count), whole_core=requests.crowds_the_cache)
+    priority: 1  # these take longest, so they start first
+    threads: requests.threads(requests.solves(solves.count), whole_core=solves.is_large)
     resources: **requests.solves(solves.count)
     log: "logs/solve_ensemble/{matrix}/{batch}.log"
     shell: RUN_TASKS
@@ -39,7 +40,7 @@ rule study_replacement:
             sweep=solves.sweep("replacement"),
             protocol=lambda wildcards: matrices.protocol(wildcards.matrix),
         ),
-    threads: requests.threads(requests.solves(solves.replacement_runs), whole_core=requests.crowds_the_cache)
+    threads: requests.threads(requests.solves(solves.replacement_runs), whole_core=solves.is_large)
     resources: **requests.solves(solves.replacement_runs)
     log: "logs/study_replacement/{matrix}.log"
     shell: RUN_TASKS

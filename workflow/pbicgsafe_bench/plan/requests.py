@@ -120,10 +120,6 @@ class Requests:
 
         return claim
 
-    def crowds_the_cache(self, wildcards: Any) -> bool:
-        """Whether long jobs on this matrix would slow each other if they shared a core."""
-        return self.matrices.size(wildcards.matrix)[1] > 50_000
-
     def small(self) -> Resources:
         return self._for(lambda wildcards: Size(0, 0, 0))
 

@@ -74,6 +74,10 @@ class Solves:
         """The solves of that job."""
         return sum(task.settings.get("size", 1) for task in self.tasks(wildcards) if task.settings)
 
+    def is_large(self, wildcards: Any) -> bool:
+        """Whether long jobs on its matrix would crowd each other out of the cache, if they shared a core."""
+        return self.matrices.size(wildcards.matrix)[1] > LARGE_NONZEROS
+
     def via(self, paths: Iterable[object]) -> list[str]:
         """What a rule asks Snakemake for, to get these files. A small matrix's solves come from one job."""
 
