@@ -26,11 +26,9 @@ def _run(options: argparse.Namespace) -> list[str]:
     is_forced = any(re.fullmatch(pattern, path) for pattern in patterns for path in options.output)
     launching.forget_launcher()
     failures = supervisor.run(tasks, afresh=is_forced)
-    for log in (Path(task.log) for task in tasks if task.log):
-        if log.exists() and (
-            printed := log.read_bytes()[-100_000:]
-        ):  # indented, so that none passes for ours
-            print(f"From {log}:", *printed.decode(errors="replace").splitlines(), sep="\n    ")
+    for log in filter(Path.exists, (Path(task.log) for task in tasks if task.log)):
+        if printed := log.read_bytes()[-100_000:].decode(errors="replace").splitlines():
+            print(f"From {log}:", *printed, sep="\n    ")  # indented, so that no line passes for one of ours
     return [f"{path}: {cause}" if len(tasks) > 1 else cause for path, cause in failures.items()]
 
 

@@ -81,9 +81,8 @@ class LogHandler(LogHandlerBase):
     def __post_init__(self) -> None:
         given, LogHandler.in_use = self.common_settings, True
         logging.raiseExceptions = False  # on a full disk, Snakemake's log file would print tracebacks
-        self.full = (
-            self.settings.full or given.dryrun or given.verbose or given.printshellcmds or given.debug_dag
-        )
+        wants_detail = given.dryrun or given.verbose or given.printshellcmds or given.debug_dag
+        self.full = self.settings.full or wants_detail
         self.running: dict[int, _Job] = {}
         self.causes: dict[int, tuple[_Job, str]] = {}
         self.errors: list[str] = []
@@ -134,10 +133,8 @@ class LogHandler(LogHandlerBase):
         from tqdm import tqdm
 
         layout = "{n}/{total} jobs |{bar:20}| {elapsed} {desc}"
-        size = dict(
-            zip(("ncols", "nrows"), shutil.get_terminal_size(), strict=True)
-        )  # never 0, unlike tqdm's
-        self.bar = tqdm(total=total, bar_format=layout, leave=False, disable=None, **size)
+        columns, rows = shutil.get_terminal_size()  # never 0, unlike tqdm's
+        self.bar = tqdm(total=total, bar_format=layout, leave=False, disable=None, ncols=columns, nrows=rows)
         threading.Thread(target=self._tick, daemon=True).start()
 
     def _tick(self) -> None:
@@ -146,22 +143,18 @@ class LogHandler(LogHandlerBase):
             oldest = list(map(str, list(self.running.values())[:2]))
             if bar.disable:
                 minutes = (time.monotonic() - began) / 60
-                self._say(
-                    f"{bar.n} of {bar.total} jobs done after {minutes:.1f} min. Now: {'; '.join(oldest)}"
-                )
+                done = f"{bar.n} of {bar.total} jobs done after {minutes:.1f} min"
+                self._say(f"{done}. Now: {'; '.join(oldest)}")
             else:
                 bar.set_description_str("; ".join(oldest))
 
     def _causes(self) -> list[str]:
+        failed = self.causes.values()
         if self.stopped:  # the jobs that it ended need no line each
-            own = (
-                f"{job.name}: {cause}"
-                for job, cause in self.causes.values()
-                if cause and "SIGTERM" not in cause
-            )
+            own = (f"{job.name}: {cause}" for job, cause in failed if cause and "SIGTERM" not in cause)
             return [*own, "the run was stopped by SIGTERM. Run it again to go on."]
         unknown = "it was killed, perhaps for lack of memory (see {})"
-        lines = [f"{job.name}: {cause or unknown.format(job.logs[0])}" for job, cause in self.causes.values()]
+        lines = [f"{job.name}: {cause or unknown.format(job.logs[0])}" for job, cause in failed]
         return lines or ([cause] if self.errors and (cause := _cannot_write(Path.cwd())) else [])
 
     def close(self) -> None:

@@ -22,12 +22,8 @@ def environment(settings: dict[str, Any]) -> dict[str, str]:
         inherited.setdefault(NETMOD, "ofi")
     if settings["launcher"]:
         inherited |= slurm.allocation(settings["ranks"], settings["nodes"])
-    return (
-        placement.for_launcher(inherited)
-        | launching.ONE_THREAD
-        | progress
-        | {"PATH": launching.search_path()}
-    )
+    threads = launching.ONE_THREAD | progress
+    return placement.for_launcher(inherited) | threads | {"PATH": launching.search_path()}
 
 
 def launcher(settings: dict[str, Any]) -> list[str]:

@@ -59,9 +59,8 @@ def _start(folder: Path, ranks: dict[str, Any] | None) -> subprocess.Popen:
     try:
         return subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL)
     except FileNotFoundError:
-        raise UserError(
-            f"The launcher {command[0]!r} is not to be found. See `cluster` in the config."
-        ) from None
+        problem = f"The launcher {command[0]!r} is not to be found."
+        raise UserError(f"{problem} See `cluster` in the config.") from None
 
 
 def _end(process: subprocess.Popen) -> None:

@@ -6,6 +6,7 @@ import hashlib
 import json
 import sys
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -131,6 +132,11 @@ class Task:
         notes.enter(None)
         contents["fingerprint"] = self.began_with
         records.write(self.output(".json"), kind, self.settings, **contents)
+
+
+def users_last(tasks: Iterable[Task]) -> list[Task]:
+    """In the order that needs the fewest workers."""
+    return sorted(tasks, key=lambda task: task.settings["users_code"])
 
 
 def index(task: Task) -> None:

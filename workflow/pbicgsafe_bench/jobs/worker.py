@@ -69,10 +69,8 @@ def main(folder: Path) -> int:
             if not isinstance(error, UserError):
                 traceback.print_exc()
         with contextlib.suppress(OSError):
-            write_text(
-                folder / notes.CAUSE,
-                printable(str(error)) if isinstance(error, UserError) else last_line(error),
-            )
+            cause = printable(str(error)) if isinstance(error, UserError) else last_line(error)
+            write_text(folder / notes.CAUSE, cause)
     if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
         abort(mpi.COMM_WORLD, 1, after_message=True)
     return 1

@@ -80,9 +80,7 @@ def retire_records(runs: dict[str, list[str]]) -> None:
         (note := folder / _NOTES[0].name).unlink(missing_ok=True)
         unwanted = {path for path in folder.glob("runs/*.json") if str(path) not in runs.get(folder.name, ())}
         if unwanted:
-            note.write_text(
-                _UNUSED + "".join(f"{path.stem}\n" for path in sorted(unwanted)), encoding="utf-8"
-            )
+            write_text(note, _UNUSED + "".join(f"{path.stem}\n" for path in sorted(unwanted)))
 
 
 def since(trusted: bool) -> str:

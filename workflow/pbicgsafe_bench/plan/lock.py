@@ -38,9 +38,8 @@ def hold(folder: Path) -> None:
     pulse, busy = folder.absolute() / "run.pulse", "another run is going on in this folder"
     host, _, _ = (last := _sign(pulse)).partition(" ")
     try:
-        fcntl.flock(
-            os.open(folder / "run.lock", os.O_CREAT | os.O_WRONLY, 0o666), fcntl.LOCK_EX | fcntl.LOCK_NB
-        )
+        file = os.open(folder / "run.lock", os.O_CREAT | os.O_WRONLY, 0o666)
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         in_doubt = host != socket.gethostname()
     except BlockingIOError:
         raise UserError(busy) from None

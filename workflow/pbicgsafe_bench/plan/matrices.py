@@ -86,9 +86,8 @@ class Matrices(Supply):
 
     def is_complex(self, slug: str) -> bool:
         facts = self.facts(slug)
-        return facts.get("complex") or (
-            self.protocol(slug)["rhs"] == "own" and facts.get("rhs_is_complex", False)
-        )
+        has_complex_rhs = self.protocol(slug)["rhs"] == "own" and facts.get("rhs_is_complex", False)
+        return facts.get("complex") or has_complex_rhs
 
     def awaited(self, wildcards: Any) -> list[str]:
         return [files.prepared(slug) for slug in self.available()]
@@ -120,7 +119,6 @@ class Matrices(Supply):
             del protocol["seed"]
         if protocol["rhs"] not in RIGHT_HAND_SIDES:
             protocol["rhs_file"] = files.stamps([Path(protocol["rhs"])])[0]
-            protocol |= {
-                key: value for key, value in self.by_slug[slug].source.items() if key == "rhs_variable"
-            }
+            if "rhs_variable" in (source := self.by_slug[slug].source):
+                protocol["rhs_variable"] = source["rhs_variable"]
         return protocol

@@ -5,6 +5,7 @@ import math
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pbicgsafe_bench.jobs.notes import patience
@@ -25,6 +26,8 @@ SECONDS_PER_NONZERO = 2e-8
 START_MINUTES = 10
 BYTES_PER_FACTOR_ENTRY = 40
 Resources = dict[str, Any]
+OfJob = Callable[[Any], Any]
+"""A function of a job's wildcards."""
 
 
 def loading(modules: list[str]) -> str:
@@ -63,6 +66,11 @@ class Size:
         return START_MINUTES + math.ceil(SECONDS_PER_NONZERO * self.nnz * self.iterations / self.ranks / 60)
 
 
+def _minutes_to_give_up(solves: int, seconds: float | None, products: int, size: Size) -> int:
+    """If all these solves with a user's code hang. SLURM must not end the job first."""
+    return math.ceil(solves * patience(seconds, vars(size), products) / 60)
+
+
 class Requests:
     """The rules' `threads` and `resources`."""
 
@@ -89,14 +97,9 @@ class Requests:
         }
 
     def _minutes_hung(self, size: Size) -> int:
-        """Until each solver with a user's code has been given up. SLURM must not end the job first."""
+        maxiter = max((matrix.protocol["maxiter"] for matrix in self.matrices.by_slug.values()), default=0)
         count = sum(bool(users_code(solver)) for solver in self.config["peers"].values())
-        maxiter = (
-            max((matrix.protocol["maxiter"] for matrix in self.matrices.by_slug.values()), default=0)
-            if count
-            else 0
-        )
-        return math.ceil(count * patience(self.config["seconds"], vars(size), 2 * maxiter) / 60)
+        return _minutes_to_give_up(count, self.config["seconds"], 2 * maxiter, size)
 
     def _solving(self, runs: Callable[[Any], int]) -> Callable[[Any], Size]:
         def size(wildcards: Any) -> Size:
@@ -105,9 +108,7 @@ class Requests:
 
         return size
 
-    def threads(
-        self, resources: Resources, whole_core: Callable[[Any], bool] | None = None
-    ) -> Callable[[Any], int]:
+    def threads(self, resources: Resources, whole_core: OfJob | None = None) -> OfJob:
         """A job uses one core, but on one machine it claims the same share of the cores as it needs of the memory.
 
         With more --cores than the machine has, jobs share cores, unless they claim a `whole_core`.
@@ -123,19 +124,15 @@ class Requests:
     def small(self) -> Resources:
         return self._for(lambda wildcards: Size(0, 0, 0))
 
-    def solves(self, runs: Callable[[Any], int] = lambda wildcards: 1) -> Resources:
+    def solves(self, runs: OfJob) -> Resources:
         return self._for(self._solving(runs))
 
     def survey(self, size: Callable[[Any], Size]) -> Resources:
         settings = self.config["survey"]
         cells = itertools.product(map(settings["peers"].get, settings["methods"]), settings["kinds"].values())
         count = sum(bool(users_code(*cell)) for cell in cells)
-        return self._for(
-            size,
-            hung=lambda each: math.ceil(
-                count * patience(settings["seconds"], vars(each), settings["products"]) / 60
-            ),
-        )
+        hung = partial(_minutes_to_give_up, count, settings["seconds"], settings["products"])
+        return self._for(size, hung=hung)
 
     def condition(self) -> Resources:
         factors = math.ceil(BYTES_PER_FACTOR_ENTRY * self.config["condition_budget"] / 1e6)

@@ -48,9 +48,8 @@ def _config(path: Path, others: list[Path], given: dict[str, Any]) -> dict[str, 
 
 
 def _require_writable() -> None:
-    for folder in filter(
-        Path.is_dir, map(Path, (".", ".snakemake", "logs", "matrices", "results", "figures"))
-    ):
+    folders = map(Path, (".", ".snakemake", "logs", "matrices", "results", "figures"))
+    for folder in filter(Path.is_dir, folders):
         try:
             tempfile.TemporaryFile(dir=folder).close()
         except OSError as error:
@@ -84,9 +83,8 @@ class Session:
         try:
             if layout.has_stub(Path()):  # one from an earlier release lacks the default profile
                 layout.lay_out(Path())
-            self.matrices = matrices = Matrices(
-                self.config, None if in_job else partial(wait, uuid.uuid4().hex)
-            )
+            checkpoint = None if in_job else partial(wait, uuid.uuid4().hex)
+            self.matrices = matrices = Matrices(self.config, checkpoint)
         except UserError as error:
             _refuse(f"pbicgsafe: {error}")
         self.now = [] if in_job else [leftovers.now()]
@@ -101,9 +99,8 @@ class Session:
         """Of all that the report depends on."""
         self.survey_fingerprint = checksum(self.config["survey"], code)
         self.since = [] if in_job else leftovers.since(carries(REPORT, self.fingerprint))
-        terminal.LogHandler.last_words = partial(
-            summary, self.timings, self.survey, self.fingerprint, Path.cwd()
-        )
+        last_words = partial(summary, self.timings, self.survey, self.fingerprint, Path.cwd())
+        terminal.LogHandler.last_words = last_words
 
     def has_work(self, tasks: list[Task]) -> bool:
         stale = [task for task in tasks if not task.is_current()]

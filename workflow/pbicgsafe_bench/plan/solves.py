@@ -7,7 +7,7 @@ from typing import Any
 from pbicgsafe.names import METHODS
 from pbicgsafe_bench.config import names
 from pbicgsafe_bench.jobs.sources import code
-from pbicgsafe_bench.jobs.task import Task
+from pbicgsafe_bench.jobs.task import Task, users_last
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.files import record
 from pbicgsafe_bench.plan.matrices import Matrices
@@ -33,10 +33,8 @@ class Solves:
 
     def size(self, slug: str) -> int:
         """Of its ensembles, the single run included."""
-        return max(
-            1,
-            min(self.config["ensemble"]["size"], int(self.config["ensemble"]["budget"] // self._work(slug))),
-        )
+        limits = self.config["ensemble"]
+        return max(1, min(limits["size"], int(limits["budget"] // self._work(slug))))
 
     def _work(self, slug: str) -> int:
         return max(1, self.matrices.size(slug)[1]) * self.matrices.protocol(slug)["maxiter"]
@@ -55,20 +53,16 @@ class Solves:
         } | ({} if is_single else {"size": self.size(slug)})
         function, rule = ("single", "solve_system") if is_single else ("ensemble", "solve_ensemble")
         log = f"logs/{rule}/{slug}/{run}.log" if settings["limit"] else None
-        return Task(
-            settings, [files.prepared(slug)], [record(slug, kind, run)], f"experiments.solve:{function}", log
-        )
+        inputs, outputs = [files.prepared(slug)], [record(slug, kind, run)]
+        return Task(settings, inputs, outputs, f"experiments.solve:{function}", log)
 
     def tasks(self, wildcards: Any) -> list[Task]:
-        """Of a job whose `batch` is all the matrix's runs or ensembles, or one of them. A user's code comes last."""
+        """Of a job whose `batch` is all the matrix's runs or ensembles, or one of them."""
         slug, (kind, _, run) = wildcards.matrix, wildcards.batch.partition("/")
         if run:
             return [self._task(slug, kind, run)]
         runs = [*map(names.slug, self.methods), *(self._other_runs(slug) if kind == RUNS else ())]
-        tasks = sorted(
-            (self._task(slug, kind, run) for run in runs), key=lambda task: task.settings["users_code"]
-        )
-        return files.indexed(tasks, record(slug, kind))
+        return files.indexed(users_last(self._task(slug, kind, run) for run in runs), record(slug, kind))
 
     def count(self, wildcards: Any) -> int:
         """The solves of that job."""
@@ -101,21 +95,15 @@ class Solves:
         return [files.prepared(slug), *self.runs([slug], among)]
 
     def ensembles(self, slugs: list[str] | None = None) -> list[str]:
-        several = [
-            slug for slug in (self.matrices.available() if slugs is None else slugs) if self.size(slug) > 1
-        ]
+        slugs = self.matrices.available() if slugs is None else slugs
+        several = [slug for slug in slugs if self.size(slug) > 1]
         return [files.run(slug, method, ENSEMBLES) for slug in several for method in self.methods]
 
     def ready(self, wildcards: Any) -> list[str]:
         """The records of the matrices that are prepared already."""
         slugs, others = self.matrices.ready(), ["condition", *["time"] * self.config["timing"]["enabled"]]
-        return self.via(
-            [
-                *self.runs(slugs),
-                *self.ensembles(slugs),
-                *(record(slug, name) for slug in slugs for name in others),
-            ]
-        )
+        once = [record(slug, name) for slug in slugs for name in others]
+        return self.via(self.runs(slugs) + self.ensembles(slugs) + once)
 
     def other_periods(self, slug: str) -> list[int]:
         """The values of m that only the replacement figure asks for."""

@@ -39,15 +39,13 @@ def summary(timings: Timings, survey: Survey, fingerprint: str, folder: Path, fa
     verdicts, scaling = folder / "results/verdicts.csv", folder / "results/scaling.csv"
     if not failed and verdicts.exists() and has_report:
         if counts := ", ".join(map(str, timings.skipped)):
-            lines.append(
-                f"Timings on {counts} ranks were skipped: this machine has {timings.machine_cores} cores."
-            )
+            cores = timings.machine_cores
+            lines.append(f"Timings on {counts} ranks were skipped: this machine has {cores} cores.")
         with verdicts.open(encoding="utf-8") as file:
             tally = Counter(row.get("finding", row["verdict"]) for row in csv.DictReader(file))
         if is_about_the_paper(stored):
-            lines.append(
-                f"The paper's claims: {', '.join(f'{n} {verdict}' for verdict, n in tally.items())}."
-            )
+            claims = ", ".join(f"{count} {verdict}" for verdict, count in tally.items())
+            lines.append(f"The paper's claims: {claims}.")
         lines.append(f"Report: {folder / REPORT}")
     elif not failed and timings.on_cluster and scaling.exists():
         lines.append(f"Timings: {scaling}. A run without the profile puts them in the report.")

@@ -12,7 +12,7 @@ from pbicgsafe_bench.config import names, sets
 from pbicgsafe_bench.config.matrices import Matrix, matrices
 from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.sources import code
-from pbicgsafe_bench.jobs.task import Task
+from pbicgsafe_bench.jobs.task import Task, users_last
 from pbicgsafe_bench.matrices import locate, mirror
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.requests import Size
@@ -90,14 +90,14 @@ class Survey:
         return Task(settings, [files.surveyed(slug)], [_record(name)], "experiments.survey:cell", log)
 
     def tasks(self, wildcards: Any) -> list[Task]:
-        """A user's code comes last. If the matrices are `found` at hand, the symmetric ones are yet to be left out."""
+        """If the matrices are `found` at hand, the symmetric ones are yet to be left out."""
         slug, shared = wildcards.surveyed, {"found": self._is_offline, "seed": self.settings["seed"]}
         pairs = itertools.product(self.settings["kinds"].values(), self.settings["methods"])
         cells = [self._cell(slug, kind, method, shared) for kind, method in pairs]
         inputs = [files.surveyed(slug), *(cell.outputs[0] for cell in cells)]
         settings = shared | {"peers": self.settings["peers"], "code": code("experiments.survey")}
         gathering = Task(settings, inputs, [_record(slug)], "experiments.survey:gather")
-        return [*sorted(cells, key=lambda cell: cell.settings["users_code"]), gathering]
+        return [*users_last(cells), gathering]
 
     def size(self, wildcards: Any) -> Size:
         """Of its job. This does not wait for the matrix, as Snakemake asks again before it starts one."""
@@ -119,14 +119,10 @@ class Survey:
 
     def mistakes(self) -> list[str]:
         """In the user's own files, and in the options of the user's own solvers."""
-        found: dict[str, None] = {}
+        found = []
         for slug, matrix in self.supply.by_slug.items() if self.is_planned else ():
             is_there = self.supply.stored(slug) and Path(_record(slug)).exists()
             record = records.read(_record(slug)) if is_there else {}
-            found |= {f"{matrix.name}: {record['cause']}": None} if record.get("mistake") else {}
-            found |= {
-                f"{cell['method']}: {cell['cause']}": None
-                for cell in record.get("cells", ())
-                if cell.get("mistake")
-            }
-        return list(found)
+            parts = [(matrix.name, record), *((cell["method"], cell) for cell in record.get("cells", ()))]
+            found += [f"{name}: {part['cause']}" for name, part in parts if part.get("mistake")]
+        return list(dict.fromkeys(found))

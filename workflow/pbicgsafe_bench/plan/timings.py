@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -24,10 +25,8 @@ class Timings:
             solves.config[key] for key in ("timing", "cluster", "latency")
         )
         self.machine_cores = usable_cores()
-        self.skipped = (
-            sorted(set(self.config["ranks"]) - set(self._fitting(self.config["ranks"])))
-            * self.config["enabled"]
-        )
+        asked = self.config["ranks"] if self.config["enabled"] else []
+        self.skipped = sorted(set(asked) - set(self._fitting(asked)))
 
     def _fitting(self, counts: list[int]) -> list[int]:
         return sorted(count for count in counts if self.on_cluster or count <= self.machine_cores)
@@ -70,14 +69,11 @@ class Timings:
 
     def scaling_records(self, study: str) -> list[str]:
         unit = "nodes" if self.on_cluster else "ranks"
-        counts = (
-            self._fitting((self.cluster if self.on_cluster else self.config)[unit]) * self.config["enabled"]
-        )
+        asked = self.cluster["nodes"] if self.on_cluster else self.config["ranks"]
+        counts = self._fitting(asked) if self.config["enabled"] and (study == "weak" or self.slug()) else []
         if not any(runs_on_ranks(method, self.solves.config["peers"]) for method in self.solves.methods):
             counts = [count for count in counts if count == 1]
-        return [
-            files.record("scaling", f"{study}-{unit}-{n}") for n in counts if study == "weak" or self.slug()
-        ]
+        return [files.record("scaling", f"{study}-{unit}-{count}") for count in counts]
 
     def _outdated(self, record: Record) -> str:
         """Why a timing that no job of this run will repeat is out of date, if it is."""
@@ -86,13 +82,12 @@ class Timings:
         timed = [records.subject(self.matrices.facts(slug)) for slug in self.candidates()]
         if job.study == "strong" and record["matrix"] not in timed:
             return "the matrix has changed"
+        place = timed.index(record["matrix"]) if job.study == "strong" else 0
         now = {
             "methods": self.solves.methods,
             "repeats": self.config["repeats"],
             "grid": self.scaling_grid(job),
-            "protocol": self.scaling_protocols(job)[
-                timed.index(record["matrix"]) if job.study == "strong" else 0
-            ],
+            "protocol": self.scaling_protocols(job)[place],
             "peers": self.solves.config["peers"],
             "launch": self.launch(self.scaling_size)(job),
         }
@@ -102,11 +97,8 @@ class Timings:
 
     def beside(self, study: str) -> dict[str, Any]:
         """The settings of its table."""
-        return {
-            "others": lambda: self._other_records(study),
-            "skipped": self.skipped,
-            "cores": self.machine_cores,
-        }
+        others = partial(self._other_records, study)
+        return {"others": others, "skipped": self.skipped, "cores": self.machine_cores}
 
     def _other_records(self, study: str) -> list[dict[str, Any]]:
         """The timings that are shown beside this run's: a cluster's from one machine, the reverse, and earlier ones."""
@@ -131,9 +123,8 @@ class Timings:
         if grid := self.scaling_grid(wildcards):
             iterations = (solves * self.config["weak_iterations"] + in_bursts) * len(self.solves.methods)
             return self._side_by_side(Size.of_grid(grid, iterations, *layout))
-        return self._side_by_side(
-            self._size(self.slug(), solves * self.config["maxiter"] + in_bursts, *layout)
-        )
+        iterations = solves * self.config["maxiter"] + in_bursts
+        return self._side_by_side(self._size(self.slug(), iterations, *layout))
 
     def scaling_protocols(self, wildcards: Any) -> list[dict[str, Any]]:
         if wildcards.study == "weak":
@@ -154,11 +145,8 @@ class Timings:
         return self._size(wildcards.matrix, self.solution_repeats(wildcards) * maxiter)
 
     def latency_records(self) -> list[str]:
-        counts = (
-            self._fitting(self.sweep["ranks"])
-            if self.sweep["enabled"] and self.solves.own_methods and self.slug()
-            else []
-        )
+        is_wanted = self.sweep["enabled"] and self.solves.own_methods and self.slug()
+        counts = self._fitting(self.sweep["ranks"]) if is_wanted else []
         return [files.record("latency", f"ranks-{count}") for count in counts]
 
     def has_ladders(self, wildcards: Any) -> bool:
