@@ -12,17 +12,22 @@ from pbicgsafe_bench.matrices import store
 
 
 @functools.lru_cache(maxsize=1)
-def _matrix(folder: Path) -> tuple[scipy.sparse.csr_array, bool]:
-    """With whether it is symmetric or Hermitian."""
-    A = store.load_rows(folder)
-    return A, not (A != A.conj().T).nnz * (A != A.T).nnz
+def _matrix(folder: Path) -> scipy.sparse.csr_array:
+    return store.load_rows(folder)
+
+
+@functools.lru_cache(maxsize=1)
+def _is_symmetric(folder: Path) -> bool:
+    """Or Hermitian."""
+    A = _matrix(folder)
+    return not (A != A.conj().T).nnz * (A != A.T).nnz
 
 
 def _left_out(task: Task) -> str | None:
     """Why. If the matrices are whatever was `found` at hand, the symmetric ones are."""
     if not task.sources[0]["available"]:
         return task.sources[0]["cause"]
-    return "it is symmetric" if task.settings["found"] and _matrix(task.inputs[0].parent)[1] else None
+    return "it is symmetric" if task.settings["found"] and _is_symmetric(task.inputs[0].parent) else None
 
 
 def cell(task: Task) -> None:
@@ -33,7 +38,7 @@ def cell(task: Task) -> None:
 
         progress("{method} with {preconditioner}".format(**names))
         lost = notes.enter("solve", notes.patience(settings["seconds"], matrix, settings["products"]))
-        outcome = lost or Cell(_matrix(task.inputs[0].parent)[0], matrix, settings).outcome()
+        outcome = lost or Cell(_matrix(task.inputs[0].parent), matrix, settings).outcome()
     task.write("survey_cell", matrix=matrix, cell=outcome and names | {"processor": processor()} | outcome)
 
 
