@@ -2,7 +2,7 @@
 # The function in the module has the same name. An input or a setting that depends on the matrices is a function.
 
 
-PANELS, ORDER = config["figures"], {"methods": config["methods"], "order": matrices.names}
+PANELS = config["figures"]
 TRACE = ["results/records/trace.json"]
 IS_TIMED, HAS_LATENCY = config["timing"]["enabled"], config["latency"]["enabled"]
 TIMES = matrices.records("time") if IS_TIMED else []
@@ -13,8 +13,8 @@ CONVERGENCE = {
     "costs": Product("tables.costs", TRACE),
     "phases": Product("tables.costs", TRACE),
     "phases.png": Product("figures.phases", table("phases")),
-    "iterations": Product("tables.iterations", matrices.prepared, solves.runs, **ORDER),
-    "ensembles": Product("tables.iterations", matrices.prepared, solves.runs, solves.ensembles, **ORDER),
+    "iterations": Product("tables.iterations", matrices.prepared, solves.runs, methods=config["methods"]),
+    "ensembles": Product("tables.iterations", matrices.prepared, solves.runs, solves.ensembles, methods=config["methods"]),
     "ensembles.png": Product("figures.comparisons", table("ensembles")),
     "cell_verdicts": Product("verdicts.cells", table("ensembles")),
     "replacement_study": Product("tables.studies", solves.replacement_studies),
@@ -40,7 +40,7 @@ HISTORIES = {
     ),
 }
 TIMINGS = {
-    "summary": Product("tables.summary", matrices.prepared, solves.runs, TIMES, **ORDER),
+    "summary": Product("tables.summary", matrices.prepared, solves.runs, TIMES, methods=config["methods"]),
     "profiles": Product("tables.profiles", solves.runs, TIMES),
     "profiles.png": Product("figures.comparisons", table("profiles")),
     "scaling": Product("tables.scaling", lambda: timings.scaling_records("strong"), **timings.beside("strong")),

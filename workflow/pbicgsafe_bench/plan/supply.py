@@ -19,7 +19,6 @@ class Supply:
     def __init__(self, matrices: list[Matrix], path: Callable[[str], str], url: str, prepares: bool) -> None:
         """`path` gives a slug's record. Unless it `prepares`, no such job is to be planned."""
         self.by_slug, self._path, self._url = {matrix.slug: matrix for matrix in matrices}, path, url
-        self.names = [matrix.name for matrix in matrices]
         self.wanted = {each.slug: self._settings(each) for each in matrices if prepares}
 
     def stored(self, slug: str) -> Record | None:
