@@ -115,7 +115,7 @@ def complex_systems(counts: list[int]) -> Iterator[Batch]:
     cases = [case | {"complex": True, "kinds": ["own-ilu"], "rounds": 9} for case in cases]
     for ranks in counts:
         headings = {"own-ilu": f"To 1e-8 with ILU, over bcgs, {on(ranks)}"}
-        yield Batch("complex", "solves.preconditioned", cases, ranks, headings)
+        yield Batch("complex_petsc", "solves.preconditioned", cases, ranks, headings)
 
 
 def _with_blocks(*sizes: int) -> list[Case]:

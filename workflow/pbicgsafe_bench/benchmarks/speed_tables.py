@@ -21,6 +21,7 @@ TITLES = {
     "default": ("Without a preconditioner, and in a loop", "Measure"),
     "factoring": ("The set-up of our ILU(0), over that of PETSc's", "Matrix"),
     "complex": ("Complex systems", "Matrix"),
+    "complex_petsc": ("Complex systems, on a complex PETSc", "Matrix"),
     "blocks": ("Blocks: time to a true 1e-8 with ILU and all set-up, over that of bcgs on BAIJ", "Matrix"),
     "adjoint": ("A transposed iteration over a plain one, in a kept Solver with ILU", "Matrix"),
     "other": ("Starting and reading", "Measure"),
@@ -114,7 +115,7 @@ def laid_out(measured: list[tuple[Batch, list[dict[str, Any]]]]) -> list[Table]:
     grids["summary"] = _summary(grids["preconditioned"])
     for key in dict.fromkeys([*TITLES, *grids]):
         grid, (title, first) = grids[key], TITLES.get(key, (key, "Method"))
-        if key in ("complex", "blocks", "adjoint"):
+        if key in ("complex", "complex_petsc", "blocks", "adjoint"):
             summary = _summary(grid)
             grid = grid | {row: summary[row] for row in ("Geometric mean", "Worst") if row in summary}
         columns = _columns(grid)
