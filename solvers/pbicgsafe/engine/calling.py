@@ -84,12 +84,14 @@ class _WithOurEntry(lowering.Lower):
         builder, (exception, call) = ir.IRBuilder(entry.append_basic_block()), entry.args
         places = count(FIRST_ARGUMENT), count()
         arguments = [_unpack(context, builder, each, call, *places) for each in described.argtypes]
-        status, _ = context.call_conv.call_function(
+        status, returned = context.call_conv.call_function(
             builder, inner, described.restype, described.argtypes, arguments, attrs=("noinline",)
         )
         with builder.if_then(status.is_error, likely=False):
             builder.store(status.excinfoptr, builder.bitcast(exception, status.excinfoptr.type.as_pointer()))
             builder.ret(status.code)
+        if described.restype == types.int64:  # the scalars' address is the header's
+            builder.store(returned, _at(builder, _word(builder, call, SCALARS), place_of("returned")))
         builder.ret(_STATUS(0))
         self.library.add_ir_module(module)
 
@@ -176,7 +178,7 @@ def products_so_far(typing: Any, slot: Any) -> Any:
 
 
 class SlotType(types.Callable):
-    """Compiled code calls a slot with scalars, and gets a tuple of its `results`."""
+    """Compiled code calls a slot with scalars, and gets a tuple of its `results`, or else the header's `returned`."""
 
     def __init__(self, scalar: Any, results: int) -> None:
         self.scalar, self.results = scalar, results
@@ -185,7 +187,7 @@ class SlotType(types.Callable):
     def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
         if keywords or len(arguments) > MOST_SCALARS:
             return None
-        returned = types.UniTuple(self.scalar, self.results) if self.results else types.none
+        returned = types.UniTuple(self.scalar, self.results) if self.results else types.int64
         return returned(*[self.scalar] * len(arguments)).replace(recvr=self)
 
     def get_call_signatures(self) -> tuple[list[Any], bool]:
@@ -206,7 +208,7 @@ def _call_slot(context: Any, builder: Any, signature: Any, arguments: Any) -> An
         builder.store(scalar, _number(context, builder, kind.scalar, room, place))
     _run(builder, slot)
     if not kind.results:
-        return context.get_dummy_value()
+        return _word(builder, _word(builder, slot, HEADER), place_of("returned"))
     address = _word(builder, slot, RESULTS)
     results = [
         builder.load(_number(context, builder, kind.scalar, address, at)) for at in range(kind.results)

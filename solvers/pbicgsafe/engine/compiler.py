@@ -62,8 +62,9 @@ class Cached:
 
     def as_c_function(self, arguments: tuple[Any, ...], pipeline: type) -> Any:
         """What `numba.cfunc` makes."""
-        compiled = CFunc(self.function, (arguments, numba.types.none), {}, _OPTIONS, pipeline)
-        with self._through_the_cache(compiled, numba.types.none(*arguments)):
+        returned = numba.int64 if self.function.__annotations__.get("return") is int else numba.void
+        compiled = CFunc(self.function, (arguments, returned), {}, _OPTIONS, pipeline)
+        with self._through_the_cache(compiled, returned(*arguments)):
             compiled.compile()
         return compiled
 

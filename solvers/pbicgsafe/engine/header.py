@@ -26,6 +26,10 @@ HEADER_BYTES = 512
 class Header(State):
     scalars: Words * (2 * MOST_SCALARS)  # type: ignore[valid-type]
     """Those of the step that is running."""
+    is_complex: bool
+    """Whether they are complex, as the vectors are."""
+    returned: int
+    """What the last routine that returns an int has returned."""
     products: int
     reductions: int
     flops: int

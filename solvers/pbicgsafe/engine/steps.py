@@ -2,6 +2,7 @@
 
 import copy
 import ctypes
+import struct
 from array import array
 from collections.abc import Callable
 from typing import Any
@@ -22,8 +23,8 @@ from pbicgsafe.engine.calling import (
     SlotType,
     run,
 )
-from pbicgsafe.engine.compiler import Array, Cached, Compiled, Scalar, address_of
-from pbicgsafe.engine.header import Header
+from pbicgsafe.engine.compiler import Array, Cached, Compiled, address_of
+from pbicgsafe.engine.header import MOST_SCALARS, Header
 from pbicgsafe.engine.state import State
 
 _UNCOUNTED, _REAL = Header(), np.dtype(float)
@@ -58,7 +59,8 @@ NOTHING = Step([], None)
 class Slot:
     """A step as compiled code takes it. It can be filled with another while a method holds it.
 
-    There it is called with the step's scalars, and returns the `results` as the step has left them.
+    There it is called with the step's scalars, and returns the `results` as the step has left them. A slot
+    without results returns the header's `returned`. Python calls it likewise, but with real scalars only.
     """
 
     __slots__ = "_header", "_program", "_results", "_step", "_words", "address", "count"
@@ -83,11 +85,14 @@ class Slot:
         words[PRODUCTS], words[REDUCTIONS], words[FLOPS] = products, reductions, flops
         words[PROGRAM] = self._program.buffer_info()[0]
 
-    def __call__(self, *scalars: Scalar) -> list[Scalar]:
-        if scalars:
-            raise TypeError("Only compiled code gives a slot scalars")
+    def __call__(self, *scalars: float) -> Any:
+        header = self._header
+        if len(scalars) > MOST_SCALARS:
+            raise TypeError(f"A slot takes at most {MOST_SCALARS} scalars")
+        if scalars:  # "8x" is an imaginary part of zero
+            struct.pack_into(("d8x" if header.is_complex else "d") * len(scalars), header, 0, *scalars)
         _execute(self.address)
-        return [] if self._results is None else self._results.tolist()
+        return self._results.tolist() if self.count else header.returned  # type: ignore[union-attr]
 
     def __index__(self) -> int:
         """So that it can be assigned to a field of a `State`. That does not keep it alive."""
@@ -134,13 +139,15 @@ def _compiled_type(argument: Any, scalar: Any) -> Any:
 
 
 class Routine(Cached):
-    """A compiled function that steps call. It returns nothing, and may raise.
+    """A compiled function that steps call. It may raise.
+
+    It returns nothing, or an int if it is annotated so. That goes into `returned`, in the header that it is bound with.
 
     Its first arguments are bound: ints from 0 up, bools, arrays, slots, states, None, or tuples of those. The rest are
     scalars of the vectors' type, and are given with each call.
     """
 
-    def __init__(self, function: Callable[..., None]) -> None:
+    def __init__(self, function: Callable[..., int | None]) -> None:
         super().__init__(function)
         self.names = function.__code__.co_varnames[: function.__code__.co_argcount]
         self.compiled: list[Any] = []

@@ -59,6 +59,7 @@ class Vectors:
         """Kernels read it as zeros, and a breakdown can leave NaN in it."""
         whole[:before] = self.padding[:] = self.array[:, -LANES:] = 0
         self.header.end, self.scalars = self.end, whole[:MOST_SCALARS]
+        self.header.is_complex = dtype.kind == "c"
         self.allows_thread = False
         """Whether a thread may drive a reduction, during code that is not ours."""
         self._rows = list(self.array[:, :n])
