@@ -27,6 +27,8 @@ _Bool = ctypes.c_int
 """PetscBool is no longer than this in any version."""
 _MONITORS = 5
 """PETSc's MAXKSPMONITORS."""
+_DEVICES = "cuda", "cusparse", "hip", "hipsparse", "kokkos", "viennacl"
+"""The endings of the names of PETSc's types for devices."""
 
 
 class CSR(NamedTuple):
@@ -66,6 +68,29 @@ def _require(what: str, ours: int, stated: int) -> None:
         raise RuntimeError(f"PETSc states {stated} {what}, where pbicgsafe has {ours}")
 
 
+def require_host(thing: Any, name: str) -> None:
+    """Refuse a Vec that is for a device, and a Mat or a PC that expects such Vecs. It is not collective.
+
+    Our work vectors are in the host's memory, and an optimised PETSc does not check what it is handed.
+    """
+    if isinstance(thing, PETSc.PC):
+        if _outputs("PCGetOperatorsSet", thing.handle, _Bool, _Bool)[1]:
+            require_host(thing.getOperators()[1], f"The matrix of {name}")
+        return
+    kind, is_matrix = thing.getType() or "", isinstance(thing, PETSc.Mat)
+    vector_kind = thing.getVecType() if is_matrix else kind
+    if kind.endswith(_DEVICES) or vector_kind.endswith(_DEVICES):
+        found = f"{kind}, with vectors of type {vector_kind}" if is_matrix else kind
+        raise TypeError(f"{name} is of type {found}, but pbicgsafe works only in the host's memory")
+    if kind == "nest" and is_matrix:  # its own vector type says nothing of its blocks'
+        for place in itertools.product(*map(range, thing.getNestSize())):
+            if block := thing.getNestSubMatrix(*place):
+                require_host(block, f"A block of {name}")
+    elif kind == "nest":
+        for part in thing.getNestSubVecs():
+            require_host(part, f"A part of {name}")
+
+
 def _view(address: int | None, count: int, dtype: Any) -> Array:
     if count and not address:
         raise RuntimeError(f"PETSc states {count} numbers, but has no array of them")
@@ -91,7 +116,12 @@ def _csr(A: Any, handle: int | None) -> tuple[CSR, int]:
     if A.getType() in BAIJ:
         (i, j, a), block = _arrays_of_baij(handle, height)
     else:
-        (i, j, a, _), block = _outputs("MatSeqAIJGetCSRAndMemType", handle, *[_Pointer] * 3, ctypes.c_int), 1
+        i, j, a, memory = _outputs("MatSeqAIJGetCSRAndMemType", handle, *[_Pointer] * 3, ctypes.c_int)
+        block = 1
+        if memory & 1:  # PetscMemTypeDevice
+            raise TypeError(
+                "The matrix's arrays are on a device, but pbicgsafe works only in the host's memory"
+            )
     indptr = _view(i, height // block + 1, PETSc.IntType)
     count = int(indptr[-1])
     return CSR(indptr, _view(j, count, PETSc.IntType), _view(a, count * block**2, PETSc.ScalarType)), width
@@ -211,13 +241,7 @@ def broadcast(forest: Any, roots: Array, leaves: Array) -> list[Step]:
     for each in (roots, leaves):
         _require("bytes in a number", each.itemsize, np.dtype(PETSc.ScalarType).itemsize)
     unit = MPI.C_DOUBLE_COMPLEX if roots.dtype.kind == "c" else MPI.DOUBLE
-    words = (
-        forest.handle,
-        MPI._handleof(unit),
-        address_of(roots),
-        address_of(leaves),
-        MPI._handleof(MPI.REPLACE),
-    )
+    words = forest.handle, unit.handle, address_of(roots), address_of(leaves), MPI.REPLACE.handle
     return [
         c_step(_address(half), words, (forest, roots, leaves), _fail, locks=True)
         for half in ("PetscSFBcastBegin", "PetscSFBcastEnd")

@@ -12,6 +12,8 @@ import petsc4py
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pbicgsafe.engine.petsc import require_host
+
 OLDEST_PETSC4PY = (3, 21, 3)
 
 if tuple(map(int, re.findall(r"\d+", petsc4py.__version__)[:3])) < OLDEST_PETSC4PY:
@@ -78,6 +80,7 @@ def check_object(thing: Any, kinds: tuple[Any, ...], A: Any, name: str, other: s
 
 def check_vector(vector: Any, A: Any, name: str) -> None:
     check_object(vector, (PETSc.Vec,), A, name)
+    require_host(vector, name)
     if vector.getSizes() != A.getSizes()[0]:
         sizes = f"{vector.getSizes()}, but the rows of A have {A.getSizes()[0]}"
         raise ValueError(f"{name} has the (local, global) size {sizes}")
@@ -88,6 +91,7 @@ def check_layout(A: Any) -> None:
         raise TypeError("pbicgsafe needs a PETSc that was built in double precision")
     if not A.isAssembled():
         raise ValueError("A is not assembled")
+    require_host(A, "A")
     rows, columns = A.getSizes()
     if rows[1] != columns[1]:
         raise ValueError(f"A must be a square matrix, but has shape {A.getSize()}")
@@ -104,6 +108,7 @@ def check_frozen(M: Any, A: Any) -> None:
 
 def check_preconditioner(M: Any, A: Any) -> None:
     check_object(M, (PETSc.PC, PETSc.Mat), A, "M")
+    require_host(M, "M")
     if isinstance(M, PETSc.Mat):
         if not M.isAssembled():
             raise ValueError("M is not assembled")
