@@ -8,8 +8,9 @@ dependencies:
   - h5py>=3.11
   - jinja2>=3.1
   - jsonschema>=4.18
+  - llvmlite>=0.44,<0.51
   - matplotlib-base>=3.9
-  - numba>=0.61
+  - numba>=0.61,<0.69
   - numpy>=2.0
   - packaging>=24
   - pandas>=2.3.3

@@ -11,7 +11,6 @@ import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import shutil
 import sys
 import uuid
@@ -24,10 +23,8 @@ import llvmlite
 import numba
 import numpy as np
 from numba import config
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
-from numba.misc.appdirs import AppDirs
+
+from pbicgsafe.engine.numba_internals import load_compiler, processor, restored, serialised
 
 if sys.platform != "win32":
     import fcntl
@@ -81,7 +78,7 @@ def folders() -> tuple[Path, ...]:
     roots = (
         config.CACHE_DIR,
         Path(__file__).parents[1] / "__pycache__",
-        AppDirs("numba", False).user_cache_dir,
+        Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "numba"),  # noqa: PTH111
     )
     found = []
     for root in filter(
@@ -148,8 +145,8 @@ class Cache:
         is_ours = function.__module__.startswith(f"{_NAME}.") and not function.__closure__
         return cls(function) if is_ours and folders() else None
 
-    def _name(self, signature: Any, codegen: Any) -> str:
-        return f"{self._prefix}{_hex(signature, codegen.magic_tuple(), self._code)}.kernel"
+    def _name(self, signature: Any) -> str:
+        return f"{self._prefix}{_hex(signature, processor(), self._code)}.kernel"
 
     def has_any(self) -> bool:
         with contextlib.suppress(OSError):
@@ -157,31 +154,28 @@ class Cache:
         return False
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba's own first imports all that its compiler needs, which takes longer than loading a solve's kernels."""
-        if data := _read(self._name(signature, context.codegen())):
-            rtsys.initialize(context)
-            return CompileResult._rebuild(context, *pickle.loads(data))
-        context.refresh()
+        if data := _read(self._name(signature)):
+            return restored(data)
+        load_compiler()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if compiled.library.has_dynamic_globals:  # it holds addresses of this process
+        if not (data := serialised(compiled)):
             return
         try:
             if _sources(_PACKAGE) != _SOURCES:  # a module that was imported late may be the new one
                 raise OSError("the sources have changed since their checksum was taken")
             if not (self.cache_path / _ORIGIN).exists():
                 _begin(self.cache_path)
-            data = dumps(compiled._reduce())
-            _write(self.cache_path / self._name(signature, compiled.codegen), _digest(data) + data)
+            _write(self.cache_path / self._name(signature), _digest(data) + data)
         except OSError:
             Cache.cannot_save = True
 
     @contextlib.contextmanager
-    def turn(self, signature: Any, codegen: Any) -> Iterator[None]:
+    def turn(self, signature: Any) -> Iterator[None]:
         """On a miss, one process compiles the entry while others wait. That spares work, and nothing rests on it."""
         with contextlib.ExitStack() as stack:
-            name = self._name(signature, codegen)
+            name = self._name(signature)
             if sys.platform != "win32" and not (self.cannot_save or _read(name)):
                 with contextlib.suppress(OSError):  # some cluster file systems have no locks
                     # NFS grants an exclusive lock only on a file that is open for writing.

@@ -14,21 +14,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, compiler, lowering
-from numba.core.compiler_machinery import register_pass
-from numba.core.typed_passes import NativeLowering, NopythonRewrites
-from numba.core.untyped_passes import InlineClosureLikes
 from numba.extending import intrinsic, lower_builtin, register_model
 
 from pbicgsafe.engine.header import MOST_SCALARS, Header, place_of
+from pbicgsafe.engine.lanes import is_zero
+from pbicgsafe.engine.numba_internals import ENTRY, EntryPipeline, call_entry
 from pbicgsafe.engine.state import WORD, AddressModel
 
 FUNCTION, LENGTH, SCALARS, FIRST_ARGUMENT = range(4)
 """The words of a call."""
 PROGRAM, PRODUCTS, REDUCTIONS, FLOPS, HEADER, RESULTS, SLOT_WORDS = range(7)
 """The words of a slot."""
-_STATUS, _WORDS, _BYTES = ir.IntType(32), WORD.as_pointer(), cgutils.voidptr_t
-_ENTRY = ir.FunctionType(_STATUS, [_BYTES, _WORDS])
+_STATUS, _WORDS = ENTRY.return_type, WORD.as_pointer()
 _ARRAY_DATA, _ARRAY_SHAPE = (object.__basicsize__ // 8 + place for place in (0, 2))
 """Words of a NumPy array's object, as its C interface has them."""
 
@@ -71,59 +68,26 @@ def _unpack(
     word = _word(builder, call, next(words))
     if isinstance(kind, types.Array):
         return _array(context, builder, kind, word)
-    return cgutils.is_not_null(builder, word) if isinstance(kind, types.Boolean) else word
+    return builder.not_(is_zero(builder, word)) if isinstance(kind, types.Boolean) else word
 
 
-class _WithOurEntry(lowering.Lower):
-    def create_cfunc_wrapper(self) -> None:
-        """In place of Numba's, which takes the arguments one by one, and prints exceptions."""
-        context, described, module = self.context, self.fndesc, self.context.create_module("entry")
-        kind = context.call_conv.get_function_type(described.restype, described.argtypes)
-        inner = ir.Function(module, kind, described.llvm_func_name)
-        entry = ir.Function(module, _ENTRY, described.llvm_cfunc_wrapper_name)
-        builder, (exception, call) = ir.IRBuilder(entry.append_basic_block()), entry.args
+class Pipeline(EntryPipeline):
+    """Numba's compiler, but the function that it exports has the one signature."""
+
+    def unpack(self, context: Any, builder: Any, call: Any, kinds: Any) -> list[Any]:
         places = count(FIRST_ARGUMENT), count()
-        arguments = [_unpack(context, builder, each, call, *places) for each in described.argtypes]
-        status, returned = context.call_conv.call_function(
-            builder, inner, described.restype, described.argtypes, arguments, attrs=("noinline",)
-        )
-        with builder.if_then(status.is_error, likely=False):
-            builder.store(status.excinfoptr, builder.bitcast(exception, status.excinfoptr.type.as_pointer()))
-            builder.ret(status.code)
-        if described.restype == types.int64:  # the scalars' address is the header's
-            builder.store(returned, _at(builder, _word(builder, call, SCALARS), place_of("returned")))
-        builder.ret(_STATUS(0))
-        self.library.add_ir_module(module)
+        return [_unpack(context, builder, each, call, *places) for each in kinds]
 
-
-@register_pass(mutates_CFG=True, analysis_only=False)
-class _Lowering(NativeLowering):
-    _name = "pbicgsafe_lowering"
-    lowering_class = _WithOurEntry
-
-
-class Pipeline(compiler.CompilerBase):
-    """Numba's, but the function that it exports has the one signature.
-
-    It leaves out the passes for closures and array expressions, which code that cannot allocate has none of.
-    """
-
-    def define_pipelines(self) -> list[Any]:
-        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        manager.passes = [
-            (_Lowering if each is NativeLowering else each, name)
-            for each, name in manager.passes
-            if each not in (InlineClosureLikes, NopythonRewrites)
-        ]
-        manager.finalize()
-        return [manager]
+    def deliver(self, builder: Any, call: Any, result: Any, kind: Any) -> None:
+        if kind == types.int64:  # the scalars' address is the header's
+            builder.store(result, _at(builder, _word(builder, call, SCALARS), place_of("returned")))
 
 
 def _runner(module: Any) -> Any:
     """The function that counts a slot, and runs its program up to the first failure."""
     if found := module.globals.get("run_slot"):
         return found
-    function = ir.Function(module, _ENTRY, "run_slot")
+    function = ir.Function(module, ENTRY, "run_slot")
     function.linkage, (exception, slot) = "internal", function.args
     function.attributes.add("noinline")
     first, head, body, end = (function.append_basic_block() for _ in range(4))
@@ -136,10 +100,10 @@ def _runner(module: Any) -> Any:
     builder.position_at_end(head)
     call = builder.phi(_WORDS)
     address = _word(builder, call, FUNCTION)
-    builder.cbranch(cgutils.is_null(builder, address), end, body)
+    builder.cbranch(is_zero(builder, address), end, body)
     builder.position_at_end(body)
-    status = builder.call(builder.inttoptr(address, _ENTRY.as_pointer()), [exception, call])
-    with cgutils.if_unlikely(builder, cgutils.is_not_null(builder, status)):
+    status = builder.call(builder.inttoptr(address, ENTRY.as_pointer()), [exception, call])
+    with builder.if_then(builder.not_(is_zero(builder, status)), likely=False):
         builder.ret(status)
     call.add_incoming(program, first)
     call.add_incoming(builder.gep(call, [_word(builder, call, LENGTH)]), builder.block)
@@ -149,11 +113,8 @@ def _runner(module: Any) -> Any:
     return function
 
 
-def _run(builder: Any, slot: Any) -> None:
-    exception = builder.bitcast(builder.function.args[1], _BYTES)  # where Numba's functions leave theirs
-    status = builder.call(_runner(builder.module), [exception, _at(builder, slot, 0)])
-    with cgutils.if_unlikely(builder, cgutils.is_not_null(builder, status)):
-        builder.ret(status)
+def _run(context: Any, builder: Any, slot: Any) -> None:
+    call_entry(context, builder, _runner(builder.module), _at(builder, slot, 0))
 
 
 @intrinsic
@@ -161,7 +122,7 @@ def run(typing: Any, slot: Any) -> Any:
     """Run the slot at this address."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _run(builder, arguments[0])
+        _run(context, builder, arguments[0])
         return context.get_dummy_value()
 
     return types.none(types.int64), lower
@@ -206,7 +167,7 @@ def _call_slot(context: Any, builder: Any, signature: Any, arguments: Any) -> An
     room = builder.add(_word(builder, slot, HEADER), WORD(Header.scalars.offset))
     for place, scalar in enumerate(scalars):
         builder.store(scalar, _number(context, builder, kind.scalar, room, place))
-    _run(builder, slot)
+    _run(context, builder, slot)
     if not kind.results:
         return _word(builder, _word(builder, slot, HEADER), place_of("returned"))
     address = _word(builder, slot, RESULTS)

@@ -9,16 +9,13 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.ccallback import CFunc
-from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from pbicgsafe.engine.cache import Cache
+from pbicgsafe.engine.numba_internals import HelperPipeline, compiler_of, entry_of, fingerprint, unsupported
+from pbicgsafe.engine.numba_internals import load_compiler as load_compiler
 from pbicgsafe.errors import CompilerOff
-
-# `numba.typeof` would take most of a small solve's time, but serves if a release drops this private function.
-_fingerprint = getattr(getattr(numba, "_dispatcher", None), "compute_fingerprint", numba.typeof)
 
 if numba.config.DISABLE_JIT:
     raise CompilerOff("pbicgsafe's kernels run only when compiled. Unset NUMBA_DISABLE_JIT.")
@@ -27,15 +24,10 @@ _Start: Any = ctypes.c_char * 0
 Array = NDArray[Any]
 Scalar = Any
 """A float, or a complex number in a complex system."""
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
-"""Compiled code cannot allocate: without Numba's reference counting it compiles sooner, and takes less time to call."""
-helper = register_jitable(error_model="numpy")
-"""Marks a plain function that compiled code may call too."""
-
-
-def load_compiler() -> None:
-    """Import what compiling needs, which is otherwise left until a kernel is not found in the cache."""
-    cpu_target.target_context.refresh()
+HELPER = {"error_model": "numpy", "pipeline_class": HelperPipeline}
+"""Numba's options for a function that only compiled code calls."""
+helper, inlined = register_jitable(**HELPER), register_jitable(**HELPER, forceinline=True)
+"""Both mark a plain function that compiled code may call too. The second is for the inner loop of a kernel."""
 
 
 class Cached:
@@ -49,24 +41,25 @@ class Cached:
         return Cache.of(self.function)
 
     @contextlib.contextmanager
-    def _through_the_cache(self, compiler: Any, signature: Any) -> Iterator[None]:
-        """The context to compile in. It does what `enable_caching` does with Numba's own cache."""
+    def _compiling(self, signature: Any) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
-            if self.cache:
-                compiler._cache = self.cache
-                stack.enter_context(self.cache.turn(signature, cpu_target.target_context.codegen()))
             if gc.isenabled():  # collecting among Numba's many objects would take a twentieth of the time
                 stack.callback(gc.enable)
                 gc.disable()
-            yield
+            try:
+                if self.cache:
+                    stack.enter_context(self.cache.turn(signature))
+                yield
+            except (AttributeError, TypeError) as error:  # a private name is gone, or takes other arguments
+                raise unsupported(error) from error
 
-    def as_c_function(self, arguments: tuple[Any, ...], pipeline: type) -> Any:
-        """What `numba.cfunc` makes."""
+    def as_c_function(self, arguments: tuple[Any, ...], pipeline: type) -> tuple[Any, int]:
+        """What `numba.cfunc` makes, and the address of the entry that the pipeline adds."""
         returned = numba.int64 if self.function.__annotations__.get("return") is int else numba.void
-        compiled = CFunc(self.function, (arguments, returned), {}, _OPTIONS, pipeline)
-        with self._through_the_cache(compiled, returned(*arguments)):
+        with self._compiling(signature := returned(*arguments)):
+            compiled = compiler_of(self.function, self.cache, signature, pipeline)
             compiled.compile()
-        return compiled
+            return compiled, entry_of(compiled)
 
 
 class Compiled(Cached):
@@ -77,9 +70,10 @@ class Compiled(Cached):
         self._entry_points: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        key = _fingerprint(arguments)
+        key = fingerprint(arguments)
         if key not in self._entry_points:
-            self._entry_points[key] = self._compile(tuple(map(numba.typeof, arguments)))
+            with self._compiling(signature := tuple(map(numba.typeof, arguments))):
+                self._entry_points[key] = self._dispatcher.compile(signature)
         return self._entry_points[key](*arguments)
 
     def is_ready(self) -> bool:
@@ -90,13 +84,9 @@ class Compiled(Cached):
     def _was_cached(self) -> bool:
         return bool(self.cache and self.cache.has_any())
 
-    def _compile(self, signature: tuple[Any, ...]) -> Callable[..., Any]:
-        with self._through_the_cache(self._dispatcher, signature):
-            return self._dispatcher.compile(signature)
-
     @cached_property
     def _dispatcher(self) -> Any:
-        return numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(self.function)
+        return compiler_of(self.function, self.cache)
 
 
 def address_of(array: Array) -> int:

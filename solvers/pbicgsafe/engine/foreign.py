@@ -9,9 +9,10 @@ from typing import Any, NoReturn
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pbicgsafe.engine.lanes import declared, members
+from pbicgsafe.engine.numba_internals import raise_error
 from pbicgsafe.engine.state import WORD
 from pbicgsafe.engine.steps import Routine, Step
 
@@ -29,8 +30,8 @@ _INT = ir.IntType(32)
 @intrinsic
 def _pass_on_the_exception(typing: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        with builder.if_then(cgutils.true_bit):
-            context.call_conv.return_exc(builder)
+        with builder.if_then(ir.IntType(1)(1)):
+            raise_error(context, builder)
         return context.get_dummy_value()
 
     return types.none(), lower
@@ -42,7 +43,7 @@ def call_address(typing: Any, function: Any, words: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_INT, [WORD] * len(words)).as_pointer()
-        return builder.call(builder.inttoptr(arguments[0], kind), cgutils.unpack_tuple(builder, arguments[1]))
+        return builder.call(builder.inttoptr(arguments[0], kind), members(builder, arguments[1]))
 
     return types.intc(types.int64, types.UniTuple(types.int64, len(words))), lower
 
@@ -52,14 +53,11 @@ def now(typing: Any) -> Any:
     """`time.monotonic_ns`, for compiled code."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_INT, [_INT, WORD.as_pointer()])
-        read, parts = (
-            cgutils.get_or_insert_function(builder.module, kind, "clock_gettime"),
-            [WORD(0), WORD(1)],
-        )
-        room = cgutils.alloca_once(builder, WORD, size=2)
+        read = declared(builder, "clock_gettime", ir.FunctionType(_INT, [_INT, WORD.as_pointer()]))
+        with builder.goto_entry_block():
+            room = builder.alloca(WORD, 2)
         builder.call(read, [_INT(time.CLOCK_MONOTONIC), room])
-        seconds, nanoseconds = (builder.load(builder.gep(room, [part])) for part in parts)
+        seconds, nanoseconds = (builder.load(builder.gep(room, [WORD(part)])) for part in range(2))
         return builder.add(builder.mul(seconds, WORD(10**9)), nanoseconds)
 
     return types.int64(), lower

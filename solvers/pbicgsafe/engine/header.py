@@ -10,9 +10,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pbicgsafe.engine.lanes import is_zero
 from pbicgsafe.engine.state import WORD, State, Words, state
 
 EVERY = 512
@@ -67,15 +67,13 @@ def poll(typing: Any, V: Any, row: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         at = partial(word, builder, context.make_array(V)(context, builder, arguments[0]).data)
-        with cgutils.if_unlikely(
-            builder, cgutils.is_null(builder, builder.and_(arguments[1], WORD(EVERY - 1)))
-        ):
+        with builder.if_then(is_zero(builder, builder.and_(arguments[1], WORD(EVERY - 1))), likely=False):
             test = builder.load(at("test"))
-            with cgutils.if_unlikely(builder, cgutils.is_not_null(builder, test)):
+            with builder.if_then(builder.not_(is_zero(builder, test)), likely=False):
                 given = [builder.load(at("request")), at("flag"), at("status")]
                 error = builder.call(builder.inttoptr(test, _TEST), given)
                 done = builder.load(builder.bitcast(at("flag"), _INT.as_pointer()))
-                with builder.if_then(cgutils.is_not_null(builder, builder.or_(error, done))):
+                with builder.if_then(builder.not_(is_zero(builder, builder.or_(error, done)))):
                     builder.store(WORD(0), at("test"))
         return context.get_dummy_value()
 

@@ -11,8 +11,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import config, types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from pbicgsafe.engine.numba_internals import raise_error
 
 LANE, _DOUBLE = ir.IntType(32), ir.DoubleType()
 Value = Any
@@ -41,14 +42,28 @@ def order(lanes: int, parts: int) -> list[int]:
     return [lane ^ 3 if lane < swapped and lane % 4 in (1, 2) else lane for lane in range(lanes)]
 
 
+def is_zero(builder: Any, number: Value) -> Value:
+    return builder.icmp_unsigned("==", number, number.type(0))
+
+
+def members(builder: Any, aggregate: Value) -> list[Value]:
+    return [builder.extract_value(aggregate, place) for place in range(len(aggregate.type.elements))]
+
+
+def declared(builder: Any, name: str, kind: Any) -> Value:
+    return builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+
+
 def parts(builder: Any, value: Value) -> list[Value]:
     """The real one, and the imaginary one if it has any."""
-    is_complex = isinstance(value.type, ir.LiteralStructType)
-    return cgutils.unpack_tuple(builder, value, 2) if is_complex else [value]
+    return members(builder, value) if isinstance(value.type, ir.LiteralStructType) else [value]
 
 
 def joined(builder: Any, found: list[Value]) -> Value:
-    return cgutils.make_anonymous_struct(builder, found) if len(found) > 1 else found[0]
+    if len(found) == 1:
+        return found[0]
+    pair = ir.LiteralStructType([part.type for part in found])(ir.Undefined)
+    return builder.insert_value(builder.insert_value(pair, found[0], 0), found[1], 1)
 
 
 def by_parts(builder: Any, function: Callable[..., Value], *values: Value) -> Value:
@@ -121,8 +136,8 @@ def require_within(context: Any, builder: Any, index: Value, width: int, first: 
     """Under the debug switch: that `width` places from `index` on lie from `first` up to `end`."""
     if config.BOUNDSCHECK:
         beyond = builder.icmp_signed(">", index, builder.sub(end, end.type(width)))
-        with cgutils.if_unlikely(builder, builder.or_(builder.icmp_signed("<", index, first), beyond)):
-            context.call_conv.return_user_exc(builder, IndexError, ("a pack is out of bounds",))
+        with builder.if_then(builder.or_(builder.icmp_signed("<", index, first), beyond), likely=False):
+            raise_error(context, builder, IndexError("a pack is out of bounds"))
 
 
 def _define_sum(operation: Callable[..., Any], instruction: str) -> None:

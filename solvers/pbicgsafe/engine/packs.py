@@ -15,7 +15,6 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import config, types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from pbicgsafe.engine import lanes
@@ -79,7 +78,7 @@ def flat(typing: Any, array: Any) -> Any:
 
 
 def _pack_at(context: Any, builder: Any, signature: Any, arguments: Any, storing: bool) -> Any:
-    index = zip(cgutils.unpack_tuple(builder, arguments[1]), signature.args[1], strict=True)
+    index = zip(lanes.members(builder, arguments[1]), signature.args[1], strict=True)
     row, k = (context.cast(builder, number, kind, types.intp) for number, kind in index)
     view = context.make_helper(builder, signature.args[0], arguments[0])
     return _entry(context, builder, view, row, k, LANES, storing)

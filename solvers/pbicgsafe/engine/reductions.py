@@ -100,7 +100,7 @@ class MPIReduction(Reduction):
                 f"MPI states {unit.size} bytes in a number, where pbicgsafe has {shares.itemsize}"
             )
         sums, status, request = shares.copy(), MPI.Status(), MPI._addressof(self.request)
-        handles = MPI._handleof(unit), MPI._handleof(MPI.SUM), MPI._handleof(self.comm)
+        handles = unit.handle, MPI.SUM.handle, self.comm.handle
         words = address_of(shares), address_of(sums), shares[:count].size, *handles, request
         start = c_step(_mpi_function("MPI_Iallreduce"), words, (shares, sums, self), _fail)
         wait = c_step(_mpi_function("MPI_Wait"), (request, MPI._addressof(status)), (status, self), _fail)

@@ -10,15 +10,10 @@ from typing import Any, TypeVar
 
 from llvmlite import ir
 from numba import types
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    infer_getattr,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    overload_method,
-    register_model,
-)
+from numba.extending import lower_getattr_generic, models, overload_method, register_model
+
+from pbicgsafe.engine.compiler import HELPER
+from pbicgsafe.engine.numba_internals import AttributeTemplate, infer_getattr, lower_setattr_generic
 
 WORD = ir.IntType(64)
 Words: Any = ctypes.c_int64
@@ -122,7 +117,7 @@ def _compile_methods_called(name: str, arguments: int) -> None:
         inspect.Parameter(f"a{at}", inspect.Parameter.POSITIONAL_OR_KEYWORD) for at in range(arguments)
     ]
     method.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    overload_method(_StateType, name, strict=False, jit_options={"error_model": "numpy"})(method)
+    overload_method(_StateType, name, strict=False, jit_options=HELPER)(method)
 
 
 def state(cls: type[_State]) -> type[_State]:

@@ -161,12 +161,12 @@ class Routine(Cached):
         _flatten(arguments, words, kinds)
         key = tuple(kinds)
         if key not in self._addresses:
-            self.compiled.append(compiled := self._compile(arguments, dtype))
-            self._addresses[key] = compiled.address
+            compiled, self._addresses[key] = self._compile(arguments, dtype)
+            self.compiled.append(compiled)
         words[FUNCTION], words[LENGTH] = self._addresses[key], len(words)
         return Step(words, (arguments, header, keeping))
 
-    def _compile(self, arguments: tuple[Any, ...], dtype: np.dtype) -> Any:
+    def _compile(self, arguments: tuple[Any, ...], dtype: np.dtype) -> tuple[Any, int]:
         scalar = numba.from_dtype(dtype)
         signature = [_compiled_type(each, scalar) for each in arguments]
         signature += [scalar] * (len(self.names) - len(arguments))

@@ -4,9 +4,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pbicgsafe.engine import lanes
 from pbicgsafe.engine.lanes import LANE, by_parts, joined, order, parts, picked, require_within, times
 from pbicgsafe.engine.packs import LANES
 
@@ -17,8 +17,8 @@ _LINE = 64
 
 def _shuffled(builder: Any, pack: Any, entries: list[int], otherwise: float = 0.0) -> Any:
     """The listed entries of a pack, with the real number `otherwise` for those that it does not have."""
-    lanes = order(LANES, len(parts(builder, pack)))
-    mask = [lanes[entries[entry]] if 0 <= entries[entry] < LANES else LANES for entry in lanes]
+    places = order(LANES, len(parts(builder, pack)))
+    mask = [places[entries[entry]] if 0 <= entries[entry] < LANES else LANES for entry in places]
     found = zip(parts(builder, pack), (otherwise, 0.0), strict=False)
     return joined(builder, [picked(builder, mask, part, part.type([fill] * LANES)) for part, fill in found])
 
@@ -51,9 +51,9 @@ backwards = _recurrence(-1)
 
 def fetch_ahead(builder: Any, pointer: Any, size: int) -> None:
     """Start fetching as many bytes from some way past the pointer. Beyond an array's end, that is harmless."""
-    here = builder.bitcast(pointer, cgutils.voidptr_t)
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, LANE, LANE, LANE])
-    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    here = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [here.type, LANE, LANE, LANE])
+    prefetch = lanes.declared(builder, "llvm.prefetch.p0", kind)
     for_reading, into_every_cache, as_data = LANE(0), LANE(3), LANE(1)
     for line in range(_AHEAD, _AHEAD + size, _LINE):
         builder.call(prefetch, [builder.gep(here, [LANE(line)]), for_reading, into_every_cache, as_data])
@@ -77,13 +77,11 @@ def clear_padding(typing: Any, V: Any, row: Any, n: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array = context.make_array(V)(context, builder, arguments[0])
-        (count, stride), (_, row, n) = cgutils.unpack_tuple(builder, array.shape), arguments
+        (count, stride), (_, row, n) = lanes.members(builder, array.shape), arguments
         require_within(context, builder, row, 1, row.type(0), count)
         require_within(context, builder, n, LANES, n.type(0), stride)
-        first = builder.add(builder.mul(row, stride), n)
-        cgutils.memset(
-            builder, builder.gep(array.data, [first]), first.type(LANES * V.dtype.bitwidth // 8), 0
-        )
+        first = builder.gep(array.data, [builder.add(builder.mul(row, stride), n)])
+        lanes.store(builder, context.get_constant_null(lanes.PackType(V.dtype, LANES)), first)
         return context.get_dummy_value()
 
     return types.none(V, types.intp, types.intp), lower
