@@ -6,14 +6,19 @@ import sys
 from typing import Any
 
 MOVED = {
-    **{name: f"control.{name}" for name in ("driver", "pipelining", "stopping", "system", "workspace")},
+    **{name: f"control.{name}" for name in ("driver", "pipelining", "system", "workspace")},
     **{name: f"engine.{name}" for name in ("reductions", "vectors", "watcher")},
     **{f"kernels.{name}": f"engine.{name}" for name in ("compiler", "norms", "packs", "sweeps")},
     "kernels": "engine",
     "kernels.polling": "engine.header",
-    "checkpoints": "control.watch",
-    "cycle": "control.referee",
-    "record": "control.best",
+    **dict.fromkeys(("stopping", "control.stopping"), "control.criterion"),
+    **dict.fromkeys(("checkpoints", "control.watch"), "control.progress"),
+    **dict.fromkeys(("cycle", "record", "control.referee", "control.best"), "control.cycle"),
+    "control.patience": "control.attempts",
+    "frontends.petsc_test": "frontends.petsc_criterion",
+    "frontends.petsc_preconditioner": "frontends.petsc",
+    "methods.breakdowns": "methods.status",
+    "preconditioners.ladder": "_pickles",
     "space": "methods.space",
 }
 

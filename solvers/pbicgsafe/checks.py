@@ -12,6 +12,12 @@ from pbicgsafe.engine.compiler import Array
 from pbicgsafe.errors import NotFinite
 
 
+def is_petsc(A: Any) -> bool:
+    """This never loads PETSc."""
+    loaded = sys.modules.get("petsc4py.PETSc")
+    return loaded is not None and isinstance(A, loaded.Mat)
+
+
 def largest_entry(values: Array) -> float:
     """The largest real or imaginary part in size. Infinity if any entry is not finite."""
     if not values.size:
@@ -71,6 +77,8 @@ def require_trans(value: Any) -> str:
 
 def numeric(values: Any, name: str) -> Array:
     """The values as an array of double precision, real or complex, with no copy if they are one already."""
+    if type(values) is not np.ndarray and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Give them values first, as with its `filled`.")
     try:
         array = np.asarray(values)
     except ValueError as error:

@@ -6,64 +6,42 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from pbicgsafe.control.driver import Driver
+from pbicgsafe.control.ranks import Ranks
+from pbicgsafe.control.solve import Solve, recover
 from pbicgsafe.engine.petsc import is_reused
 from pbicgsafe.errors import NotFinite, ZeroPivot, announced
-from pbicgsafe.frontends import petsc
-from pbicgsafe.frontends.petsc_preconditioner import Prepared
-from pbicgsafe.frontends.petsc_test import REASONS, ConvergenceTest
+from pbicgsafe.frontends.petsc import FromKSP, PetscSystem, fill
+from pbicgsafe.frontends.petsc_checks import ranks_of
+from pbicgsafe.frontends.petsc_criterion import REASONS, criterion_of
+from pbicgsafe.methods.status import OVERFLOW
 from pbicgsafe.names import DEFAULT_METHOD, SWITCH, preconditioner_name
-from pbicgsafe.result import Reason, Result
+from pbicgsafe.result import Result
 from pbicgsafe.settings import Settings
-from pbicgsafe.solver import Solver
 
-
-class _Follower:
-    """Keeps a solver in step with whatever objects a KSP is given."""
-
-    def __init__(self) -> None:
-        self.solver: Solver | None = None
-        self.objects: tuple[Any, ...] = ()
-        self.choices: tuple[Any, ...] = ()
-
-    def solver_for(self, ksp: Any, settings: Settings, ours: str | None) -> Solver:
-        (A, P), pc = ksp.getOperators(), ksp.getPC()
-        null_spaces = A.getNullSpace(), A.getTransposeNullSpace()
-        objects = A, A.getType(), P, pc, pc.getType(), null_spaces, ours and is_reused(pc)
-        if (settings, ours) != self.choices:
-            self.close()
-            self.choices = settings, ours
-        if self.solver and objects == self.objects:
-            return self.solver
-        if ours and pc.getType() != PETSc.PC.Type.NONE:
-            raise ValueError(
-                f"pbicgsafe.KSP has its own {ours} and PETSc's {pc.getType()}. Choose one of them: "
-                f"set -{pc.getOptionsPrefix() or ''}pc_type none, "
-                f"or leave out -{ksp.getOptionsPrefix() or ''}ksp_pbicgsafe_pc."
-            )
-        M = Prepared(pc, ours, null_spaces)
-        if self.solver and A.getComm() == self.objects[0].getComm():
-            self.solver.update(A, M)
-        else:
-            self.close()
-            self.solver = Solver(A, M, **vars(settings))
-        self.objects = objects
-        return self.solver
-
-    def close(self) -> None:
-        if self.solver:
-            self.solver.close()
-        self.solver, self.objects = None, ()
+_NEW_DRIVER = 2
+"""What a solve may need first. An update is 1."""
 
 
 def _ours(name: str | None) -> str | None:
     return None if name is None or str(name).lower() == "none" else preconditioner_name(str(name))
 
 
-def _require_right_side(ksp: Any) -> None:
+def _operators(ksp: Any, ours: str | None) -> tuple[Any, FromKSP]:
+    """Its A, and the rest as M."""
+    (A, P), pc = ksp.getOperators(), ksp.getPC()
     if ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED:
         raise ValueError("pbicgsafe.KSP supports only -ksp_norm_type unpreconditioned")
     if ksp.getPCSide() != PETSc.PC.Side.RIGHT:
         raise ValueError("pbicgsafe.KSP supports only -ksp_pc_side right")
+    if ours and pc.getType() != PETSc.PC.Type.NONE:
+        raise ValueError(
+            f"pbicgsafe.KSP has its own {ours} and PETSc's {pc.getType()}. Choose one of them: "
+            f"set -{pc.getOptionsPrefix() or ''}pc_type none, "
+            f"or leave out -{ksp.getOptionsPrefix() or ''}ksp_pbicgsafe_pc."
+        )
+    null_spaces = A.getNullSpace(), A.getTransposeNullSpace()
+    return A, FromKSP(pc, (A.getType(), pc.getType()), ours, P, bool(ours and is_reused(pc)), null_spaces)
 
 
 def _setting(name: str) -> Any:
@@ -108,8 +86,9 @@ class KSP:
         )
         self.result: Result | None = None
         """The last solve's result, whose x is this rank's entries."""
-        self._test: ConvergenceTest | None = None
-        self._follower = _Follower()
+        self._criterion: Any = None
+        """Of the solve under way."""
+        self._driver: Driver | None = None
 
     method, product = _setting("method"), _setting("product")
 
@@ -127,10 +106,17 @@ class KSP:
 
     @announced
     def reset(self, ksp: Any) -> None:
-        self._follower.close()
+        if driver := self._driver:
+            self._driver = None
+            driver.close()
 
     @announced
     def setFromOptions(self, ksp: Any) -> None:
+        with (ranks := ranks_of(ksp)).together:
+            self._read_options(ksp)
+            ranks.anywhere(**vars(self.settings), pc=self.pc)
+
+    def _read_options(self, ksp: Any) -> None:
         database = PETSc.Options(ksp.getOptionsPrefix())
         for option, only in (("ksp_pc_side", "right"), ("ksp_norm_type", "unpreconditioned")):
             if database.getString(option, only).lower() != only:
@@ -181,37 +167,63 @@ class KSP:
     def buildSolution(self, ksp: Any, x: Any) -> None:
         if not x:
             raise ValueError("pbicgsafe.KSP needs a vector to build the solution in")
-        if self._test and self._test.can_build:
-            petsc.fill(x, self._test.build())
+        if self._criterion and self._criterion.current:
+            fill(x, self._criterion.build())
         else:
             ksp.getSolution().copy(x)
 
     def solve(self, ksp: Any, b: Any, x: Any) -> None:
-        self._solve(ksp, b, x, transposed=False)
+        self._solve(ksp, b, x, "N")
 
     def solveTranspose(self, ksp: Any, b: Any, x: Any) -> None:
-        self._solve(ksp, b, x, transposed=True)
+        self._solve(ksp, b, x, "T")
+
+    def _set_up(self, ksp: Any, ranks: Ranks, b: Any, x: Any, trans: str) -> Solve:
+        """Follow whatever objects and settings the KSP has been given since the last solve."""
+        (A, M), driver = _operators(ksp, self.pc), self._driver
+        criterion = self._criterion = criterion_of(ksp, ranks, M.types)
+        if not (driver and driver.ranks is ranks and driver.settings == self.settings):
+            need = _NEW_DRIVER
+        else:
+            need = driver.operators.given != (A, M) or driver.is_out_of_date()
+        guess, same = x if ksp.getInitialGuessNonzero() else None, {}
+        if ranks.size > 1:
+            same = (
+                vars(self.settings) | criterion.facts() | {"pc": self.pc, "x0": guess is None, "trans": trans}
+            )
+        most, is_observed = ranks.largest(need, criterion.observe is not None, **same)
+        if not driver or most == _NEW_DRIVER:
+            self.reset(ksp)
+            driver = Driver(PetscSystem(A, ranks, self.settings.product, False), self.settings)
+        if most:
+            driver.update(A, M)
+        self._driver = driver
+        return Solve(driver, criterion, b, guess, trans, bool(is_observed))
 
     @announced
-    def _solve(self, ksp: Any, b: Any, x: Any, transposed: bool) -> None:
-        _require_right_side(ksp)
-        test, outer = ConvergenceTest(ksp), self._test
-        self._test, self.result = test, None
+    def _solve(self, ksp: Any, b: Any, x: Any, trans: str) -> None:
+        outer, self.result = self._criterion, None
+        A, driver = ksp.getOperators()[0], self._driver
+        ranks = driver.ranks if driver and driver.operators.given[0].getComm() == A.getComm() else ranks_of(A)
         try:
-            solver = self._follower.solver_for(ksp, self.settings, self.pc)
-            outcome = solver.solve_under(test, b, x if ksp.getInitialGuessNonzero() else None, transposed)
+            try:
+                with ranks.together:
+                    solve = self._set_up(ksp, ranks, b, x, trans)
+                self.result = solve.result(status := solve.run(), solve.x)
+            except BaseException as error:
+                if self._driver:
+                    recover(self._driver, error, trans)
+                raise
+            fill(x, solve.x)
+            self._criterion.finish(status, solve.work)
         except NotFinite:
             # A reason and not an error, as from PETSc's own solvers: SNES and TS recover from it.
-            test.fail(test.reason_for(Reason.NON_FINITE))
+            self._criterion.fail(self._criterion.reason_for(OVERFLOW))
         except ZeroPivot as error:
             if ksp.getErrorIfNotConverged():
                 raise
-            test.fail(REASONS.DIVERGED_PCSETUP_FAILED)
+            self._criterion.fail(REASONS.DIVERGED_PCSETUP_FAILED)
             if not ksp.getComm().rank:
                 warnings.warn(str(error), RuntimeWarning, stacklevel=3)
-        else:
-            self.result = outcome.result
-            petsc.fill(x, outcome.result.x)
-            test.finish(outcome)
         finally:
-            self._test = outer
+            self._criterion = outer

@@ -6,20 +6,9 @@ from typing import Any
 from petsc4py import PETSc
 
 from pbicgsafe.errors import NotFinite, ZeroPivot, announced
-from pbicgsafe.names import DROP, preconditioner_name
-from pbicgsafe.preconditioners.ladder import Recipe
+from pbicgsafe.frontends.petsc_checks import ranks_of
 from pbicgsafe.preconditioners.own import Frozen
-from pbicgsafe.preconditioning import freeze, recipe_of_ilu
-
-
-def _recipe(kind: str, drop: float | None) -> Recipe:
-    if (name := preconditioner_name(kind)) == "auto":
-        raise ValueError("auto has to watch the solve, so it needs pbicgsafe.KSP and -ksp_pbicgsafe_pc auto")
-    if name.endswith("jacobi"):
-        if drop is not None:
-            raise ValueError(f"{name} has no drop tolerance")
-        return Recipe(name)
-    return recipe_of_ilu(DROP if name == "ilut" and drop is None else drop)
+from pbicgsafe.preconditioning import freeze, recipe_of
 
 
 class PC:
@@ -29,7 +18,7 @@ class PC:
     """
 
     def __init__(self, type: str = "ilu", drop: float | None = None) -> None:
-        self._given, self._recipe = (type, drop), _recipe(type, drop)
+        self._given, self._recipe = (type, drop), recipe_of(type, drop)
         self._frozen: Frozen | None = None
 
     @property
@@ -39,17 +28,19 @@ class PC:
 
     @announced
     def setFromOptions(self, pc: Any) -> None:
-        database, (kind, drop) = PETSc.Options(pc.getOptionsPrefix()), self._given
-        kind = database.getString("pc_pbicgsafe_type", kind)
-        drop = database.getReal("pc_pbicgsafe_drop") if database.hasName("pc_pbicgsafe_drop") else drop
-        self._given, self._recipe = (kind, drop), _recipe(kind, drop)
+        with (ranks := ranks_of(pc)).together:
+            database, (kind, drop) = PETSc.Options(pc.getOptionsPrefix()), self._given
+            kind = database.getString("pc_pbicgsafe_type", kind)
+            drop = database.getReal("pc_pbicgsafe_drop") if database.hasName("pc_pbicgsafe_drop") else drop
+            ranks.anywhere(**{"the preconditioner": (recipe := recipe_of(kind, drop))})
+        self._given, self._recipe = (kind, drop), recipe
 
     @announced
     def setUp(self, pc: Any) -> None:
         """As with PETSc's own, a failure is a reason that SNES and TS can recover from."""
         self._frozen = None
         try:
-            self._frozen = freeze(pc.getOperators()[1], self._recipe)
+            self._frozen = freeze(pc.getOperators()[1], *self._given)
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         except (ZeroPivot, NotFinite) as error:
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)

@@ -1,37 +1,46 @@
 """Our preconditioners as objects: made from any matrix, and kept as they are while A changes."""
 
-import sys
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from pbicgsafe.checks import numeric, require_tolerance
+from pbicgsafe.checks import is_petsc, numeric, require_tolerance
 from pbicgsafe.engine.compiler import Array
-from pbicgsafe.preconditioners.ladder import Recipe
-from pbicgsafe.preconditioners.own import Frozen
+from pbicgsafe.names import preconditioner_name
+from pbicgsafe.preconditioners.base import Recipe
+from pbicgsafe.preconditioners.own import Frozen, build
 
 
-def freeze(P: Any, recipe: Recipe) -> Frozen:
+def freeze(P: Any, name: str, drop: float | None = None) -> Frozen:
     """For a PETSc matrix it is collective, and of this rank's block."""
-    if (loaded := sys.modules.get("petsc4py.PETSc")) and isinstance(P, loaded.Mat):
-        from pbicgsafe.frontends import petsc_copies
+    if not is_petsc(P):
+        from pbicgsafe.frontends.scipy import block_of
 
-        return petsc_copies.frozen(P, recipe)
-    from pbicgsafe.frontends import scipy
+        made = build(recipe := recipe_of(name, drop), block_of(P))
+        return Frozen(recipe, made.data(), made.permuted)
+    from pbicgsafe.frontends import petsc_checks, petsc_copies
 
-    return scipy.frozen(P, recipe)
+    with (ranks := petsc_checks.ranks_of(P)).together:
+        petsc_checks.check_layout(P)
+        ranks.anywhere(**{"the preconditioner": (recipe := recipe_of(name, drop))})
+        made = build(recipe, petsc_copies.PetscBlock(P, ranks))
+        return Frozen(recipe, made.data(), ranks.anywhere(made.permuted))
 
 
-def recipe_of_ilu(drop: float | None) -> Recipe:
-    return Recipe("ilu") if drop is None else Recipe("ilut", require_tolerance(drop, "drop", most=1.0))
+def recipe_of(name: str, drop: float | None) -> Recipe:
+    if (name := preconditioner_name(name)) == "auto":
+        raise ValueError("auto has to watch the solve, so it needs pbicgsafe.KSP and -ksp_pbicgsafe_pc auto")
+    if drop is not None and name.endswith("jacobi"):
+        raise ValueError(f"{name} has no drop tolerance")
+    return Recipe(name) if drop is None else Recipe("ilut", require_tolerance(drop, "drop", most=1.0))
 
 
 class _Kept(LinearOperator):
     """Of a PETSc matrix, the operator is that of this rank's block."""
 
-    def __init__(self, P: Any, recipe: Recipe) -> None:
-        self._frozen = frozen = freeze(P, recipe)
+    def __init__(self, P: Any, name: str, drop: float | None = None) -> None:
+        self._frozen = frozen = freeze(P, name, drop)
         super().__init__(frozen.entries.dtype, (frozen.n, frozen.n))
 
     @property
@@ -53,18 +62,18 @@ class ILU(_Kept):
     """
 
     def __init__(self, P: Any, drop: float | None = None) -> None:
-        super().__init__(P, recipe_of_ilu(drop))
+        super().__init__(P, "ilu", drop)
 
 
 class Jacobi(_Kept):
     """The inverse of the diagonal of P, as an M for our solvers or a `LinearOperator` for anyone's."""
 
     def __init__(self, P: Any) -> None:
-        super().__init__(P, Recipe("jacobi"))
+        super().__init__(P, "jacobi")
 
 
 class BlockJacobi(_Kept):
     """Likewise the inverse of its diagonal blocks. P is in BSR or BAIJ, or in AIJ with a block size."""
 
     def __init__(self, P: Any) -> None:
-        super().__init__(P, Recipe("block-jacobi"))
+        super().__init__(P, "block-jacobi")

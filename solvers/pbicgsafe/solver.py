@@ -1,52 +1,29 @@
 """The one way in: a solver that is set up once, and solves often."""
 
-import contextlib
-import copy
-import dataclasses
-import sys
 import threading
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
-from pbicgsafe import methods
-from pbicgsafe.checks import require_count
-from pbicgsafe.control.driver import Driver, Outcome
-from pbicgsafe.control.pipelining import first_form
-from pbicgsafe.control.stopping import Current, Observer, Tolerance
-from pbicgsafe.control.system import KEPT, Side, System
-from pbicgsafe.control.workspace import MakeSpace, Workspace
+from pbicgsafe import _pickles
+from pbicgsafe.checks import is_petsc, require_count, require_trans
+from pbicgsafe.control.criterion import Criterion, Current
+from pbicgsafe.control.driver import NO_INSTRUMENTS, Driver
+from pbicgsafe.control.driver import Instruments as Instruments
+from pbicgsafe.control.ranks import ALONE
+from pbicgsafe.control.solve import Solve, recover
+from pbicgsafe.control.system import System
 from pbicgsafe.engine.compiler import Array
-from pbicgsafe.engine.reductions import Reduction
-from pbicgsafe.methods.space import Space
 from pbicgsafe.names import DEFAULT_METHOD
 from pbicgsafe.result import Result
 from pbicgsafe.settings import Settings
 
+KEPT: Any = type("Kept", (), {"__repr__": lambda _: "KEPT"})()
+"""As M in an update: the preconditioner stays the one that was given before."""
 PICKLE_VERSION = 1
-_OWN_ATTRIBUTES = (
-    *("_settings", "_callback", "_monitor", "_instruments", "_threads", "_turn"),
-    *("_work", "_matrices", "_system", "_method", "_shape"),
-)
+_OWN_ATTRIBUTES = "_settings", "_threads", "_hooks", "_is_observed", "_turn", "_driver", "_unpickled"
 """Any other is a subclass's or the caller's, and is copied as it is."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Instruments:
-    """For watching or delaying a solve without changing its arithmetic."""
-
-    observe: Observer | None = None
-    reduction: Reduction | None = None
-    make_space: MakeSpace = Space
-    convert_first: bool = False
-    """Whether the storages are converted before the solve, so that all its iterations cost the same."""
-
-
-def _is_petsc(A: Any) -> bool:
-    """This never loads PETSc."""
-    loaded = sys.modules.get("petsc4py.PETSc")
-    return loaded is not None and isinstance(A, loaded.Mat)
 
 
 class _Turn:
@@ -81,6 +58,9 @@ class Solver:
     """
 
     _one_off = False
+    _driver: Driver | None = None
+    _unpickled: tuple[Any, ...] | None = None
+    """A, M and the plan of a copy, until its first use: they may refer to it, and so not be whole while it is made."""
 
     def __init__(
         self,
@@ -102,46 +82,55 @@ class Solver:
         trust_recurrence: bool | str = "auto",
         keep_last: bool = False,
         s: int = Settings.s,
-        instruments: Instruments = Instruments(),
+        instruments: Instruments = NO_INSTRUMENTS,
     ) -> None:
-        if on_petsc := _is_petsc(A):
-            from pbicgsafe.frontends import petsc
-        else:
-            from pbicgsafe.frontends import scipy
-        checking: Any = petsc.together(A) if on_petsc else contextlib.nullcontext({})
-        with checking as agreed:
+        if on_petsc := is_petsc(A):
+            from pbicgsafe.frontends.petsc_checks import ranks_of
+        with (ranks := ranks_of(A) if on_petsc else ALONE).together:
             self._settings = settings = Settings(
                 *(method, rtol, atol, maxiter, safeguards, replace_every, replace_until),
                 *(product, pipeline, trust_recurrence, keep_last, s),
             )
-            threads = None if threads is None else require_count(threads, "threads", 1)
+            self._threads = None if threads is None else require_count(threads, "threads", 1)
             for name, function in (("callback", callback), ("monitor", monitor)):
                 if function is not None and not callable(function):
                     raise TypeError(f"{name} must be a function, not {function!r}")
-            agreed.update(vars(settings), callback=callback is None)
-        self._callback, self._monitor, self._instruments = callback, monitor, instruments
-        self._threads, self._turn = threads, _Turn()
-        self._work: Workspace | None = None
-        self._matrices: tuple[Any, Any] | None = None
-        """Of a copy, until its first use: they may refer to it, and so not be whole while it is being made."""
-        self._system: System | None = (
-            petsc.PetscSystem(A, product) if on_petsc else scipy.ScipySystem(product, threads)
-        )
-        self._system.borrows = (
-            self._one_off and callback is None and monitor is None and (M is None or isinstance(M, str))
-        )
-        self.update(A, M)
+            self._hooks, self._turn = (callback, monitor, instruments), _Turn()
+            self._is_observed, has_own_M = ranks.largest(
+                not (callback is monitor is instruments.observe is None),
+                not (M is None or isinstance(M, str)),
+                **vars(settings),
+                callback=callback is None,
+            )
+            lends = self._one_off and not (self._is_observed or has_own_M)
+            if on_petsc:
+                from pbicgsafe.frontends.petsc import PetscSystem
+
+                system: System = PetscSystem(A, ranks, product, lends)
+            else:
+                from pbicgsafe.frontends.scipy import ScipySystem
+
+                system = ScipySystem(product, self._threads, lends)
+            self._driver = Driver(system, settings, instruments)
+            self._driver.update(A, M)
 
     def __getstate__(self) -> dict[str, Any]:
         """What it was given. The rest holds addresses, and is made again."""
+        driver = self._driver
+        if driver and is_petsc(driver.operators.given[0]):
+            raise TypeError(
+                "A Solver on PETSc cannot be copied or pickled, as its matrices belong to these ranks. "
+                "Make another Solver."
+            )
+        A, M, plan = self._unpickled or (*driver.operators.given, driver.plan) if driver else (None,) * 3
         return {
             "version": PICKLE_VERSION,
             "others": {name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES},
             "settings": vars(self._settings),
             "threads": self._threads,
-            "ladder": self._system and copy.deepcopy(self._system.ladder),
-            "hooks": (self._callback, self._monitor, self._instruments),
-            "matrices": self._matrices or (self._system.for_a_copy() if self._system else None),
+            "ladder": driver and _pickles.Ladder.of(plan, driver.choice),
+            "hooks": self._hooks,
+            "matrices": driver and (A, M),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -150,35 +139,29 @@ class Solver:
         if state["version"] > PICKLE_VERSION:
             raise ValueError("This Solver was pickled by a later release of pbicgsafe")
         vars(self).update(state["others"])
-        self._settings, self._threads = Settings(**state["settings"]), state["threads"]
-        self._callback, self._monitor, self._instruments = state["hooks"]
-        self._matrices, self._work, self._turn = state["matrices"], None, _Turn()
-        self._system = ScipySystem(self._settings.product, self._threads) if self._matrices else None
-        if self._system and state.get("ladder"):
-            self._system.ladder = state["ladder"]
+        self._settings, self._threads, self._turn = Settings(**state["settings"]), state["threads"], _Turn()
+        self._hooks = callback, monitor, instruments = state["hooks"]
+        self._is_observed = not (callback is monitor is instruments.observe is None)
+        if state["matrices"]:
+            self._driver = Driver(
+                ScipySystem(self._settings.product, self._threads), self._settings, instruments
+            )
+            ladder = state.get("ladder")
+            self._unpickled = *state["matrices"], ladder and ladder.restore(self._driver.choice)
 
-    def _ready(self) -> System:
-        if self._system is None:
+    def _ready(self) -> Driver:
+        if self._driver is None:
             raise ValueError("This Solver has been closed")
-        if self._matrices:
-            self._update(self._system, *self._matrices)
-        return self._system
+        if self._unpickled:
+            self._driver.update(*self._unpickled)
+            self._unpickled = None
+        return self._driver
 
     def update(self, A: Any, M: Any = KEPT) -> None:
         """Go on with this matrix, which may be the same one with new values, and if given, this M."""
         with self._turn:
-            self._update(self._ready(), A, M)
-
-    def _update(self, system: System, A: Any, M: Any) -> None:
-        system.update(A, M)
-        self._convert_first(system.plain)
-        self._method = first_form(methods.find(self._settings), self._settings.pipeline, system)
-        self._matrices = None
-
-    def _convert_first(self, side: Side) -> None:
-        for operator in (side.A, side.M) if self._instruments.convert_first else ():
-            while operator and operator.conversion:
-                operator.convert()
+            driver = self._ready()
+            driver.update(A, driver.operators.given[1] if M is KEPT else M)
 
     def solve(self, b: Any, x0: Any = None, trans: str = "N") -> Result:
         """The result is the caller's own: later solves do not change it.
@@ -186,82 +169,44 @@ class Solver:
         With `trans` "T" the matrix is the transpose of A, and with "H" its conjugate transpose. So is M.
         """
         with self._turn:
-            system, settings = self._ready(), self._settings
-            trans = system.check(b, x0, trans)
-            holder, (rhs, guess) = system.holder(b), system.entries(b, x0)
-            if conjugated := trans == "H" and system.dtype.kind == "c":  # the conjugate of x solves with Aᵀ
-                rhs, guess = rhs.conj(), guess.conj() if isinstance(guess, np.ndarray) else guess
-            observer = self._observer(system, holder, np.conj if conjugated else np.copy)
-            tolerance = Tolerance(settings.rtol, settings.atol, settings.maxiter, observer)
-            result = self._solve(system, tolerance, rhs, guess, trans != "N").result
-        if conjugated:
-            np.conj(result.x, result.x)
-        return result if holder is None else dataclasses.replace(result, x=system.hand_over(result.x, holder))
+            driver, settings = self._ready(), self._settings
+            try:
+                with driver.ranks.together:
+                    trans = require_trans(trans)
+                    driver.system.check(driver.operators, b, x0)
+                    if driver.ranks.anywhere(driver.is_out_of_date(), x0=x0 is None, trans=trans):
+                        driver.update(*driver.operators.given)
+                    holder = driver.system.holder(b)
+                    observer = self._observer(driver.system, holder, trans) if self._is_observed else None
+                    criterion = Criterion(settings.rtol, settings.atol, settings.maxiter, observer)
+                    solve = Solve(driver, criterion, b, x0, trans, bool(self._is_observed))
+                return solve.result(solve.run(), driver.system.hand_over(solve.x, holder))
+            except BaseException as error:
+                recover(driver, error, trans)
+                raise
 
-    def _observer(
-        self, system: System, holder: Any, copy_of: Callable[[Array], Array]
-    ) -> Callable[[int, float, float, Current], None] | None:
+    def _observer(self, system: System, holder: Any, trans: str) -> Callable[..., None]:
         """Whoever asks for x gets a copy, so that nobody can reach a work vector."""
-        monitor, callback, watch = self._monitor, self._callback, self._instruments.observe
-        if monitor is None and callback is None and watch is None:
-            return None
+        (callback, monitor, instruments), copy_of = self._hooks, np.conj if trans == "H" else np.copy
 
         def observe(iteration: int, norm: float, b_norm: float, current: Current) -> None:
-            if watch is not None:
-                watch(iteration, norm, lambda: copy_of(current()))
+            # Forming x is collective, so it comes before anything that may raise on one rank.
+            x: Array | None = copy_of(current()) if callback is not None and iteration else None
+            if instruments.observe is not None:
+                instruments.observe(iteration, norm, lambda: copy_of(current()))
             if monitor is not None:
                 monitor(iteration, norm / (b_norm or 1.0))
-            if callback is not None and iteration:
-                callback(system.hand_over(copy_of(current()), holder))
+            if callback is not None and x is not None:
+                callback(system.hand_over(x, holder))
 
         return observe
-
-    def solve_under(self, tolerance: Tolerance, b: Any, x0: Any, transposed: bool = False) -> Outcome:
-        """For the KSP, which has its own test and has checked b and x0."""
-        with self._turn:
-            system = self._ready()
-            return self._solve(system, tolerance, *system.entries(b, x0), transposed)
-
-    def _solve(
-        self, system: System, tolerance: Tolerance, rhs: Array, guess: Any, transposed: bool
-    ) -> Outcome:
-        work, side, iterations = self._workspace(system), system.side(transposed), 0
-        self._convert_first(side)
-        work.transposed, system.may_be_stale = transposed, not (system.borrows or side.A is side.original)
-        try:
-            outcome = Driver(work, self._method, tolerance, self._settings, rhs).run(guess)
-            iterations = outcome.result.iterations
-            return outcome
-        except BaseException as error:
-            work.recover()
-            if transposed:
-                system.blame_the_transpose(error)
-            raise
-        finally:
-            work.end(iterations)
-
-    def _workspace(self, system: System) -> Workspace:
-        shape = system.layout, system.dtype, self._method.rows
-        if self._work is None or shape != self._shape:
-            self._free_vectors(system)
-            reduction = self._instruments.reduction or system.reduction
-            self._work = Workspace(system, self._method.rows, reduction, self._instruments.make_space)
-            self._shape: tuple[Any, ...] = shape
-        return self._work
-
-    def _free_vectors(self, system: System) -> None:
-        if self._work:
-            self._work.vectors.close()
-            self._work = None
-            system.forget_vectors()
 
     def close(self) -> None:
         """Free the work vectors, the copy of A and our PETSc objects now. Results stay valid."""
         with self._turn:
-            if self._system is not None:
-                self._free_vectors(self._system)
-                self._system.close()
-                self._system = self._matrices = None
+            if self._driver is not None:
+                self._driver.close()
+                self._driver = self._unpickled = None
 
     def __enter__(self) -> Self:
         return self
@@ -270,4 +215,4 @@ class Solver:
         if error is None:
             self.close()
         else:  # perhaps on this rank alone, so nothing collective may follow
-            self._work = self._system = self._matrices = None
+            self._driver = self._unpickled = None

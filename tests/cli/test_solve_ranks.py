@@ -112,11 +112,11 @@ def test_bad_input_is_one_line_on_one_rank(line, message):
 def test_an_exception_on_one_rank_ends_all():
     program = """
 import sys
-from pbicgsafe.control.driver import Driver
+from pbicgsafe.control.solve import Solve
 from pbicgsafe.cli import main
 from pbicgsafe.launcher import launched_rank
 if launched_rank():
-    Driver._cycle = lambda self: 1 / 0
+    Solve._cycle = lambda self: 1 / 0
 sys.exit(main(["solve", "a.mtx"]))
 """
     finished = run(2, sys.executable, "-c", program)

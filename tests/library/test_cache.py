@@ -19,7 +19,7 @@ from pbicgsafe.engine.norms import squares
 from pbicgsafe.engine.vectors import Vectors
 vectors = Vectors(1, 3, np.dtype(float))
 vectors[0][:] = 2
-vectors.bind(squares, None, (0, 0, 3))()
+vectors.slot(vectors.bind(squares, None, (3,)))(0, 0)
 print(vectors.sums[0], 1 - squares.compiled[0].cache_hits)
 """
 WATCHING = """

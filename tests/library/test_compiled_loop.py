@@ -62,16 +62,18 @@ def listening():
 def test_ctrl_c_ends_a_solve_that_has_nothing_to_decide(listening):
     A, b = indefinite(200), random_vector(40_000)
     solver = Solver(A, rtol=0, maxiter=50_000, safeguards=False, product="csr")
+    solver.solve(0 * b)
+    progress = solver._driver.work.progress
 
     def interrupt():
-        while not (solver._work and solver._work.lookout.watch.iteration > 100):
+        while progress.iteration < 100:
             time.sleep(0.01)
         _thread.interrupt_main()
 
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         solver.solve(b)
-    assert solver._work.lookout.watch.iteration < 25_000
+    assert progress.iteration < 25_000
 
 
 @pytest.mark.ranks

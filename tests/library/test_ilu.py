@@ -14,7 +14,8 @@ from library.systems import random_vector, tridiagonal
 from mpi_support import run_python
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import ZeroPivot
-from pbicgsafe.preconditioners.ilu import ILU, staged
+from pbicgsafe.preconditioners.ilu import ILU
+from pbicgsafe.preconditioners.ilu import factored as factored_again
 from pbicgsafe.preconditioners.triangular.schedule import WINDOW
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe_bench import read_matrix
@@ -139,7 +140,7 @@ def test_the_transpose_comes_from_the_same_factors_and_follows_them(name, kind, 
     if prepared:
         converted(ilu)
     assert_close(both_ways(first := ilu.transposed(), b), textbook(old.T, b))
-    staged(ilu, ilu.pattern, new.data, 0).take_up()
+    factored_again(ilu, ilu.pattern, new.data, 0)
     assert ilu.transposed() is first
     assert_close(both_ways(first, b), textbook(new.T, b))
 
@@ -218,10 +219,9 @@ def test_an_update_is_a_fresh_start_in_the_same_arrays(name, kind, prepared):
         converted(ilu)
     stored = ilu.stored
     with pytest.raises(ZeroPivot):
-        staged(ilu, ilu.pattern, old.data * np.nan, 0)
-    made = staged(ilu, ilu.pattern, new.data, 0)
+        factored_again(ilu, ilu.pattern, old.data * np.nan, 0)
     assert applied(ilu.stored, b).tobytes() == applied(factored(old).stored, b).tobytes()
-    assert made.take_up() is ilu
+    assert factored_again(ilu, ilu.pattern, new.data, 0) is ilu
     assert ilu.stored is stored
     assert both_ways(ilu, b).tobytes() == applied(factored(new).stored, b).tobytes()
 
@@ -274,7 +274,7 @@ def test_a_bad_pivot_is_named_with_what_to_try(value, fault, dtype):
     A = filled(band(20, 1), dtype)
     A.data[A.indptr[13]] = value
     with pytest.raises(ZeroPivot, match=f"row 13 .*{fault}.*Try Jacobi") as caught:
-        staged(None, Pattern(A.indptr, A.indices), A.data, 0)
+        factored_again(None, Pattern(A.indptr, A.indices), A.data, 0)
     assert isinstance(caught.value, ValueError)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
 

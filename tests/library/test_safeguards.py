@@ -51,7 +51,7 @@ def test_nan_in_the_padding_spoils_neither_the_true_residual_nor_the_next_solve(
 
     def spoil(iteration, _):
         if iteration == 5:
-            vectors = solver._work.vectors
+            vectors = solver._driver.work.vectors
             vectors.array[:, len(b) : vectors.end] = np.nan
 
     for product in ("diagonals", "csr"):

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from library.systems import convection, general, random_vector, residual, tridiagonal
 from pbicgsafe import Solver, solve
 from pbicgsafe.control.pipelining import LATENCY, may_pay, stated_latency
-from pbicgsafe.control.system import Side
+from pbicgsafe.control.system import Operators, Side
 
 A, B = general()
 N = len(B)
@@ -167,11 +167,11 @@ def test_trusting_the_recurrence_of_a_noisy_operator(pipeline):
 
 
 def pipelines(rows, entries=27, machines=256, ranks=1024, latency=None, M=None, noisy=False):
-    system = SimpleNamespace(size=ranks * rows, n=rows, noisy=noisy, latency=latency)
-    system.plain = Side(SimpleNamespace(flops=2 * entries * rows), M=M)
-    system.reduction = SimpleNamespace(ranks=ranks)
-    system.census = lambda nonzeros: (machines, ranks * nonzeros)
-    return may_pay(system)
+    plain = Side(SimpleNamespace(flops=2 * entries * rows), M=M)
+    group = SimpleNamespace(size=ranks, census=lambda nonzeros: (machines, ranks * nonzeros))
+    return may_pay(
+        Operators(plain=plain, n=rows, size=ranks * rows, noisy=noisy, ranks=group, latency=latency)
+    )
 
 
 def test_the_rule_for_pipelining():

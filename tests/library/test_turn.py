@@ -9,7 +9,6 @@ from numpy.testing import assert_array_equal
 
 from library.systems import convection, general, oscillators, random_vector, residual
 from pbicgsafe import METHODS, Solver, solve
-from pbicgsafe.control.patience import Patience
 
 A = oscillators()
 B = random_vector(A.shape[0])
@@ -58,17 +57,6 @@ def test_the_next_solve_starts_afresh(pipeline):
 @pytest.mark.parametrize("method", [name for name in METHODS if name not in ("p-bicgsafe-auto", "idr")])
 def test_the_other_methods_stay_themselves(method):
     assert not solve(A, B, method, maxiter=1500).idr_iterations
-
-
-@pytest.mark.parametrize(
-    ("decades", "maxiter", "is_late"),
-    [(2, 10_000, False), (2, 350, True), (0.01, 10**9, True), (0, 150, False)],
-    ids=["on time", "not within the limit", "stalled", "too near the end"],
-)
-def test_the_rule(decades, maxiter, is_late):
-    history = np.logspace(0, -decades, 101).tolist()
-    assert not Patience(0, 101).has_run_out(history, 1e-8, maxiter)
-    assert Patience(0, 100).has_run_out(history, 1e-8, maxiter) == is_late
 
 
 @pytest.mark.parametrize("s", [1, 2, 5, 8, 32])

@@ -1,144 +1,109 @@
-"""One solve: cycles of a method for as long as the referee allows, and which method and preconditioner run in each."""
+"""What a `Solver` or a KSP keeps between solves: the operators, the plan of attempts, and the work vectors."""
 
-import math
-from typing import Any, NamedTuple
-
-import numpy as np
+import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 from pbicgsafe import methods
-from pbicgsafe.checks import require_finite_norm
-from pbicgsafe.control import patience
-from pbicgsafe.control.referee import Ending, Referee
-from pbicgsafe.control.stopping import Tolerance, Verdict
-from pbicgsafe.control.workspace import Workspace
-from pbicgsafe.engine.compiler import Array
-from pbicgsafe.errors import NotFinite
-from pbicgsafe.methods.base import Method
-from pbicgsafe.methods.breakdowns import Unscaled
-from pbicgsafe.result import Reason, Result
+from pbicgsafe.control import pipelining
+from pbicgsafe.control.attempts import Plan
+from pbicgsafe.control.choice import Choice
+from pbicgsafe.control.criterion import Current
+from pbicgsafe.control.system import Operators, Side, System
+from pbicgsafe.control.workspace import MakeSpace, Workspace
+from pbicgsafe.engine.reductions import Reduction
+from pbicgsafe.methods.space import Space
 from pbicgsafe.settings import Settings
 
 
-class Outcome(NamedTuple):
-    """The result, whose x is this rank's entries, and what a KSP needs beside it."""
+@dataclasses.dataclass(frozen=True)
+class Instruments:
+    """For watching or delaying a solve without changing its arithmetic."""
 
-    result: Result
-    code: int
-    history: list[float]
-    true_norm: float
+    observe: Callable[[int, float, Current], None] | None = None
+    reduction: Reduction | None = None
+    make_space: MakeSpace = Space
+    convert_first: bool = False
+    """Whether the storages are converted before the solve, so that all its iterations cost the same."""
+
+
+NO_INSTRUMENTS = Instruments()
 
 
 class Driver:
-    def __init__(
-        self, work: Workspace, method: Method, tolerance: Tolerance, settings: Settings, b: Array
-    ) -> None:
-        self.work, self.method, self.settings = work, method, settings
-        b_norm = work.begin(method, b)
-        require_finite_norm(b_norm, "b")
-        self.referee = Referee(work, tolerance, settings, b_norm)
-        self.name, self.pipelined, self.in_idr = method.name, 0, 0
-        self._may_overrule_divergence = not tolerance.remembers
+    """Its methods are collective. What decides a collective call is assigned only straight after an agreement."""
 
-    def run(self, guess: Any) -> Outcome:
-        verdict = self.referee.begin(guess)
-        self._try_from_here()
-        while not verdict:
-            verdict = self._arrange_the_next(self._cycle())
-        if not verdict.passed:
-            self.work.system.ladder.forget()
-        return self._outcome(verdict)
+    operators = Operators()
+    work: Workspace | None = None
+    _shape: Any = None
+    _transposed, _transposed_from = Side(), None
+    _is_spoiled = False
+    """Whether an update has failed, and may have left its values in the storages of the `operators`."""
 
-    def _try_from_here(self) -> None:
-        """A method and a preconditioner begin their trial. It has an end only if another is left to try."""
-        referee, system = self.referee, self.work.system
-        referee.start_afresh()
-        self._began = referee.iterations, referee.best.norm
-        self._patience: patience.Patience | None = None
-        if system.ladder.is_open:
-            self._patience = patience.with_a_preconditioner(referee.iterations)
-        elif self.method.relief:
-            self._patience = patience.with_a_method(referee.iterations, system.size)
+    def __init__(self, system: System, settings: Settings, instruments: Instruments = NO_INSTRUMENTS) -> None:
+        self.system, self.ranks, self.settings, self.instruments = system, system.ranks, settings, instruments
+        self.method = self._named = methods.find(settings)
+        """In the form that a solve starts with."""
+        fallback = [self.method.fallback] if self.method.fallback and settings.safeguards else []
+        self.choice = Choice((self.method.name, *fallback), self.ranks)
+        self.plan = self.choice.first_plan("none")
 
-    def _scale(self) -> bool:
-        """False if the preconditioner is beyond any scale, and there is another."""
-        try:
-            self.work.scale_operator(self.referee.best.norm)
-        except NotFinite:
-            if not self._climb():
-                raise
-            return False
-        return True
+    def is_out_of_date(self) -> bool:
+        """As far as this rank can tell."""
+        return self._is_spoiled or self.system.has_changed(self.operators)
 
-    def _cycle(self) -> Ending:
-        referee, best, work = self.referee, self.referee.best, self.work
-        best.fetch_residual()
-        if not (work.space.aim.scaled or self.method.flexible or self._scale()):
-            return self._cycle()
-        first = referee.iterations
-        work.start(self.method, best.x, best.norm, referee.threshold, first)
-        try:
-            ending = referee.run_cycle(work.loop(self.settings), self._patience)
-        except Unscaled:  # before its first iteration, so row RESIDUAL is as it was
-            self._scale()
-            return self._cycle()
-        self.pipelined += (referee.iterations - first) * self.method.pipelined
-        self.in_idr += (referee.iterations - first) * (self.method.name == "idr")
-        if work.system.may_be_stale and (referee.contradicted or not ending.final):
-            work.read_again()
-        return ending
+    def update(self, A: Any, M: Any, plan: Plan | None = None, keeps_own: bool = False) -> None:
+        """Take up the matrices. If they are refused, the ones before stay. A solve under way gives its `plan`."""
+        system, earlier = self.system, self.operators
+        with self.ranks.together:
+            reading = system.read(A, M, earlier)
+            reading = reading._replace(keeps_own=True) if keeps_own else reading
+            plan, self._is_spoiled = plan or self.choice.plan_for(reading, self.plan), True
+            own, plan = self.choice.build(reading, plan, earlier, plan is self.plan)
+            operators = system.assemble(reading, own, earlier)
+            method = pipelining.first_form(self._named, self.settings.pipeline, operators)
+            self._convert_first(operators.plain)
+        self.operators, self.plan, self.method, self._is_spoiled = operators, plan, method, False
+        if earlier.plain.A is not operators.plain.A:
+            earlier.plain.A.close()
 
-    def _arrange_the_next(self, ending: Ending) -> Verdict | None:
-        """Returns the verdict if there is to be no other cycle."""
-        referee, reason = self.referee, ending.verdict.reason
-        if reason is Reason.DIVERGED and self._may_overrule_divergence and self.work.system.ladder.is_open:
-            # PETSc's limit on growth has only shown the factors to be unstable.
-            ending = ending._replace(final=False)
-        if verdict := referee.forbids_another_cycle(ending):
-            return verdict
-        # A pipelined cycle that has converged to nothing may have done so through an inexact operator.
-        astray = reason is Reason.RESIDUAL_GAP and not (referee.has_gained or self.work.space.operator.exact)
-        if self.method.other_form and (ending.inexact or astray):
-            self.method = self.method.other_form
-            return None
-        if verdict := referee.forbids_a_restart(ending):
-            return verdict
-        self.work.space.restarts += 1
-        is_late = reason is Reason.STAGNATION
-        if (is_late or not referee.has_gained) and not self._climb() and is_late and self.method.relief:
-            self.method = methods.find(self.settings, self.method.relief)
-            self.work.make_room(self.method.rows)
-            self._try_from_here()
-        return None
+    def side(self, transposed: bool) -> Side:
+        """The transposed one is made when it is first wanted after an update."""
+        if not transposed:
+            return self.operators.plain
+        if self._transposed_from is not self.operators:
+            with self.ranks.together:
+                side = self.system.transpose(self.operators, earlier := self._transposed)
+                self._convert_first(side)
+            self._transposed, self._transposed_from = side, self.operators
+            if earlier.A is not side.A:
+                earlier.A.close()
+        return self._transposed
 
-    def _climb(self) -> bool:
-        """Go on to another preconditioner, if the choice is ours and there is one."""
-        (iterations, norm), referee, ladder = self._began, self.referee, self.work.system.ladder
-        if not ladder.is_open:
-            return False
-        ladder.move_on(math.log(norm / referee.best.norm) / max(1, referee.iterations - iterations))
-        self.work.read_again()
-        self._try_from_here()
-        return True
+    def _convert_first(self, side: Side) -> None:
+        for operator in (side.A, side.M) if self.instruments.convert_first else ():
+            while operator and operator.conversion:
+                operator.convert()
 
-    def _outcome(self, verdict: Verdict) -> Outcome:
-        referee, space, system = self.referee, self.work.space, self.work.system
-        history, unit = referee.history().copy(), referee.b_norm or 1.0
-        result = Result(
-            x=referee.best.entries(),
-            reason=verdict.reason,
-            iterations=referee.iterations,
-            residuals=np.array([norm / unit for norm in history]),
-            true_residual=referee.best.norm / unit,
-            matvecs=space.vectors.header.products,
-            reductions=space.vectors.header.reductions,
-            restarts=space.restarts,
-            refreshes=space.take_refreshes(),
-            method=self.name,
-            product=self.work.side.A.name,
-            pipelined_iterations=self.pipelined,
-            progress=space.progress if self.pipelined else "none",
-            permuted=system.permuted,
-            idr_iterations=self.in_idr,
-            preconditioner=system.preconditioner,
-        )
-        return Outcome(result, verdict.code, history, referee.best.norm)
+    def workspace(self, rows: int) -> Workspace:
+        """The one that is kept, if it has this many vectors of the right length and type."""
+        operators, work = self.operators, self.work
+        if not work or self._shape != (operators.layout, operators.dtype) or len(work.vectors.array) < rows:
+            self.drop_vectors()
+            self.system.forget_vectors()
+            reduction, work = self.instruments.reduction or self.system.reduction, None
+            self.work = work = Workspace(self.system, operators, rows, reduction, self.instruments.make_space)
+            self._shape = operators.layout, operators.dtype
+        return work
+
+    def drop_vectors(self) -> None:
+        """It is not collective."""
+        if self.work:
+            self.work.vectors.close()
+        self.work = None
+
+    def close(self) -> None:
+        self.drop_vectors()
+        self.system.forget_vectors()
+        self.operators.plain.A.close()
+        self._transposed.A.close()

@@ -8,7 +8,7 @@ import os
 from typing import NamedTuple
 
 from pbicgsafe.checks import require_tolerance
-from pbicgsafe.control.system import System
+from pbicgsafe.control.system import Operators
 from pbicgsafe.engine.header import EVERY
 from pbicgsafe.methods.base import Method
 
@@ -54,21 +54,20 @@ def stated_latency() -> float | None:
         raise ValueError(f"{LATENCY} must be a number of microseconds, 0 or more, not {text!r}") from None
 
 
-def may_pay(system: System) -> bool:
+def may_pay(operators: Operators) -> bool:
     """Collective. Code that is not ours counts as a product with A, or as a stencil's if A is not ours either."""
-    ranks = system.reduction.ranks
-    if ranks == 1 or system.noisy:
+    ranks, (A, _, M, _) = operators.ranks.size, operators.plain
+    if ranks == 1 or operators.noisy:
         return False
-    A, M = system.plain.A, system.plain.M
-    own = A.flops // 2 or 7 * system.n
+    own = A.flops // 2 or 7 * operators.n
     own += (M.flops // 2 or own) if M else 0
-    machines, nonzeros = system.census(own)
-    latency = BETWEEN_MACHINES * (machines > 1) if system.latency is None else system.latency
+    machines, nonzeros = operators.ranks.census(own)
+    latency = BETWEEN_MACHINES * (machines > 1) if operators.latency is None else operators.latency
     network = Network(Network.rounds_among(ranks, machines), latency)
-    return network.repays_pipelining(system.size / ranks, nonzeros / ranks)
+    return network.repays_pipelining(operators.size / ranks, nonzeros / ranks)
 
 
-def first_form(method: Method, pipeline: bool | str, system: System) -> Method:
-    if method.other_form and not (may_pay(system) if pipeline == "auto" else pipeline):
+def first_form(method: Method, pipeline: bool | str, operators: Operators) -> Method:
+    if method.other_form and not (may_pay(operators) if pipeline == "auto" else pipeline):
         return method.other_form
     return method

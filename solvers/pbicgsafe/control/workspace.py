@@ -1,4 +1,4 @@
-"""The work vectors that a solver keeps, and the passes over them that belong to no method.
+"""The work vectors that a solver keeps, with all the steps that are bound to them.
 
 A method solves for a correction to the best x known. The correction's right-hand side, and the operator if
 need be, are scaled by powers of two. That changes no digit, and keeps the inner products within range
@@ -7,20 +7,26 @@ right-hand side keeps the caller's scale wherever that is in range.
 """
 
 import math
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from pbicgsafe.checks import require_finite_norm
-from pbicgsafe.control.system import Side, System
-from pbicgsafe.control.watch import Lookout
+from pbicgsafe.control import progress
+from pbicgsafe.control.criterion import Criterion, Current
+from pbicgsafe.control.progress import NO_ROW, Progress
+from pbicgsafe.control.system import Operators, Side, System
 from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.foreign import python_step
+from pbicgsafe.engine.norms import norm
 from pbicgsafe.engine.reductions import Reduction
+from pbicgsafe.engine.steps import Slot, Step
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.methods.base import Loop, Method
-from pbicgsafe.methods.space import BETWEEN, RESIDUAL, SAFE_EXPONENT, SHADOW, TRIAL, R, Space, X
-from pbicgsafe.operators import Operator, Scaled
-from pbicgsafe.preconditioners import jacobi
+from pbicgsafe.methods.space import BETWEEN, COPIES, RESIDUAL, SAFE_EXPONENT, SHADOW, TRIAL, B, R, Space, X
+from pbicgsafe.operators import Scaled
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.conversion import earliest_forecast, forecast
 
@@ -28,7 +34,10 @@ MakeSpace = Callable[[Vectors, Reduction, int], Space]
 FAR_FROM_OVERFLOW = 2.0**800
 WORK_BETWEEN_VISITS = 20_000_000
 """Flops in products, some hundredths of a second: Python has to run for Ctrl-C to be seen."""
-_quietly = np.errstate(all="ignore")
+HISTORY_ROOM = 1024
+UNBOUND: Any = None
+SOLVED = 1e-10
+"""Whatever the tolerance, a residual this far below ‖b‖ is never given up for a later iterate."""
 
 
 def _exponent(size: float) -> int:
@@ -37,103 +46,115 @@ def _exponent(size: float) -> int:
 
 
 class Workspace:
-    method: Method
+    """It is dropped after any exception, so all ranks have one, or none has."""
+
     side: Side
-    transposed = False
-    """Whether the next solve is of the system's transposed side."""
-    b: Array
-    base: Array | None
-    """The x that the method corrects. None is zero."""
+    method: Method
 
-    def __init__(self, system: System, rows: int, reduction: Reduction, make_space: MakeSpace) -> None:
-        self.system, self.reduction, self._make_space = system, reduction, make_space
-        self._residual_exponent = self._operator_exponent = self._next_forecast = 0
-        self._keeps_scale = False
-        self._unconverted: list[Operator] = []
-        self._allocate(rows)
+    def __init__(
+        self, system: System, operators: Operators, rows: int, reduction: Reduction, make_space: MakeSpace
+    ) -> None:
+        self.system, self.reduction, self.progress = system, reduction, Progress()
+        self.vectors = vectors = Vectors(rows, operators.n, operators.dtype, system.threads)
+        self.space = space = make_space(vectors, reduction, operators.size)
+        space.first_row, self.copied_norms = operators.first_row, np.zeros(len(COPIES))
+        self._history: list[float] = []
+        self._latest = np.empty(HISTORY_ROOM)
+        self._running: list[Any] = []
+        """The `Cycles` under way. The steps hold this list and not the workspace, so that nothing holds itself."""
+        self._operator_exponent = self._next_forecast = 0
+        self._in_use = self._original = self._loop_is_for = UNBOUND
+        self._must_scale = False
+        self._tested_in_python: bool | None = None
+        self._probe: Slot | None = None
 
-    def _allocate(self, rows: int) -> None:
-        system = self.system
-        self.vectors = Vectors(rows, system.n, system.dtype, system.threads)
-        self.space = self._make_space(self.vectors, self.reduction, system.size)
-        self.space.first_row = system.first_row
-        self.lookout = Lookout(self.space)
-        self._in_use: tuple[Operator, Operator | None, int, bool] | None = None
-        self._original: Operator | None = None
-        self._multiply = self.vectors.slot()
-        """By the original, from row TRIAL into row RESIDUAL."""
-        self._loop: Loop | None = None
-        self._loop_is_for: object = None
+        V, p, slot, call = (vectors.array, vectors.end), self.progress, vectors.slot, vectors.call
+        self._multiply, self._apply_inverse, self._test, self._squares = (
+            slot(),
+            slot(),
+            slot(),
+            space.squares(),
+        )
+        form = call(progress.form, *V, p, self._apply_inverse)
+        weigh = call(progress.weigh, *V, p, self._multiply, self._squares)
+        self._examining = form + weigh
+        self._form, self._weigh, self._examine = slot(form), slot(weigh), slot(self._examining)
+        self._start = slot(call(progress.start, *V, vectors.n, p))
+        show = slot(self._in_python("show", 1))
+        rare = slot(self._in_python("review")), slot(self._in_python("examine_pushed_out"))
+        report = call(progress.report, *V, p, self._latest, self.copied_norms, show, self._test, *rare)
+        space.report = slot(space.shown(report, "report"))
+        space.offer = slot(call(progress.offer, p, self._latest, show, self._test))
 
-    def make_room(self, rows: int) -> None:
-        """Between cycles, for a method with more vectors. What the solve has counted and found so far carries over."""
-        vectors, space, history = self.vectors, self.space, self.lookout.history.read()
-        if rows <= len(vectors.array):
-            return
-        vectors.close()
-        self.system.forget_vectors()
-        self._allocate(rows)
+    def _in_python(self, name: str, scalars: int = 0) -> Step:
+        """A step that calls this method of the running `Cycles`."""
+        running, header, given = self._running, self.vectors.header, self.vectors.scalars
+
+        def call() -> None:
+            header.returned = getattr(running[0], name)(*given[:scalars].real.tolist()) or 0
+
+        return python_step(call)
+
+    # Setting up, which is this rank's own work. It is done inside `Ranks.together`.
+
+    def begin(self, criterion: Criterion, b: Array, guess: Any) -> None:
+        vectors, header, space = self.vectors, self.vectors.header, self.space
+        header.products = header.reductions = header.flops = space.restarts = space.first_iteration = 0
+        self.progress.iteration, self.progress.unread, self._history = 0, 0, []
+        self._test_in(criterion.judge is not None)
+        if len(b) != vectors.n:
+            raise ValueError(f"b has {len(b)} entries on this rank, but A has {vectors.n} rows")
+        vectors[B][:] = b
+        if isinstance(guess, np.ndarray):
+            vectors[TRIAL][:] = guess
+
+    def _test_in(self, python: bool | None) -> None:
+        if python != self._tested_in_python:
+            self._test.fill(self._in_python("test", 3) if python else self._examining)
+            self._tested_in_python = python
+
+    def take_over(self, other: "Workspace") -> None:
+        """Between cycles, from one with fewer vectors: all that the solve has counted and found so far."""
+        self._history, self._operator_exponent = other.history(), other._operator_exponent
+        memoryview(self.progress).cast("B")[:] = bytes(other.progress)
+        self._test_in(other._tested_in_python)
         for name in ("products", "reductions", "flops"):
-            setattr(self.vectors.header, name, getattr(vectors.header, name))
-        self.vectors[RESIDUAL][:], self.lookout.history.read()[:] = vectors[RESIDUAL], history
-        self.space.restarts, self.space.aim.scaled = space.restarts, space.aim.scaled
-        self.space.refreshes.read()[:] = space.take_refreshes()
+            setattr(self.vectors.header, name, getattr(other.vectors.header, name))
+        for row in {B, RESIDUAL, other.progress.best} - {NO_ROW}:
+            self.vectors[row][:] = other.vectors[row]
+        self.space.restarts, self.space.aim.scaled = other.space.restarts, other.space.aim.scaled
+        self.space.refreshes.read()[:] = other.space.take_refreshes()
+
+    def forget_the_scale(self) -> None:
+        self.space.aim.scaled, self._operator_exponent, self._must_scale = False, 0, False
+
+    def bind(self, side: Side, method: Method, settings: Settings) -> None:
+        """For the next cycle. What was bound last is kept, which serves each solve that does not restart."""
+        self.side, self.method, self.space.first_iteration = side, method, self.progress.iteration
         self._use_operators()
-
-    @property
-    def residual_unit(self) -> float:
-        """What the method's r has to be multiplied by."""
-        return 2.0**self._residual_exponent
-
-    def begin(self, method: Method, b: Array) -> float:
-        """Returns ‖b‖, and leaves b in row RESIDUAL."""
-        self.reduction.finish_abandoned()
-        self.method, self.b, self.base = method, b, None
-        header, space = self.vectors.header, self.space
-        header.products = header.reductions = header.flops = space.restarts = 0
-        space.aim.scaled, self._operator_exponent = False, 0
-        self.system.ask_for_logging()
-        self._use_operators()
-        self._keeps_scale = space.operator.opaque
-        self._convert_for(0)
-        self.residual_of_zero()
-        return space.norm(RESIDUAL, RESIDUAL)
-
-    def end(self, iterations: int) -> None:
-        """Let go of the caller's arrays."""
-        for operator in self._unconverted:
-            if operator.conversion:
-                operator.conversion.note_solve(iterations)
-        self.b = self.base = self.vectors[X]
-        self.system.log(self.vectors.header.flops, self.vectors.header.reductions)
-
-    def recover(self) -> None:
-        """After an exception, which may have come in the middle of a product or a reduction."""
-        self.system.recover()
-        self.vectors.header.test = 0
-        self.reduction.abandon(self.space)
-        self.space.take_refreshes()
-
-    # The operators
+        self._next_forecast = 0
+        if self._unconverted:
+            self._convert_for(0)
+        if (purpose := (method.arguments, self.space.facts)) != self._loop_is_for:
+            self._loop, self._loop_is_for = Loop(method, self.space, settings), purpose
 
     def _use_operators(self) -> None:
-        """Have the method's products follow the system's operators."""
-        system = self.system
-        self.side = side = system.side(self.transposed)
-        A, M, exponent, _ = wanted = side.A, side.M, self._operator_exponent, system.is_logged
-        if wanted != self._in_use:
-            self._in_use, self._unconverted = None, [each for each in (A, M) if each and each.conversion]
-            A, M = system.logged(A, M) if system.is_logged else (A, M)
-            self.space.use(Scaled(A, 2.0**-exponent) if exponent else A, M)
-            self._in_use = wanted
+        (A, original, M, scale), exponent, system = self.side, self._operator_exponent, self.system
+        is_logged, flexible = system.is_logged(), self.method.flexible
+        if (wanted := (self.side, exponent, is_logged, flexible)) == self._in_use:
+            return
+        self._in_use, self._unconverted = None, [each for each in (A, M) if each and each.conversion]
+        if is_logged:
+            A, M = system.logged(A, "MatMult"), M and system.logged(M, "PCApply")
+        self.space.use(Scaled(A, 2.0**-exponent) if exponent else A, M)
+        if original != self._original:
+            self._multiply.fill(original.bind(self.vectors, TRIAL, RESIDUAL), products=1)
+            self._original = original
+        if inverse := scale or (None if flexible else M):
+            self._apply_inverse.fill(inverse.bind(self.vectors, TRIAL, BETWEEN), flops=inverse.flops)
+        self._in_use, self.progress.applies_inverse = wanted, bool(inverse)
 
-    def read_again(self) -> None:
-        """Take up the caller's matrix as it is now, with the preconditioner that the system's ladder is at."""
-        before = self.side.A.magnitude, self.system.preconditioner
-        self.system.read_again()
-        if (self.system.side(self.transposed).A.magnitude, self.system.preconditioner) != before:
-            self.space.aim.scaled, self._operator_exponent = False, 0
-        self._use_operators()
+    # Converting the storages. Each rank decides for itself, as no bit and no collective call depends on it.
 
     def next_visit(self, iteration: int) -> int:
         """The iteration by which Python is wanted: for a forecast, or else for Ctrl-C."""
@@ -145,144 +166,155 @@ class Workspace:
             min(latest, max(self._next_forecast, earliest_forecast(conversions))) if conversions else latest
         )
 
-    def convert_once_it_pays(self, history: list[float], threshold: float, maxiter: int) -> None:
-        done = len(history) - 1
-        if self._unconverted and done >= self._next_forecast:
-            self._next_forecast = done + 1 + done // 4
-            self._convert_for(forecast(history, threshold, maxiter))
+    def convert_once_it_pays(self, history: list[float]) -> None:
+        p = self.progress
+        if self._unconverted and p.iteration >= self._next_forecast:
+            self._next_forecast = p.iteration + 1 + p.iteration // 4
+            self._convert_for(forecast(history, p.tolerance, p.maxiter))
 
     def _convert_for(self, iterations: float) -> None:
-        """Convert each storage that a solve of this length will repay."""
-        if any(each.conversion and each.conversion.pays(iterations) for each in self._unconverted):
+        """Convert each storage that a solve of this length will repay. If that fails, the solve does without."""
+        if not any(each.conversion and each.conversion.pays(iterations) for each in self._unconverted):
+            return
+        try:
+            self._in_use = None
             for operator in self._unconverted:
                 if operator.conversion and operator.conversion.pays(1.5 * iterations):  # to bind only once
                     operator.convert()
-            self._in_use = None
             self._use_operators()
+        except Exception as error:
+            self._unconverted = []
+            if not isinstance(error, MemoryError):
+                warnings.warn(f"pbicgsafe goes on with a slower storage: {error!r}", stacklevel=1)
 
-    def scale_operator(self, residual_norm: float) -> None:
-        """Find the size of A M, if need be from its product with row RESIDUAL."""
-        side, aim = self.side, self.space.aim
-        preconditioned = side.M or side.scale is not None
-        size = None if preconditioned else side.A.magnitude
-        if size is None:
-            size = self._size_of_product(residual_norm)
+    def end(self) -> None:
+        for operator in self._unconverted:
+            if operator.conversion:
+                operator.conversion.note_solve(self.progress.iteration)
+        self.system.log(self.vectors.header.flops, self.vectors.header.reductions)
+
+    # A cycle. From here on, all is collective.
+
+    def _start_from_the_best(self) -> None:
+        p, (A, _, M, _), aim = self.progress, self.side, self.space.aim
+        if p.best != NO_ROW and not p.has_residual:
+            self.vectors[TRIAL][:], p.best = self.vectors[p.best], TRIAL
+            self._weigh()
+            p.has_residual = True
+        exponent = _exponent(p.best_norm)
+        may_keep = self.space.operator.opaque and not self._must_scale
+        kept = may_keep and abs(exponent) <= min(A.widest_scale, (M or A).widest_scale)
+        aim.unit, p.unit = (2.0**exponent, 1.0) if kept else (1.0, 2.0**exponent)
+        aim.target = min(aim.unit, p.tolerance / p.unit)
+        of_x = (0 if kept else exponent) - self._operator_exponent
+        p.x_unit, p.x_unit_rest = (
+            (2.0**of_x, 1.0) if abs(of_x) <= 1022 else (2.0 ** (of_x // 2), 2.0 ** -(-of_x // 2))
+        )
+        self._start(self.method.zeroed or self.method.rows, 2.0**-exponent, 1 / p.unit)
+
+    def scale_operator(self) -> None:
+        """Find the size of A M, if need be from its product with the residual."""
+        side, aim, ranks = self.side, self.space.aim, self.system.ranks
+        preconditioned = side.M or side.scale
+        if (size := None if preconditioned else side.A.magnitude) is None:
+            size = self._size_of_product()
             if aim.unit != 1 and not 1 / FAR_FROM_OVERFLOW < size < FAR_FROM_OVERFLOW:
-                self._keeps_scale = False
-                size = self._size_of_product(residual_norm)
+                self._must_scale = True
+                size = self._size_of_product()
             size /= aim.unit
             require_finite_norm(size, "A, or the preconditioner," if preconditioned else "A")
         aim.scaled = True
         if abs(_exponent(size)) > SAFE_EXPONENT:
-            self._operator_exponent += _exponent(size)
-            self._use_operators()
+            with ranks.together:
+                self._operator_exponent += _exponent(size)
+                self._use_operators()
 
-    def _size_of_product(self, residual_norm: float) -> float:
-        self._take_residual(residual_norm)
-        self.space.product(R, X)()
-        return self.space.norm(X, X)
+    def _size_of_product(self) -> float:
+        if not self._probe:
+            with self.system.ranks.together:
+                self._probe = self.space.product(R, X)
+        self._start_from_the_best()
+        self._probe()
+        return self.norm(X)
 
-    # From the caller's problem to the method's, and back
-
-    @_quietly
-    def _take_residual(self, norm: float) -> None:
-        """Scale row RESIDUAL into r and r*."""
-        exponent, A, M, vectors = _exponent(norm), self.side.A, self.side.M, self.vectors
-        kept = self._keeps_scale and abs(exponent) <= min(A.widest_scale, (M or A).widest_scale)
-        self._residual_exponent, self.space.aim.unit = (0, 2.0**exponent) if kept else (exponent, 1.0)
-        vectors.padding.fill(0)
-        np.multiply(vectors[RESIDUAL], 2.0**-exponent, vectors[SHADOW])
-        vectors[R][:] = vectors[RESIDUAL if kept else SHADOW]
-
-    def start(
-        self, method: Method, base: Array | None, norm: float, threshold: float, iteration: int
-    ) -> None:
-        """Set up the method's problem from the true residual of `base`, which is in row RESIDUAL."""
-        vectors, space = self.vectors, self.space
-        self._take_residual(norm)
-        vectors.clear(X, method.zeroed or method.rows)
-        if space.restarts:
+    def iterate(self, cycles: Any) -> int:
+        """Run the method from the best x, and return its status."""
+        self._start_from_the_best()
+        if self.space.restarts:
             # A purely random r* cures a breakdown too, but often converges more slowly than one near r.
-            generator = np.random.default_rng([space.restarts, self.reduction.rank])
-            noise = generator.standard_normal(vectors[SHADOW].view(np.float64).size).view(vectors.dtype)
-            vectors[SHADOW][:] += noise / math.sqrt(self.system.size)
-        space.aim.target = min(space.aim.unit, threshold / self.residual_unit)
-        self.method, self.base, space.first_iteration, self._next_forecast = method, base, iteration, 0
+            generator = np.random.default_rng([self.space.restarts, self.reduction.rank])
+            generator.standard_normal(out=(noise := self.vectors[BETWEEN]).view(np.float64))
+            self.vectors[SHADOW][:] += np.divide(noise, math.sqrt(self.space.size), noise)
+        self._running[:], self.progress.has_residual = [cycles], False
+        try:
+            return self._loop()
+        finally:
+            self._running.clear()
 
-    def loop(self, settings: Settings) -> Loop:
-        """That of the method that was started. The last is kept, which serves each solve that does not restart."""
-        purpose = self.method.arguments, self.space.facts
-        if self._loop is None or purpose != self._loop_is_for:
-            self._loop, self._loop_is_for = Loop(self.method, self.space, settings), purpose
-        return self._loop
+    def history(self) -> list[float]:
+        """The recurrence residual's norms. It is the list itself."""
+        if unread := self.progress.unread:
+            self._history += self._latest[:unread].tolist()
+            self.progress.unread = 0
+        return self._history
 
-    def preconditioned_b(self) -> Array:
-        """M b, straight after `begin`."""
-        if self.space.M:
-            self.space.preconditioner(RESIDUAL, BETWEEN)()
-        elif self.side.scale is None:
-            return self.b
-        else:
-            jacobi.multiply(self.vectors[RESIDUAL], self.side.scale, self.vectors[BETWEEN])
-        return self.vectors[BETWEEN]
+    def show(self, criterion: Criterion, norm: float, current: Current) -> None:
+        """If an observer raises, a NaN in r ends the cycle on the other ranks too."""
+        try:
+            if criterion.observe:
+                criterion.observe(self.progress.iteration, norm, self.progress.b_norm, current)
+        except Exception as error:
+            self.system.ranks.defer(error)
+            self.vectors[R].fill(math.nan)
 
-    def trial(self, row: int = X) -> Array:
-        """The solution that the method's correction in this row stands for, in row TRIAL."""
-        if self.space.M and not self.method.flexible:
-            self.space.preconditioner(row, BETWEEN)()
-            row = BETWEEN
-        return self._add_to_the_base(self.vectors[row])
+    # Iterates and their true residuals
 
-    @_quietly
-    def _add_to_the_base(self, correction: Array) -> Array:
-        trial, exponent = self.vectors[TRIAL], self._residual_exponent - self._operator_exponent
-        if self.side.scale is not None:
-            jacobi.multiply(correction, self.side.scale, trial)
-            correction = trial
-        if abs(exponent) > 1022:  # the ratio of the units may be out of range where x is not
-            correction = np.multiply(correction, 2.0 ** (exponent // 2), trial)
-            exponent -= exponent // 2
-        np.multiply(correction, 2.0**exponent, trial)
-        return trial if self.base is None else np.add(trial, self.base, trial)
+    def norm(self, row: int) -> float:
+        plain, enlarged, shrunk = self._squares(row, row)
+        return norm(plain.real, enlarged.real, shrunk.real)
 
-    # True residuals
+    def start_from(self, guess: Any) -> None:
+        """From the guess that `begin` was given, or from M b."""
+        if isinstance(guess, str):
+            self.vectors[TRIAL][:] = self.vectors[B]
+            if inverse := self.side.scale or self.space.M:
+                inverse.bind(self.vectors, B, TRIAL)()
+        self.progress.best_norm = math.inf
+        self._weigh()
 
-    def _multiply_by_the_original(self, x: Array) -> Array:
-        if x is not self.vectors[TRIAL]:
-            self.vectors[TRIAL][:] = x
-        if self._original is not self.side.original:
-            self._multiply.fill(self.side.original.bind(self.vectors, TRIAL, RESIDUAL), products=1)
-            self._original = self.side.original
+    def best(self) -> Array:
+        row = self.progress.best
+        return np.zeros(self.vectors.n, self.vectors.dtype) if row == NO_ROW else self.vectors[row]
+
+    def form(self, row: float) -> Array:
+        """The x that the correction in this row stands for."""
+        self._form(row)
+        return self.vectors[TRIAL]
+
+    def examine(self, row: int) -> float:
+        """Keep that x if it is the best. Returns the norm of its true residual, which is NaN unless x is finite."""
+        self._examine(row)
+        return self.progress.true_norm
+
+    def prefer_the_last(self) -> None:
+        """Keep the x that was examined last, unless that would give up a solved system."""
+        p = self.progress
+        if p.true_norm != p.best_norm > max(p.tolerance, SOLVED * p.b_norm):
+            p.best, p.best_norm = TRIAL, p.true_norm
+
+    @np.errstate(all="ignore")
+    def gap(self) -> float:
+        """The distance between the recurrence residual and the true one that was computed last, which it uses up."""
+        self.vectors[RESIDUAL][:] -= self.progress.unit * self.vectors[R]
+        self.progress.has_residual = False
+        return self.norm(RESIDUAL)
+
+    def size_of_terms(self) -> float:
+        """About the norm of all the terms of A x, for the best x: with random signs in x, they no longer cancel."""
+        rows, saved = [TRIAL, RESIDUAL], self.vectors.array[[TRIAL, RESIDUAL]]
+        signs = np.random.default_rng(self.reduction.rank).choice((-1.0, 1.0), self.vectors.n)
+        self.vectors[TRIAL][:] = signs * self.best()
         self._multiply()
-        return self.vectors[RESIDUAL]
-
-    def residual_of_zero(self) -> None:
-        self.vectors[RESIDUAL][:] = self.b
-
-    def true_residual(self, x: Array) -> float:
-        """‖b − A x‖, with x left in row TRIAL and the residual in row RESIDUAL. NaN if x is not finite."""
-        product = self._multiply_by_the_original(x)
-        with np.errstate(all="ignore"):
-            np.subtract(self.b, product, product)
-        return self.space.norm(RESIDUAL, TRIAL)  # an empty column of A would hide a NaN in x
-
-    def size_of_terms(self, x: Array) -> float:
-        """About the norm of all the terms of A x: with random signs in x, they no longer cancel.
-
-        It leaves the work vectors as they were.
-        """
-        rows, signs = (
-            [TRIAL, RESIDUAL],
-            np.random.default_rng(self.reduction.rank).choice((-1.0, 1.0), len(x)),
-        )
-        saved = self.vectors.array[rows]
-        self._multiply_by_the_original(signs * x)
-        size = self.space.norm(RESIDUAL, TRIAL)
+        size = self.norm(RESIDUAL)
         self.vectors.array[rows] = saved
         return size if size < math.inf else 0.0
-
-    @_quietly
-    def gap(self) -> float:
-        """The distance between the recurrence residual and row RESIDUAL, which it uses up."""
-        self.vectors[RESIDUAL][:] -= self.residual_unit * self.vectors[R]
-        return self.space.norm(RESIDUAL, RESIDUAL)

@@ -2,7 +2,7 @@
 
 import math
 
-from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.compiler import Array, Scalar, helper
 from pbicgsafe.engine.packs import packed, packs, squared, total, zero
 from pbicgsafe.engine.steps import kernel
 from pbicgsafe.engine.sweeps import clear_padding
@@ -13,11 +13,12 @@ _SMALL, _LARGE = 1e-250, 1e300
 
 
 @kernel(sums=3, flops=2)
-def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness: int, n: int) -> None:
-    """The sum of squares of a row at three scales, one of which neither overflows nor underflows.
+def squares(A: None, V: Array, lo: int, hi: int, sums: Array, n: int, of: Scalar, beside: Scalar) -> None:
+    """The sum of squares `of` a row at three scales, one of which neither overflows nor underflows.
 
-    The norm is NaN if the row `witness` is not finite.
+    The norm is NaN if the row `beside` it is not finite.
     """
+    row, witness = int(of.real), int(beside.real)
     if hi >= n:  # a breakdown can leave NaN after the n entries
         clear_padding(V, row, n)
         clear_padding(V, witness, n)
@@ -33,6 +34,7 @@ def squares(A: None, V: Array, lo: int, hi: int, sums: Array, row: int, witness:
             break
 
 
+@helper
 def norm(plain: float, enlarged: float, shrunk: float) -> float:
     if plain < _SMALL:
         return math.sqrt(enlarged) * _DOWN

@@ -1,10 +1,6 @@
-"""Checks of PETSc's objects, and making the ranks agree on their outcome."""
+"""Checks of PETSc's objects, each by one rank for itself."""
 
-import contextlib
 import re
-import zlib
-from array import array
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +8,7 @@ import petsc4py
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pbicgsafe.control.ranks import ALONE, MPIRanks, Ranks
 from pbicgsafe.engine.petsc import require_host
 
 OLDEST_PETSC4PY = (3, 21, 3)
@@ -21,46 +18,15 @@ if tuple(map(int, re.findall(r"\d+", petsc4py.__version__)[:3])) < OLDEST_PETSC4
     raise ImportError(f"pbicgsafe needs petsc4py {_floor} or later, but this is {petsc4py.__version__}")
 
 
-def differ(comm: Any, text: str, failed: bool = False) -> bool:
-    """Whether the ranks have different texts, or any has failed. It is one reduction of three numbers."""
-    if comm.size == 1:
-        return failed
-    digest = zlib.crc32(text.encode(errors="replace"))
-    numbers = array("q", [failed, digest, -digest])
-    comm.Allreduce(MPI.IN_PLACE, numbers, MPI.MAX)
-    return bool(numbers[0] or numbers[1] != -numbers[2])
-
-
-def anywhere(comm: Any, flag: bool) -> bool:
-    return differ(comm, "", flag)
-
-
 def communicator(A: Any) -> Any:
     if not A:
         raise ValueError("A is an empty PETSc.Mat: it was never created, or has been destroyed")
     return A.getComm().tompi4py()
 
 
-@contextlib.contextmanager
-def together(A: Any) -> Iterator[dict[str, Any]]:
-    """Raise on every rank if the block raises on any, or if ranks put different things in the dict."""
-    comm, failure = communicator(A), None
-    settings: dict[str, Any] = {}
-    try:
-        yield settings
-    except (TypeError, ValueError) as error:
-        failure = error
-    if not differ(comm, repr(settings) if comm.size > 1 else "", failure is not None):
-        return
-    outcomes = comm.allgather((failure, settings))
-    if failure:
-        raise failure
-    for rank, (remote, _) in enumerate(outcomes):
-        if remote:
-            raise type(remote)(f"{remote} (on rank {rank})")
-    for name, value in settings.items():
-        if any(theirs[name] != value for _, theirs in outcomes):
-            raise ValueError(f"{name} must be the same on every rank")
+def ranks_of(thing: Any) -> Ranks:
+    """Of a Mat, a KSP or a PC."""
+    return MPIRanks(comm) if (comm := communicator(thing)).size > 1 else ALONE
 
 
 def check_object(thing: Any, kinds: tuple[Any, ...], A: Any, name: str, other: str = "A") -> None:

@@ -1,30 +1,27 @@
-"""Our own product and preconditioners, made from PETSc's matrices. All functions are collective."""
+"""Our own copies of PETSc's matrices. All functions are collective, and belong inside `ranks.together`."""
 
-import contextlib
-from array import array
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from pbicgsafe.checks import largest_entry, require_finite
+from pbicgsafe.control.ranks import Ranks
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.petsc import AIJ, BAIJ, CSR, own_block, remote_block
 from pbicgsafe.errors import UnfitPreconditioner, petsc_cause
-from pbicgsafe.frontends.petsc_checks import anywhere, check_layout, together
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.distributed import Distributed, Halo
 from pbicgsafe.operators.sparse import Sparse
-from pbicgsafe.preconditioners import jacobi, own
-from pbicgsafe.preconditioners.ilu import Inverse
-from pbicgsafe.preconditioners.ladder import Recipe
+from pbicgsafe.preconditioners import jacobi
+from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
 from pbicgsafe.storage import regrouping
 from pbicgsafe.storage.pattern import Form, Pattern, pattern_of
 
 SCALAR = np.dtype(PETSc.ScalarType)
-_TITLES = {"ilu": "ILU(0)", "ilut": "ILUT", "block-jacobi": "Block Jacobi"}
+_TITLES = {"jacobi": "Jacobi", "ilu": "ILU(0)", "ilut": "ILUT", "block-jacobi": "Block Jacobi"}
 
 
 class Remote(NamedTuple):
@@ -61,53 +58,52 @@ def _remote(A: Any, form: Form) -> Remote:
     return Remote(entries, columns, not form.grouped)
 
 
-def read(A: Any, comm: Any, earlier: Operator, copy: bool) -> Rows | None:
+def read(A: Any, ranks: Ranks, earlier: Operator, copy: bool) -> Rows | None:
     """None if the product has to be `MatMult`."""
     if (form := _form(A)) is None:
         return None
-    (indptr, indices, values), remote = own_block(A), _remote(A, form) if comm.size > 1 else None
-    magnitude = largest_entry(values)
-    if remote:
-        both = array("d", [magnitude, largest_entry(remote.entries.values)])
-        comm.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
-        magnitude = max(both)
+    (indptr, indices, values), remote = own_block(A), _remote(A, form) if ranks.size > 1 else None
+    magnitude = max(
+        ranks.largest(largest_entry(values), largest_entry(remote.entries.values) if remote else 0)
+    )
     require_finite(magnitude, "A")
     pattern = pattern_of(indptr, indices, getattr(earlier, "pattern", None), copy, form)
     return Rows(pattern, values, magnitude, remote)
 
 
-def transposed(A: Any, rows: Rows) -> Rows:
+def transposed(A: Any, ranks: Ranks, rows: Rows) -> Rows:
     """Each rank transposes its own block. PETSc does the rest, which has to change hands."""
     if remote := rows.remote:
         indptr, indices, values = remote.entries
         csr = indptr.astype(PETSc.IntType), remote.columns[indices], values
-        rest = PETSc.Mat().createAIJ(A.getSizes(), csr=csr, comm=A.getComm())
+        rest = ranks.call(PETSc.Mat().createAIJ, A.getSizes(), csr=csr, comm=A.getComm())
         entries, columns = remote_block(rest.transpose())
         remote = Remote(CSR(*(each.copy() for each in entries)), columns, False)
         rest.destroy()
     return Rows(*regrouping.transposed(rows.pattern, rows.values), rows.magnitude, remote)
 
 
-def product(A: Any, rows: Rows, scale: Array | None, earlier: Operator, storage: str) -> Sparse:
+def product(A: Any, ranks: Ranks, rows: Rows, scale: Array | None, earlier: Operator, storage: str) -> Sparse:
     """With the columns multiplied by `scale`. It is the `earlier` one, refilled, if the pattern is the same."""
     pattern, values, magnitude, remote = rows
     if storage != "auto":
         pattern, values = regrouping.ungrouped(pattern, values, getattr(earlier, "pattern", None))
     values = values if scale is None else jacobi.folded(pattern, values, scale)
-    if remote:
-        return _distributed(A, Rows(pattern, values, magnitude, remote), remote, scale, earlier, storage)
-    return Sparse.replacing(earlier, pattern, values, SCALAR, storage, magnitude, lent=scale is None)
+    if not remote:
+        return Sparse.replacing(earlier, pattern, values, SCALAR, storage, magnitude, lent=scale is None)
+    return _distributed(A, ranks, Rows(pattern, values, magnitude, remote), scale, earlier, storage)
 
 
 def _distributed(
-    A: Any, rows: Rows, remote: Remote, scale: Array | None, earlier: Operator, storage: str
+    A: Any, ranks: Ranks, rows: Rows, scale: Array | None, earlier: Operator, storage: str
 ) -> Distributed:
-    (indptr, indices, values), columns, is_as_stored = remote
+    assert rows.remote
+    (indptr, indices, values), columns, is_as_stored = rows.remote
     kept = earlier if isinstance(earlier, Distributed) else None
     if kept:
         same = kept.pattern is rows.pattern and kept.remote_pattern.is_that_of(indptr, indices)
-        kept = None if anywhere(A.getComm().tompi4py(), not (same and kept.halo.has(columns))) else kept
-    halo = kept.halo if kept else Halo(A, columns, is_as_stored)
+        kept = None if ranks.anywhere(not (same and kept.halo.has(columns))) else kept
+    halo = kept.halo if kept else Halo(A, columns, is_as_stored, ranks.call)
     copy = rows.pattern.is_a_copy
     pattern = kept.remote_pattern if kept else Pattern(indptr, indices, copy)
     if scale is not None:
@@ -122,58 +118,59 @@ def _distributed(
     return Distributed((rows.pattern, local), (pattern, values), halo, storage, rows.magnitude)
 
 
-@contextlib.contextmanager
-def _needing_entries(P: Any, name: str) -> Iterator[None]:
-    with together(P):
+class PetscBlock(Block):
+    """Of the matrix P. `rows` are its own, if they have been read, and `known` is a pattern that it may have."""
+
+    def __init__(self, P: Any, ranks: Ranks, rows: Rows | None = None, known: Pattern | None = None) -> None:
+        self.P, self.ranks, self.known, self.first_row = P, ranks, known, P.getOwnershipRange()[0]
+        self._entries = rows and (rows.pattern, rows.values)
+        self._magnitude = rows.magnitude if rows else None
+
+    def magnitude(self) -> float:
+        if self._magnitude is None:
+            return largest_entry(own_block(self.P).values) if _form(self.P) else 0.0
+        return self._magnitude
+
+    def _collectively(self, recipe: Recipe, call: Callable[[], Any]) -> Any:
+        self.ranks.anywhere()
         try:
-            yield
+            return call()
         except PETSc.Error as error:
-            message = f"{name} needs entries that a matrix of type {P.getType()} does not give: {petsc_cause(error)}"
-            raise UnfitPreconditioner(message) from error
+            lack = (
+                f"needs entries that a matrix of type {self.P.getType()} does not give: {petsc_cause(error)}"
+            )
+            raise UnfitPreconditioner(f"{_TITLES[recipe.name]} {lack}") from error
 
+    def diagonal(self, recipe: Recipe) -> Array:
+        vector = self._collectively(recipe, self.P.getDiagonal)
+        entries = vector.array_r.copy()
+        vector.destroy()
+        return entries
 
-def inverse_diagonal(P: Any, rows: Rows | None = None) -> Array:
-    """`rows` are those of P, if they have been read."""
-    diagonal, form = P.createVecLeft(), _form(P)
-    with _needing_entries(P, "Jacobi"):
-        P.getDiagonal(diagonal)
-        magnitude = rows.magnitude if rows else largest_entry(own_block(P).values) if form else 0.0
-        block = (lambda: regrouping.as_scipy(*own_block(P), form)) if form else None
-        scale = jacobi.inverse(diagonal.array_r, P.getOwnershipRange()[0], magnitude, block)
-    diagonal.destroy()
-    return scale
+    def entries(self, recipe: Recipe) -> tuple[Pattern, Array]:
+        if self._entries:
+            return self._entries
+        if (kind := (P := self.P).getType()) in (
+            PETSc.Mat.Type.PYTHON,
+            PETSc.Mat.Type.SHELL,
+            PETSc.Mat.Type.MFFD,
+        ):
+            # PETSc would convert it, at the cost of a product for each column.
+            raise UnfitPreconditioner(
+                f"{_TITLES[recipe.name]} needs entries, which a matrix of type {kind} lacks"
+            )
+        if not _form(P):
+            P = self._collectively(recipe, partial(P.convert, PETSc.Mat.Type.AIJ, PETSc.Mat()))
+        indptr, indices, values = own_block(P)
+        require_finite(largest_entry(values), "A")
+        pattern = pattern_of(indptr, indices, self.known, form=_form(P) or Form())
+        if P is not self.P:
+            values = values.copy()
+            P.destroy()
+        return pattern, values
 
-
-def _square_part(P: Any, name: str, earlier: Any, made: list[Any]) -> tuple[Pattern, Array]:
-    """This rank's. It may lie in a converted matrix, which is added to those `made`."""
-    if P.getType() in (PETSc.Mat.Type.PYTHON, PETSc.Mat.Type.SHELL, PETSc.Mat.Type.MFFD):
-        # PETSc would convert it, at the cost of a product for each column.
-        raise UnfitPreconditioner(f"{name} needs entries, which a matrix of type {P.getType()} lacks")
-    if not _form(P):
-        made.append(P := P.convert(PETSc.Mat.Type.AIJ, PETSc.Mat()))
-    indptr, indices, values = own_block(P)
-    require_finite(largest_entry(values), "A")
-    return pattern_of(indptr, indices, getattr(earlier, "pattern", None), form=_form(P) or Form()), values
-
-
-def factored(P: Any, recipe: Recipe, rows: Rows | None = None, earlier: Any = None) -> Inverse:
-    """Of this rank's block of P. `rows` are those of P, if they have been read."""
-    made: list[Any] = []
-    with _needing_entries(P, name := _TITLES[recipe.name]):
-        pattern, values = (rows.pattern, rows.values) if rows else _square_part(P, name, earlier, made)
+    def logged(self, build: Callable[[], Preconditioner]) -> Preconditioner:
         with PETSc.Log.Event("MatLUFactorNum"):
-            staged = own.staged(recipe, earlier, pattern, values, P.getOwnershipRange()[0])
-            PETSc.Log.logFlops(staged.inverse.factors.flops)
-    for matrix in made:
-        matrix.destroy()
-    return staged.take_up()
-
-
-def frozen(P: Any, recipe: Recipe) -> own.Frozen:
-    with together(P) as agreed:
-        check_layout(P)
-        agreed["the preconditioner"] = recipe
-    if recipe.name == "jacobi":
-        return own.Frozen(recipe, inverse_diagonal(P), False)
-    inverse = factored(P, recipe)
-    return own.Frozen(recipe, inverse.factored(), anywhere(P.getComm().tompi4py(), inverse.permuted))
+            made: Any = build()
+            PETSc.Log.logFlops(made.factors.flops)
+        return made

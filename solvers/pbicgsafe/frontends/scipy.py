@@ -1,14 +1,12 @@
 """SciPy's sparse matrices, dense arrays and linear operators."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from pbicgsafe.checks import largest_entry, numeric, require_finite
-from pbicgsafe.control.system import KEPT, Side, System
+from pbicgsafe.control.system import Operators, Reading, Side, System
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.vectors import ALL_CORES
 from pbicgsafe.errors import UnfitPreconditioner
@@ -17,9 +15,9 @@ from pbicgsafe.frontends.scipy_checks import pattern_and_values, square, vector
 from pbicgsafe.names import preconditioner_name
 from pbicgsafe.operators import Function, Operator
 from pbicgsafe.operators.sparse import Sparse
-from pbicgsafe.preconditioners import jacobi, own
-from pbicgsafe.preconditioners.ilu import Inverse
-from pbicgsafe.preconditioners.ladder import Recipe
+from pbicgsafe.preconditioners import jacobi
+from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
+from pbicgsafe.preconditioners.own import Frozen
 from pbicgsafe.storage import regrouping
 from pbicgsafe.storage.pattern import Form, Pattern, pattern_of
 
@@ -74,7 +72,7 @@ def _preconditioner(M: Any, A: Any, matrix: Any) -> Any:
     if isinstance(M, str):
         return preconditioner_name(M)
     if (
-        isinstance(frozen := getattr(M, "_frozen", None), own.Frozen)
+        isinstance(frozen := getattr(M, "_frozen", None), Frozen)
         and M.shape == matrix.shape == (frozen.n,) * 2
     ):
         return frozen
@@ -89,141 +87,123 @@ def _preconditioner(M: Any, A: Any, matrix: Any) -> Any:
     return M
 
 
-def _tidy(read: _Read, earlier: Any) -> tuple[Pattern, Array]:
-    """With each row's columns in order, and none twice."""
-    if read.pattern and read.pattern.ascends:
-        return read.pattern, read.values
-    tidy = scipy.sparse.csr_array(read.matrix, dtype=read.values.dtype, copy=True)
-    tidy.sum_duplicates()
-    known, form = getattr(earlier, "pattern", None), Form(read.pattern.form.block if read.pattern else 1)
-    return pattern_of(tidy.indptr, tidy.indices, known, form=form), tidy.data
+class ScipyBlock(Block):
+    """The whole matrix. `known` is a pattern that it may have."""
+
+    def __init__(self, read: _Read, known: Pattern | None = None) -> None:
+        self.read, self.known = read, known
+
+    def _shown(self, recipe: Recipe) -> _Read:
+        if self.read.values is None:
+            raise UnfitPreconditioner(
+                f"M={recipe.name!r} needs the entries of {self.read.name}, which a LinearOperator does not show"
+            )
+        return self.read
+
+    def magnitude(self) -> float:
+        return self.read.magnitude
+
+    def diagonal(self, recipe: Recipe) -> Array:
+        return numeric(self._shown(recipe).matrix.diagonal(), self.read.name)
+
+    def entries(self, recipe: Recipe) -> tuple[Pattern, Array]:
+        _, matrix, _, pattern, values, _ = self._shown(recipe)
+        if pattern and pattern.ascends:
+            return pattern, values
+        tidy = scipy.sparse.csr_array(matrix, dtype=values.dtype, copy=True)
+        tidy.sum_duplicates()
+        form = Form(pattern.form.block if pattern else 1)
+        return pattern_of(tidy.indptr, tidy.indices, self.known, form=form), tidy.data
 
 
-def _require_entries(read: _Read, recipe: Recipe) -> None:
-    if read.values is None:
-        raise UnfitPreconditioner(
-            f"M={recipe.name!r} needs the entries of {read.name}, which a LinearOperator does not show"
-        )
+def block_of(P: Any) -> Block:
+    return ScipyBlock(_read(square(P, "P"), "P", None))
 
 
-def _inverse_diagonal(read: _Read) -> Array:
-    diagonal = numeric(read.matrix.diagonal(), read.name)
-    return jacobi.inverse(diagonal, 0, read.magnitude, lambda: read.matrix.astype(diagonal.dtype))
-
-
-def _own(read: _Read, earlier: Operator | None, recipe: Recipe) -> Inverse | Array | None:
-    """The factors, or the inverse diagonal."""
-    if recipe.name == "none":
-        return None
-    _require_entries(read, recipe)
-    if recipe.name == "jacobi":
-        return _inverse_diagonal(read)
-    return own.staged(recipe, earlier, *_tidy(read, earlier)).take_up()
-
-
-def frozen(P: Any, recipe: Recipe) -> own.Frozen:
-    _require_entries(read := _read(square(P, "P"), "P", None), recipe)
-    if recipe.name == "jacobi":
-        return own.Frozen(recipe, _inverse_diagonal(read), False)
-    inverse = own.staged(recipe, None, *_tidy(read, None)).take_up()
-    return own.Frozen(recipe, inverse.factored(), inverse.permuted)
+class _Seen(NamedTuple):
+    kind: tuple[Any, Any]
+    """The shape and the type of A. Even these can change in place."""
+    is_complex: bool
+    is_single: bool
 
 
 def _kind(A: Any) -> tuple[Any, Any]:
-    """Even these can change in place."""
     return getattr(A, "shape", None), getattr(A, "dtype", None)
 
 
 class ScipySystem(System):
-    def __init__(self, product: str, threads: int | None) -> None:
+    def __init__(self, product: str, threads: int | None, lends: bool = False) -> None:
+        """With `lends`, the caller's arrays are used and not copied, unless A brings an M of its own."""
         if product == "petsc":
             raise ValueError("product='petsc' needs a PETSc matrix")
-        super().__init__()
-        self.product, self.threads = product, threads or ALL_CORES
-        self.given: tuple[Any, Any] = (None, None)
+        self.product, self.threads, self.lends = product, threads or ALL_CORES, lends
         self._callers = Callers(transposed=False), Callers(transposed=True)
-        self._ours: Inverse | Array | None = None
-        """The factors, or the inverse diagonal."""
         self.complex_vectors = False
         """Whether the last b or x0 was complex."""
 
-    def update(self, A: Any, M: Any = KEPT) -> None:
-        self._take(A, self.given[1] if M is KEPT else M, _own)
-
-    def _take(self, A: Any, M: Any, make_ours: Callable[[_Read, Operator | None, Recipe], Any]) -> None:
-        matrix = square(A, "A")
-        inverse = _preconditioner(M, A, matrix)
+    def read(self, A: Any, M: Any, earlier: Operators) -> Reading:
+        inverse = _preconditioner(M, A, matrix := square(A, "A"))
         name = inverse if isinstance(inverse, str) else None
-        fixed = inverse if isinstance(inverse, own.Frozen) else None
-        theirs = None if name or fixed else inverse
-        parts = matrix, *([] if theirs is None else [theirs]), *([fixed.entries] if fixed else [])
-        complex_matrices = any(map(is_complex, parts))
-        dtype = COMPLEX if complex_matrices or self.complex_vectors else REAL
-        single, earlier = hasattr(A, "dtype") and is_single(A), self.plain
-        self.borrows &= theirs is None  # A may have brought its own M
-        read = _read(matrix, "A", earlier.A, not self.borrows and (self.product != "csr" or bool(name)))
-        made: Any = (
-            None
-            if theirs is None
-            else _operator(_read(theirs, "M", earlier.M), earlier.M, dtype, "auto", single)
-        )
-        recipe, ours = self.ladder.build(name, partial(make_ours, read, earlier.M))
-        if fixed:
-            recipe, ours = fixed.recipe, fixed.part
-        self.plain = self._side(A, read, made or ours, earlier.A, dtype, single)
-        self.given, self._ours, self.dtype, self.complex_matrices = (A, M), ours, dtype, complex_matrices
-        self.preconditioner = "other" if made else str(recipe)
-        self.permuted = getattr(fixed or ours, "permuted", False)
-        self.n = self.size = self.layout = matrix.shape[0]
-        self.may_be_stale, self._kind, self._single = False, _kind(A), single
+        is_theirs = not (inverse is None or name or isinstance(inverse, Frozen))
+        is_lent = self.lends and not is_theirs
+        read = _read(matrix, "A", earlier.plain.A, not is_lent and (self.product != "csr" or bool(name)))
+        inverse = _read(inverse, "M", earlier.plain.M) if is_theirs else inverse
+        block = ScipyBlock(read, getattr(earlier.own, "pattern", None))
+        return Reading(name or "none", block, False, (A, M, read, inverse, is_lent))
 
-    def _side(
-        self,
-        given: Any,
-        read: _Read,
-        M: Operator | Array | None,
-        earlier: Operator,
-        dtype: np.dtype,
-        single: bool,
-    ) -> Side:
-        """An inverse diagonal as M is folded into a sparse A."""
+    def assemble(self, reading: Reading, own: Preconditioner | None, earlier: Operators) -> Operators:
+        A, M, read, inverse, is_lent = reading.parts
+        theirs = inverse if isinstance(inverse, _Read) else None
+        frozen = inverse if isinstance(inverse, Frozen) else None
+        recipe, own = (frozen.recipe, frozen.part) if frozen else (own and own.recipe, own)
+        parts = read.matrix, theirs.matrix if theirs else frozen.entries if frozen else read.matrix
+        seen = _Seen(_kind(A), any(map(is_complex, parts)), hasattr(A, "dtype") and is_single(A))
+        dtype, n = COMPLEX if seen.is_complex or self.complex_vectors else REAL, read.matrix.shape[0]
+        return Operators(
+            given=(A, M),
+            plain=self._side(A, read, theirs or own, earlier.plain, dtype, seen.is_single),
+            own=own,
+            preconditioner=str(recipe or ("other" if theirs else "none")),
+            permuted=bool(own and own.permuted),
+            dtype=dtype,
+            n=n,
+            size=n,
+            layout=n,
+            is_lent=is_lent,
+            seen=seen,
+        )
+
+    def _side(self, given: Any, read: _Read, M: Any, earlier: Side, dtype: np.dtype, single: bool) -> Side:
+        """Jacobi is folded into a sparse A."""
         scale, callers = None, self._callers[read.is_transposed]
-        if isinstance(M, np.ndarray):
-            if read.pattern and np.can_cast(M.dtype, read.values.dtype):
-                read, scale, M = read._replace(values=jacobi.folded(read.pattern, read.values, M)), M, None
-            else:
-                M = jacobi.Diagonal(M)
-        A, callers.matrix = _operator(read, earlier, dtype, self.product, single), given
+        if isinstance(M, _Read):
+            M = _operator(M, earlier.M, dtype, "auto", single)
+        elif (
+            isinstance(M, jacobi.Diagonal) and read.pattern and np.can_cast(M.scale.dtype, read.values.dtype)
+        ):
+            read, scale, M = read._replace(values=jacobi.folded(read.pattern, read.values, M.scale)), M, None
+        A, callers.matrix = _operator(read, earlier.A, dtype, self.product, single), given
         return Side(A, A if A.opaque else callers, M, scale)
 
-    def _transpose(self, earlier: Side) -> Side:
-        A, given = self.given
-        M: Any
-        matrix, M = square(A, "A"), self._ours.transposed() if isinstance(self._ours, Inverse) else self._ours
-        if self.preconditioner == "other":
-            theirs = _read(_preconditioner(given, A, matrix), "M", self.plain.M).transposed()
-            M = _operator(theirs, earlier.M, self.dtype, "auto", self._single)
-        read = _read(matrix, "A", self.plain.A).transposed()
-        return self._side(A, read, M, earlier.A, self.dtype, self._single)
+    def transpose(self, operators: Operators, earlier: Side) -> Side:
+        (A, given), plain, matrix = operators.given, operators.plain, square(operators.given[0], "A")
+        M: Any = operators.own and operators.own.transposed()
+        if operators.preconditioner == "other":
+            M = _read(_preconditioner(given, A, matrix), "M", plain.M).transposed()
+        read = _read(matrix, "A", plain.A).transposed()
+        return self._side(A, read, M, earlier, operators.dtype, operators.seen.is_single)
 
-    def read_again(self) -> None:
-        self.update(*self.given)
+    def has_changed(self, operators: Operators) -> bool:
+        return _kind(operators.given[0]) != operators.seen.kind
 
-    def for_a_copy(self) -> tuple[Any, Any]:
-        return self.given
-
-    def entries(self, b: Any, x0: Any) -> tuple[Array, Any]:
-        if _kind(self.given[0]) != self._kind:
-            self.read_again()
-        b = vector(b, self.n, "b")
+    def entries(self, operators: Operators, b: Any, x0: Any) -> tuple[Array, Any, np.dtype]:
+        b = vector(b, operators.n, "b")
         self.complex_vectors = b.dtype.kind == "c"
         if isinstance(x0, str):
             if x0 != "Mb":
                 raise ValueError(f"x0 must be a vector, None or 'Mb', not {x0!r}")
         elif x0 is not None:
-            x0 = vector(x0, self.n, "x0")
+            x0 = vector(x0, operators.n, "x0")
             self.complex_vectors |= x0.dtype.kind == "c"
-            x0 = x0 if np.count_nonzero(x0[:1]) or x0.any() else None
-        if (self.complex_vectors or self.complex_matrices) != (self.dtype is COMPLEX):
-            self._take(*self.given, lambda *unused: self._ours)  # ours serve vectors of either type
-        return b, x0
+            x0 = x0 if (len(x0) and x0[0]) or x0.any() else None
+        return b, x0, COMPLEX if self.complex_vectors or operators.seen.is_complex else REAL

@@ -16,7 +16,7 @@ class Method:
     iterate: Routine
     """The compiled loop. Before each iteration, when row X holds the matching x, it calls `report` with (r, r).
 
-    It ends only by an exception: a `Breakdown` of its own, or one from a step, such as the decision to stop.
+    It returns a status: `STOPPED` as soon as `report` returns anything but zero, or else its own breakdown or request.
     """
     arguments: Callable[[Space, Settings], dict[str, Any]]
     """The loop's, by name: its steps, and the states that it starts with. They may depend on `Space.facts`."""
@@ -29,7 +29,7 @@ class Method:
     """Whether it applies M itself. Otherwise it solves A M y = b, and row X holds y."""
     other_form: "Method | None" = None
     """The flexible form of a pipelined method, which needs no more rows."""
-    relief: str | None = None
+    fallback: str | None = None
     """The method that takes over if this one will not finish in time."""
     sized: "Callable[[Settings], Method] | None" = None
     """Itself for other settings, if its rows depend on them."""
@@ -42,11 +42,12 @@ class Loop:
 
     def __init__(self, method: Method, space: Space, settings: Settings) -> None:
         given = method.arguments(space, settings)
-        self._step = space.vectors.call(method.iterate, *(given[name] for name in method.iterate.names))
+        step = space.vectors.call(method.iterate, *[given[name] for name in method.iterate.names])
+        self._run = space.vectors.slot(step)
         own = [each for each in given.values() if isinstance(each, State) and each is not space.aim]
         self._states = [(memoryview(each).cast("B"), bytes(each)) for each in own]
 
-    def __call__(self) -> None:
+    def __call__(self) -> int:
         for state, at_the_start in self._states:
             state[:] = at_the_start
-        self._step()
+        return self._run()

@@ -8,6 +8,7 @@ from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega
 from pbicgsafe.methods.space import FIRST_OWN, SHADOW, R, Space, X
+from pbicgsafe.methods.status import STOPPED, ZERO_OMEGA
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.diagonals import product
 
@@ -87,22 +88,28 @@ def iterate(
     reduce_ρ: Slot,
     report: Slot,
     guarded: bool,
-) -> None:
+) -> int:
     begin()
     ρ, rr = reduce_ρ()
-    report(rr)
+    if report(rr):
+        return STOPPED
     β = ω = 0.0
     while True:
         update_p(β, ω)
         compute_Ap()
-        α = alpha(ρ, reduce_σ()[0])
+        α, breakdown = alpha(ρ, reduce_σ()[0])
+        if breakdown:
+            return breakdown
         update_t(α)
         compute_At(guarded)
         AtAt, Att, tt = reduce_ω()
         ω = omega(AtAt, Att, tt, guarded)
         update_x_r(α, ω)
         ρ_new, rr = reduce_ρ()
-        report(rr)
+        if report(rr):
+            return STOPPED
+        if not ω:
+            return ZERO_OMEGA
         β, ρ = beta(α, ω, ρ_new, ρ), ρ_new
 
 

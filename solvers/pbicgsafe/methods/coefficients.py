@@ -3,7 +3,7 @@
 from math import inf, sqrt
 
 from pbicgsafe.engine.compiler import Scalar, helper
-from pbicgsafe.methods.breakdowns import Overflow, ZeroOmega, ZeroRho, ZeroSigma
+from pbicgsafe.methods.status import OVERFLOW, RUNNING, ZERO_RHO, ZERO_SIGMA
 
 RESCUED_COSINE = 0.7
 """Sleijpen and van der Vorst's bound: a step at this angle leaves the residual about as long as it was."""
@@ -12,22 +12,17 @@ LOST_COSINE = 1e-8
 
 
 @helper
-def alpha(ρ: Scalar, σ: Scalar) -> Scalar:
-    """α = ρ / σ, where σ is (r*, A p)."""
-    if not ρ:
-        raise ZeroRho
-    if not σ:
-        raise ZeroSigma
+def alpha(ρ: Scalar, σ: Scalar) -> tuple[Scalar, int]:
+    """α = ρ / σ, where σ is (r*, A p), and the breakdown if there is one."""
+    if not (ρ and σ):
+        return ρ, ZERO_SIGMA if ρ else ZERO_RHO
     α = ρ / σ
-    if not abs(α) < inf:
-        raise Overflow
-    return α
+    return α, RUNNING if abs(α) < inf else OVERFLOW
 
 
 @helper
 def beta(α: Scalar, ω: Scalar, ρ_new: Scalar, ρ: Scalar) -> Scalar:
-    if not ω:
-        raise ZeroOmega
+    """For an ω that is not zero."""
     return (α / ω) * (ρ_new / ρ)
 
 
@@ -35,7 +30,7 @@ def beta(α: Scalar, ω: Scalar, ρ_new: Scalar, ρ: Scalar) -> Scalar:
 def omega(ss: Scalar, sr: Scalar, rr: Scalar, guarded: bool) -> Scalar:
     """The ω that minimises ‖r − ω s‖, from (s, s), (s, r) and (r, r).
 
-    If s is zero, ω is 0 and not 0/0: the step may still reach the solution, and if not, `beta` objects.
+    If s is zero, ω is 0 and not 0/0: the step may still reach the solution, and if not, the method breaks down.
     If `guarded`, a cosine between r and s that is under `LOST_COSINE` counts as `RESCUED_COSINE`.
     """
     ss = ss.real

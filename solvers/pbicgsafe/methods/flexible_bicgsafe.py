@@ -12,8 +12,7 @@ from pbicgsafe.engine.packs import dot, packed, packs, squared, total, zero
 from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods import ssbicgsafe2
 from pbicgsafe.methods.base import Method
-from pbicgsafe.methods.breakdowns import Unscaled
-from pbicgsafe.methods.shadow import ShadowWatch
+from pbicgsafe.methods.shadow import ShadowCosine
 from pbicgsafe.methods.space import BETWEEN, SAFE_GAIN, Aim, R, Space, X
 from pbicgsafe.methods.ssbicgsafe2 import (
     DOTS,
@@ -32,6 +31,7 @@ from pbicgsafe.methods.ssbicgsafe2 import (
     no_dots,
     store_dots,
 )
+from pbicgsafe.methods.status import LOST_SHADOW, STOPPED, UNSCALED
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.diagonals import product
 
@@ -113,7 +113,7 @@ def iterate(
     sum_square: Slot,
     offer: Slot,
     coefficients: Coefficients,
-    shadow: ShadowWatch,
+    shadow: ShadowCosine,
     update_u: Slot,
     compute_Mu: Slot,
     compute_w_and_update: Slot,
@@ -121,22 +121,27 @@ def iterate(
     corrects: bool,
     renew_dots: Slot,
     own_dots: Slot,
-) -> None:
+) -> int:
     compute_Mr()
     compute_s()
     dots = reduce()
     # No product is spent on finding the size of A M, since this one tells.
     if not (aim.scaled or 1 / SAFE_GAIN < dots[SS].real / (aim.unit * aim.unit) < SAFE_GAIN):
-        raise Unscaled
+        return UNSCALED
     aim.scaled = True
-    report(dots[RR])
+    if report(dots[RR]):
+        return STOPPED
     while True:
         enough, ζ, η, θ = _least_residual(dots, aim.target)
         if enough:
             take_half_step(ζ, η, θ)
-            offer(sum_square()[0], HALF)
+            if offer(sum_square()[0], HALF):
+                return STOPPED
         α, β, ζ, η = coefficients.advance(dots)
-        shadow.watch(dots[RHO], dots[RR].real)
+        if coefficients.breakdown:
+            return coefficients.breakdown
+        if shadow.stays_small(dots[RHO], dots[RR].real):
+            return LOST_SHADOW
         update_u(β, ζ, η)
         compute_Mu()
         compute_w_and_update(α, β, ζ, η)
@@ -153,13 +158,15 @@ def iterate(
                 )
                 if enough:
                     take_half_step(ζ, η, θ)
-                    offer(sum_square()[0], HALF)
-            report(square)
+                    if offer(sum_square()[0], HALF):
+                        return STOPPED
+            if report(square):
+                return STOPPED
         compute_Mr()
         compute_s()
         dots = reduce()
-        if not alone:
-            report(dots[RR])
+        if not alone and report(dots[RR]):
+            return STOPPED
 
 
 def arguments(space: Space, settings: Settings) -> dict[str, Any]:
@@ -175,7 +182,7 @@ def arguments(space: Space, settings: Settings) -> dict[str, Any]:
         "sum_square": space.own_sums(1) if space.alone else space.blocking_reduction(1),
         "offer": space.offer,
         "coefficients": Coefficients(settings.safeguards),
-        "shadow": ShadowWatch(space),
+        "shadow": ShadowCosine(space),
         "update_u": space.sweep(ssbicgsafe2.direction),
         "compute_Mu": space.preconditioner(U, MU),
         "compute_w_and_update": space.product_with(Mu, W, ssbicgsafe2.step, (Mr, Mu), plain=True),
@@ -186,6 +193,4 @@ def arguments(space: Space, settings: Settings) -> dict[str, Any]:
     }
 
 
-FORM = Method(
-    "p-bicgsafe-auto", iterate, arguments, ROWS, confirms=True, flexible=True, relief="idr", zeroed=S
-)
+FORM = Method("p-bicgsafe-auto", iterate, arguments, ROWS, confirms=True, flexible=True, zeroed=S)

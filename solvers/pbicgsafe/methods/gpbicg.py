@@ -10,6 +10,7 @@ from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.bicgstab import AP, AT, P, residual_dots, sigma
 from pbicgsafe.methods.coefficients import alpha, beta, omega, zeta_eta
 from pbicgsafe.methods.space import SHADOW, R, Space, X
+from pbicgsafe.methods.status import STOPPED, ZERO_OMEGA
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.diagonals import product
 
@@ -79,22 +80,28 @@ def iterate(
     reduce_ρ: Slot,
     report: Slot,
     guarded: bool,
-) -> None:
+) -> int:
     begin()
     ρ, rr = reduce_ρ()
-    report(rr)
+    if report(rr):
+        return STOPPED
     β, first = 0.0, True
     while True:
         update_w_p(β)
         compute_Ap()
-        α = alpha(ρ, reduce_σ()[0])
+        α, breakdown = alpha(ρ, reduce_σ()[0])
+        if breakdown:
+            return breakdown
         update_y_t(α, β)
         compute_At(guarded)
         a, b, c, d, e, tt = reduce_ζ()
         ζ, η = (omega(e, b, tt, guarded), 0.0) if first else zeta_eta(e, a, d, b, c, tt, guarded)
         update_x_r(α, ζ, η)
         ρ_new, rr = reduce_ρ()
-        report(rr)
+        if report(rr):
+            return STOPPED
+        if not ζ:
+            return ZERO_OMEGA
         β, ρ, first = beta(α, ζ, ρ_new, ρ), ρ_new, False
 
 

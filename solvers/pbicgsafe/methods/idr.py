@@ -11,16 +11,15 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
-from pbicgsafe.engine.compiler import Array, Scalar, helper
+from pbicgsafe.engine.compiler import Array, Scalar, helper, inlined
 from pbicgsafe.engine.foreign import python_step
 from pbicgsafe.engine.packs import Rows, dot, packed, packs, squared, total, zero
 from pbicgsafe.engine.steps import Kernel, Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
-from pbicgsafe.methods.breakdowns import Overflow, Unscaled, ZeroOmega, ZeroSigma
 from pbicgsafe.methods.coefficients import RESCUED_COSINE
 from pbicgsafe.methods.space import BETWEEN, FIRST_OWN, SAFE_GAIN, Aim, R, Space, X
+from pbicgsafe.methods.status import OVERFLOW, RUNNING, STOPPED, UNSCALED, ZERO_OMEGA, ZERO_SIGMA
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.diagonals import product
 
@@ -32,7 +31,7 @@ TOGETHER = 4
 """Shadow vectors in one pass. There are rows for a whole number of passes."""
 
 
-@register_jitable(forceinline=True)
+@inlined
 def _project(v: Rows, lo: int, hi: int, row: int, s: int, sums: Array, place: int) -> None:
     for first in range(0, s, TOGETHER):
         p = FIRST_G + 2 * s + first
@@ -119,19 +118,16 @@ def _substitute(μ: Array, right: Array, offset: int, first: int, end: int, resu
 @helper
 def _omega(rr: float, tt: float, tr: Scalar) -> Scalar:
     """That of the least residual, made longer where t and r are at a wide angle."""
-    if not tt > 0:
-        raise ZeroOmega
     if abs(tr) >= RESCUED_COSINE * math.sqrt(tt) * math.sqrt(rr):
         return tr / tt
     return (tr / abs(tr) if tr else 1.0) * RESCUED_COSINE * math.sqrt(rr / tt)
 
 
 @helper
-def _tell(products: int, rr: Scalar, aim: Aim, report: Slot, offer: Slot) -> None:
+def _stops(products: int, rr: Scalar, aim: Aim, report: Slot, offer: Slot) -> int:
     if not products % 2:
-        report(rr)
-    elif rr.real <= aim.target * aim.target:
-        offer(rr, X)
+        return report(rr)
+    return offer(rr, X) if rr.real <= aim.target * aim.target else RUNNING
 
 
 @Routine
@@ -156,7 +152,7 @@ def iterate(
     μ: Array,
     f: Array,
     c: Array,
-) -> None:
+) -> int:
     """μ holds (p, g) for each pair, and f holds (p, r). Until there are any g, μ is the identity."""
     s, products = len(f), 0
     ω: Scalar = 1.0
@@ -180,9 +176,10 @@ def iterate(
                 for i in range(s):
                     dots[PT + i], f[i] = all_dots[PT + i], all_dots[PT + s + i]
                 if not (aim.scaled or 1 / SAFE_GAIN < all_dots[TT].real / (aim.unit * aim.unit) < SAFE_GAIN):
-                    raise Unscaled
+                    return UNSCALED
                 aim.scaled, dots[RR] = True, all_dots[RR]
-            _tell(products, dots[RR], aim, report, offer)
+            if _stops(products, dots[RR], aim, report, offer):
+                return STOPPED
             products += 1
             _substitute(μ, dots, PT, 0, k, c)
             for i in range(k, s):
@@ -191,18 +188,21 @@ def iterate(
                     y -= c[j] * μ[i, j]
                 μ[i, k] = y
             if not μ[k, k]:
-                raise ZeroSigma
+                return ZERO_SIGMA
             β = f[k] / μ[k, k]
             if not abs(β) < math.inf:
-                raise Overflow
+                return OVERFLOW
             take_step(k, β)
             for i in range(k + 1, s):
                 f[i] -= β * μ[i, k]
         compute_Mr()
         compute_t()
         reduce_all()
-        _tell(products, all_dots[RR], aim, report, offer)
+        if _stops(products, all_dots[RR], aim, report, offer):
+            return STOPPED
         products += 1
+        if not all_dots[TT].real > 0:
+            return ZERO_OMEGA
         ω = _omega(all_dots[RR].real, all_dots[TT].real, all_dots[TR])
         enter_next_space(ω)
         for i in range(s):

@@ -7,9 +7,7 @@ x, which no inner product needs, wait until the next reduction is under way.
 from collections.abc import Sequence
 from typing import Any
 
-from numba.extending import register_jitable
-
-from pbicgsafe.engine.compiler import Array, Scalar
+from pbicgsafe.engine.compiler import Array, Scalar, inlined
 from pbicgsafe.engine.header import poll
 from pbicgsafe.engine.packs import Pack, Rows, packed, packs
 from pbicgsafe.engine.state import State, state
@@ -31,6 +29,7 @@ from pbicgsafe.methods.ssbicgsafe2 import (
     store_dots,
     update_x,
 )
+from pbicgsafe.methods.status import RUNNING, STOPPED
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.diagonals import product
 
@@ -46,7 +45,7 @@ def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ζ: 
         v[W, k] = ζ * q + η * (v[G, k] + β * v[W, k])
 
 
-@register_jitable(forceinline=True)
+@inlined
 def update_r(v: Rows, k: int, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> tuple[Pack, Pack]:
     """t, y and r, and u, which needs the old t and y. Returns A s and q."""
     r, s, y, w, As = v[R, k], v[S, k], v[Y, k], v[W, k], v[AS, k]
@@ -95,8 +94,9 @@ class Repair(State):
     def begin(self, aim: Aim) -> None:
         """Before the first product."""
 
-    def review(self, dots: Sequence[Scalar]) -> None:
-        """Look at a reduction's sums, before any coefficient is made from them."""
+    def review(self, dots: Sequence[Scalar]) -> int:
+        """Look at a reduction's sums, before any coefficient is made from them. A status ends the loop."""
+        return RUNNING
 
     def took_step(self, i: int, dots: Sequence[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
         """Take iteration i in place of the recurrences, up to the next inner products, or return False."""
@@ -117,16 +117,21 @@ def iterate(
     update_w: Slot,
     compute_Aw_and_update: Slot,
     update_x_and_compute_As: Slot,
-) -> None:
+) -> int:
     repair.begin(aim)
     compute_s()
     start()
     compute_As()
     while True:
         dots = wait()
-        report(dots[RR])
-        repair.review(dots)
+        if report(dots[RR]):
+            return STOPPED
+        request = repair.review(dots)
+        if request:
+            return request
         α, β, ζ, η = coefficients.advance(dots)
+        if coefficients.breakdown:
+            return coefficients.breakdown
         repaired = repair.took_step(i, dots, α, β, ζ, η)
         if not repaired:
             update_w(β, ζ, η)

@@ -16,10 +16,9 @@ from pbicgsafe.engine.state import state
 from pbicgsafe.engine.steps import Slot, kernel
 from pbicgsafe.methods import flexible_bicgsafe, p_bicgsafe
 from pbicgsafe.methods.base import Method
-from pbicgsafe.methods.breakdowns import Inexact
 from pbicgsafe.methods.drift import Drift
 from pbicgsafe.methods.p_bicgsafe import AW, ROWS, G, L, Repair, update_r
-from pbicgsafe.methods.shadow import ShadowWatch
+from pbicgsafe.methods.shadow import ShadowCosine
 from pbicgsafe.methods.space import Aim, R, Space
 from pbicgsafe.methods.ssbicgsafe2 import (
     DOTS,
@@ -34,6 +33,7 @@ from pbicgsafe.methods.ssbicgsafe2 import (
     no_dots,
     store_dots,
 )
+from pbicgsafe.methods.status import INEXACT, LOST_SHADOW, RUNNING
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.diagonals import product
 
@@ -47,7 +47,7 @@ LEAST_GAIN_FOR_GAP = 5.0
 """That error stays in x, and no refresh takes it back, so a smaller gain pays."""
 MOST_PRODUCTS = 2.2
 """Per iteration, over the solve so far: a refresh waits until it adds under a tenth to the cost."""
-INEXACT = 1e-10
+INEXACT_ERROR = 1e-10
 """A product with an error this large, as a share of ‖A M‖, leaves a hundred times the tolerated drift."""
 Q = L  # q is made from the old l, and used up before the new one
 
@@ -80,7 +80,7 @@ def fresh_s(A: Any, V: Array, lo: int, hi: int, sums: Array, α: Scalar) -> None
 @state
 class Refresh(Repair):
     drift: Drift
-    shadow: ShadowWatch
+    shadow: ShadowCosine
     doubted: bool
     """Whether A M may be inexact."""
     tolerated_gap: float
@@ -94,7 +94,7 @@ class Refresh(Repair):
     note: Slot
 
     def __init__(self, space: Space, settings: Settings) -> None:
-        self.shadow, self.doubted = ShadowWatch(space), not space.operator.exact
+        self.shadow, self.doubted = ShadowCosine(space), not space.operator.exact
         self.update_w, self.update = space.sweep(p_bicgsafe.direction), space.sweep(step)
         self.compute_s = space.product_with(R, AW, fresh_s)
         self.compute_g, self.compute_l = space.product(Y, G), space.product(T, L)
@@ -103,14 +103,15 @@ class Refresh(Repair):
     def begin(self, aim: Aim) -> None:
         self.tolerated_gap = (TOLERATED_GAP * aim.target) ** 2
 
-    def review(self, dots: Sequence[Scalar]) -> None:
+    def review(self, dots: Sequence[Scalar]) -> int:
         self.drift.note_gain(dots[SS].real, dots[RR].real)
         if self.expected:
             found = dots[DOTS].real
-            if self.doubted and not found <= INEXACT**2 * self.drift.gain * self.expected:
-                raise Inexact
+            if self.doubted and not found <= INEXACT_ERROR**2 * self.drift.gain * self.expected:
+                return INEXACT
             self.drift.calibrate(self.expected, found)
             self.expected = 0.0
+        return LOST_SHADOW if self.shadow.stays_small(dots[RHO], dots[RR].real) else RUNNING
 
     def is_due(self, i: int, ss: float, rr: float, α: Scalar) -> bool:
         if self.doubted and not i:  # an inexact operator spoils every step, so look at the first
@@ -125,7 +126,6 @@ class Refresh(Repair):
     def took_step(self, i: int, dots: Sequence[Scalar], α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> bool:
         ss, rr, drift = dots[SS].real, dots[RR].real, self.drift
         drift.propagate(ss, dots[YY].real, rr, α, β, ζ, η)
-        self.shadow.watch(dots[RHO], rr)
         if not self.is_due(i, ss, rr, α):
             return False
         self.update_w(β, ζ, η)
@@ -151,5 +151,5 @@ METHOD = Method(
     confirms=True,
     pipelined=True,
     other_form=flexible_bicgsafe.FORM,
-    relief="idr",
+    fallback="idr",
 )

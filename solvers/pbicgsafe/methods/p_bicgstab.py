@@ -9,6 +9,7 @@ from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega
 from pbicgsafe.methods.space import FIRST_OWN, SHADOW, R, Space, X
+from pbicgsafe.methods.status import STOPPED, ZERO_OMEGA
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.diagonals import product
 
@@ -77,7 +78,7 @@ def iterate(
     wait_ω: Slot,
     update_r_w: Slot,
     guarded: bool,
-) -> None:
+) -> int:
     compute_w()
     update_r_w(0.0, 0.0)  # changes nothing, and gives the first inner products
     α = β = ω = ρ_old = 0.0
@@ -85,10 +86,16 @@ def iterate(
         start_ρ()
         update_x_and_compute_t(α, ω)
         ρ, σ_w, σ_s, σ_z, rr = wait_ρ()
-        report(rr)
+        if report(rr):
+            return STOPPED
         if ρ_old:
+            if not ω:
+                return ZERO_OMEGA
             β = beta(α, ω, ρ, ρ_old)
-        α, ρ_old = alpha(ρ, σ_w + β * σ_s - β * ω * σ_z), ρ
+        α, breakdown = alpha(ρ, σ_w + β * σ_s - β * ω * σ_z)
+        if breakdown:
+            return breakdown
+        ρ_old = ρ
         update_q_y(α, β, ω, guarded)
         start_ω()
         compute_v()

@@ -1,10 +1,9 @@
-"""Watching the cosine of the shadow vector r* and the residual. Both forms of p-BiCGSafe-auto do."""
+"""The cosine of the shadow vector r* and the residual. Both forms of p-BiCGSafe-auto follow it."""
 
 import math
 
 from pbicgsafe.engine.compiler import Scalar
 from pbicgsafe.engine.state import State, state
-from pbicgsafe.methods.breakdowns import Blind
 from pbicgsafe.methods.space import Space
 
 BLIND_COSINE = 1e-12
@@ -14,18 +13,17 @@ BLIND_PATIENCE = 4.0
 
 
 @state
-class ShadowWatch(State):
-    blind_iterations: int
-    patience: float
+class ShadowCosine(State):
+    small_iterations: int
+    limit: float
     """Only the first r*, which is the first residual, is ever given up."""
 
     def __init__(self, space: Space) -> None:
-        self.patience = math.inf if space.restarts else BLIND_PATIENCE * space.size**0.5
+        self.limit = math.inf if space.restarts else BLIND_PATIENCE * space.size**0.5
 
-    def watch(self, ρ: Scalar, rr: float) -> None:
+    def stays_small(self, ρ: Scalar, rr: float) -> bool:
         if abs(ρ) < BLIND_COSINE * math.sqrt(rr):  # r* has a norm near 1
-            self.blind_iterations += 1
-            if self.blind_iterations > self.patience:
-                raise Blind
-        elif self.blind_iterations:
-            self.blind_iterations -= 1
+            self.small_iterations += 1
+        elif self.small_iterations:
+            self.small_iterations -= 1
+        return self.small_iterations > self.limit

@@ -5,7 +5,7 @@ from typing import Any
 
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.log import Log
-from pbicgsafe.engine.norms import norm, squares
+from pbicgsafe.engine.norms import squares
 from pbicgsafe.engine.reductions import Reduction
 from pbicgsafe.engine.state import State, state
 from pbicgsafe.engine.steps import NOTHING, Kernel, Slot, Step
@@ -14,11 +14,13 @@ from pbicgsafe.operators import Operator, RightPreconditioned
 
 COPIES = range(3)
 """Rows for earlier contents of row X."""
-TRIAL, RESIDUAL = 3, 4
-"""An x that is being judged, and its true residual. No method touches these or the copies."""
-BETWEEN = 5
+B, BASE, BEST = range(3, 6)
+"""The right-hand side, the x that the method corrects, and a better x if one has been found since."""
+TRIAL, RESIDUAL = 6, 7
+"""An x that is being judged, and its true residual. No method touches these or the rows above."""
+BETWEEN = 8
 """What M has made, on its way into A."""
-R, SHADOW, X, FIRST_OWN = range(6, 10)
+R, SHADOW, X, FIRST_OWN = range(9, 13)
 """Every method's r, r* and x. Its own rows follow."""
 SAFE_EXPONENT = 40
 """An operator whose size is within 2 to the ± this needs no scaling: its fourth power is still in range."""
@@ -47,7 +49,7 @@ class Space:
     operator: Operator
     """A M."""
     report: Slot
-    """Takes (r, r) before each iteration."""
+    """Takes (r, r) before each iteration, and returns zero if the method is to go on."""
     offer: Slot
     """A flexible method's offer to stop within an iteration. It takes the (r, r) there, and the row of that x."""
 
@@ -169,19 +171,12 @@ class Space:
             self._slots[key] = self.vectors.slot(NOTHING, self.vectors.sums[:count])
         return self._slots[key]
 
+    def squares(self) -> Slot:
+        """It takes the two rows of `engine.norms.squares`, and returns the global sums for `norm`."""
+        sweep = self.shown(self.vectors.bind(squares, None, (self.vectors.n,)), "vectors", squares.sums)
+        start, wait, sums = self._halves(squares.sums, False, 0)
+        return self.vectors.slot(sweep + start + wait, sums, 1, squares.flops * self.vectors.n)
+
     @property
     def progress(self) -> str:
         return self._reduction.progress(self.operator.opaque)
-
-    def norm(self, row: int, witness: int) -> float:
-        """NaN if the row `witness` is not finite."""
-        if (key := ("norm", row, witness)) not in self._slots:
-            sweep = self.shown(
-                self.vectors.bind(squares, None, (row, witness, self.vectors.n)), "vectors", squares.sums
-            )
-            start, wait, sums = self._halves(squares.sums, False, 0)
-            self._slots[key] = self.vectors.slot(
-                sweep + start + wait, sums, 1, squares.flops * self.vectors.n
-            )
-        plain, enlarged, shrunk = self._slots[key]()
-        return norm(plain.real, enlarged.real, shrunk.real)

@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-from numba.extending import register_jitable
-
-from pbicgsafe.engine.compiler import Array, Scalar
+from pbicgsafe.engine.compiler import Array, Scalar, inlined
 from pbicgsafe.engine.packs import Pack, Rows, dot, packed, packs, squared, total, zero
 from pbicgsafe.engine.state import State, state
 from pbicgsafe.engine.steps import Routine, Slot, kernel
 from pbicgsafe.methods.base import Method
 from pbicgsafe.methods.coefficients import alpha, beta, omega, zeta_eta
 from pbicgsafe.methods.space import FIRST_OWN, SHADOW, R, Space, X
+from pbicgsafe.methods.status import STOPPED, ZERO_OMEGA
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.diagonals import product
 
@@ -22,13 +21,13 @@ DOTS = 9
 SS, YY, RHO, RR = 0, 1, 5, 8
 
 
-@register_jitable(forceinline=True)
+@inlined
 def no_dots(v: Rows) -> tuple[Pack, ...]:
     o = zero(v)
     return o, o, o, o, o, o, o, o, o
 
 
-@register_jitable(forceinline=True)
+@inlined
 def add_dots(dots: tuple[Pack, ...], v: Rows, k: int, s: Pack) -> tuple[Pack, ...]:
     a, b, c, d, e, f, g, h, rr = dots
     r, y, shadow = v[R, k], v[Y, k], v[SHADOW, k]
@@ -45,7 +44,7 @@ def add_dots(dots: tuple[Pack, ...], v: Rows, k: int, s: Pack) -> tuple[Pack, ..
     )
 
 
-@register_jitable(forceinline=True)
+@inlined
 def store_dots(dots: tuple[Pack, ...], sums: Array) -> None:
     for place in range(DOTS):
         sums[place] = total(dots[place])
@@ -68,7 +67,7 @@ def direction(A: None, V: Array, lo: int, hi: int, sums: Array, β: Scalar, ζ: 
         v[U, k] = ζ * o + η * (v[Y, k] + β * v[U, k])
 
 
-@register_jitable(forceinline=True)
+@inlined
 def update_x(v: Rows, k: int, r: Pack, u: Pack, α: Scalar, β: Scalar, ζ: Scalar, η: Scalar) -> None:
     """p, z and x, from the r that the iteration began with. No inner product needs them."""
     p = r + β * v[P_LESS_U, k]
@@ -110,18 +109,21 @@ class Coefficients(State):
     """α, β, ζ and η from the nine inner products, for every BiCGSafe method."""
 
     guarded: bool
+    breakdown: int
+    """Unless this is zero, the last coefficients mean nothing."""
     α: Scalar
     ζ: Scalar
     f: Scalar
 
     def advance(self, dots: Sequence[Scalar]) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         a, b, c, d, e, f, g, h, rr = dots[:DOTS]
-        if self.f:
+        if self.f and self.ζ:
             β = beta(self.α, self.ζ, f, self.f)
             ζ, η = zeta_eta(a, b, c, d, e, rr, self.guarded)
         else:
             β, ζ, η = 0.0, omega(a, d, rr, self.guarded), 0.0
-        α = alpha(f, g + β * h)
+        α, breakdown = alpha(f, g + β * h)
+        self.breakdown = ZERO_OMEGA if self.f and not self.ζ else breakdown
         self.α, self.ζ, self.f = α, ζ, f
         return α, β, ζ, η
 
@@ -134,12 +136,15 @@ def iterate(
     coefficients: Coefficients,
     update_u: Slot,
     compute_w_and_update: Slot,
-) -> None:
+) -> int:
     while True:
         compute_s()
         dots = reduce()
-        report(dots[RR])
+        if report(dots[RR]):
+            return STOPPED
         α, β, ζ, η = coefficients.advance(dots)
+        if coefficients.breakdown:
+            return coefficients.breakdown
         update_u(β, ζ, η)
         compute_w_and_update(α, β, ζ, η)
 

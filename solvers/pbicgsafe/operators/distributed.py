@@ -1,5 +1,6 @@
 """An AIJ or BAIJ matrix on several ranks: our product for a rank's own columns, while PETSc fetches the rest."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from petsc4py import PETSc
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.packs import LANES
 from pbicgsafe.engine.petsc import broadcast
-from pbicgsafe.engine.steps import NOTHING, Kernel, Step
+from pbicgsafe.engine.steps import NOTHING, Kernel, Slot, Step
 from pbicgsafe.engine.vectors import RowNumbers, Vectors
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.storage import csr, ell
@@ -23,14 +24,18 @@ SHORTEST_INTERIOR = 4096
 class Halo:
     """The entries of a vector that a rank needs from the others. Making, using and closing it are collective."""
 
-    def __init__(self, A: Any, columns: Array, are_its_own: bool) -> None:
-        """`are_its_own` says that A's star forest fetches just these columns, one by one."""
+    def __init__(self, A: Any, columns: Array, are_its_own: bool, collectively: Callable[..., Any]) -> None:
+        """`are_its_own` says that A's star forest fetches just these columns. `collectively` is `Ranks.call`."""
+        self._collectively = collectively
         self.columns, self.values = columns.copy(), np.zeros((1, len(columns)), PETSc.ScalarType)
         if are_its_own and hasattr(A, "getMultPetscSF"):  # older petsc4py lacks it
             self.forest = A.getMultPetscSF()
         else:
             ours = PETSc.Vec().createSeq(len(columns), comm=PETSc.COMM_SELF)
-            places, layout = PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF), A.createVecRight()
+            places, layout = (
+                PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF),
+                collectively(A.createVecRight),
+            )
             self.forest = PETSc.Scatter().create(layout, places, ours, None)
             layout.destroy()
 
@@ -38,8 +43,8 @@ class Halo:
         return np.array_equal(self.columns, columns)
 
     def of(self, entries: Array) -> Array:
-        for step in broadcast(self.forest, entries, self.values):
-            step()
+        begin, end = broadcast(self.forest, entries, self.values)
+        self._collectively(Slot(begin + end))
         return self.values[0]
 
     def close(self) -> None:

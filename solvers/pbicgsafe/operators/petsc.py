@@ -1,5 +1,7 @@
 """PETSc's matrices and preconditioners as operators."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from petsc4py import PETSc
@@ -16,7 +18,9 @@ from pbicgsafe.storage.conversion import Conversion
 class Wrappers:
     """The work vectors as PETSc's. Each holds on to all of them, so it has to be destroyed."""
 
-    def __init__(self) -> None:
+    def __init__(self, collectively: Callable[..., Any]) -> None:
+        """`collectively` is `Ranks.call`."""
+        self._collectively = collectively
         self.layout: tuple[Any, ...] = ()
         """The sizes, the block size and the communicator."""
         self._made: dict[int, Any] = {}
@@ -27,7 +31,7 @@ class Wrappers:
         if row not in self._made:
             if self.layout[0][0] != vectors.n:
                 raise RuntimeError(f"PETSc states {self.layout[0][0]} rows, where pbicgsafe has {vectors.n}")
-            self._made[row] = PETSc.Vec().createWithArray(vectors[row], *self.layout)
+            self._made[row] = self._collectively(PETSc.Vec().createWithArray, vectors[row], *self.layout)
         return self._made[row]
 
     def apply(self, function: str, thing: Any, vectors: Vectors, *rows: int) -> Step:
@@ -51,23 +55,29 @@ class Wrappers:
             self._made.popitem()[1].destroy()
 
 
+@dataclass
 class Applied(Operator):
-    """A Mat or a PC, through a function of PETSc's such as `MatMult` or `PCApply`."""
+    """A Mat or a PC, through a function of PETSc's such as `MatMult` or `PCApply`. Equal ones are bound once."""
 
+    function: str
+    thing: Any
+    wrap: Wrappers
     name = "petsc"
-
-    def __init__(self, function: str, thing: Any, wrap: Wrappers) -> None:
-        self.function, self.thing, self.wrap = function, thing, wrap
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         return self.wrap.apply(self.function, self.thing, vectors, source, target)
 
 
+@dataclass
 class Projected(Operator):
     """A preconditioner, and then the removal of a null space from its result."""
 
-    def __init__(self, M: Operator, null_space: Any, wrap: Wrappers) -> None:
-        self.M, self.null_space, self.wrap, self.flops = M, null_space, wrap, M.flops
+    M: Operator
+    null_space: Any
+    wrap: Wrappers
+
+    def __post_init__(self) -> None:
+        self.flops = self.M.flops
 
     @property
     def conversion(self) -> Conversion | None:  # type: ignore[override]

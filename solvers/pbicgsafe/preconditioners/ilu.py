@@ -1,16 +1,17 @@
 """ILU(0) of a rank's square part, by entries or by blocks, and the rule that picks a storage for its factors."""
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.steps import Kernel, Step
 from pbicgsafe.engine.vectors import Vectors
-from pbicgsafe.errors import ZeroPivot
-from pbicgsafe.operators import Operator
+from pbicgsafe.errors import UnfitPreconditioner, ZeroPivot
+from pbicgsafe.names import BLOCK_SIZES
 from pbicgsafe.preconditioners import matching
+from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
 from pbicgsafe.preconditioners.block_factors import BlockFactors
 from pbicgsafe.preconditioners.factors import Factored, Factors, NoDiagonal
 from pbicgsafe.preconditioners.triangular import blocks, diagonals, levels, rows, schedule
@@ -20,29 +21,30 @@ from pbicgsafe.storage.pattern import Pattern
 
 REPAID_AFTER = 6
 """Iterations. Sorting into levels costs about as many solves by rows, and halves the two of each iteration."""
+COST_OF_AN_ENTRY = 20
+"""For checking and storing it, beside the elimination."""
 BLOCKS_FILL = 3.0
 """Numbers in the blocks per entry. Beyond it, factors by blocks cost more than they gain, unless they must pivot."""
 INSTEAD = "Try Jacobi, or an ILU that pivots: M='ilut', or SciPy's spilu."
 IF_SINGULAR = "The matrix is singular, or on several ranks this rank's block is. Try Jacobi, or fewer ranks."
 
 
-class Inverse(Operator):
-    """That of triangular factors.
+class Triangular(Preconditioner):
+    """The inverse of triangular factors.
 
     A stencil is stored by diagonals from the start, since they round in their own way. Any other matrix
     without blocks is solved by rows until it pays to sort them into levels, which changes no bit of any result.
     """
 
-    opaque = False
     exact = False
     """Rounding errors can grow in a triangular solve."""
-    _transposed: "Inverse | None" = None
+    _transposed: "Triangular | None" = None
     _transposed_is_stale = False
 
     def __init__(self, factored: Factored) -> None:
         self.factors, entries, self.order, self._columns = factored
         self.permuted = self.order is not None
-        """Whether rows were moved to fill the diagonal."""
+        self.n, self.cost = self.factors.n, self.factors.flops + COST_OF_AN_ENTRY * len(entries)
         self.dtype, self.flops = entries.dtype, 2 * len(entries) - self.factors.n
         if isinstance(self.factors, BlockFactors):
             self.stored = blocks.store(self.factors, entries)
@@ -53,31 +55,32 @@ class Inverse(Operator):
             self.stored = rows.store(self.factors, entries)
             self.conversion = Conversion(len(entries), REPAID_AFTER, schedule.sort_keys)
 
-    def factored(self) -> Factored:
+    def data(self) -> Factored:
         assert self.stored.read
         return Factored(self.factors, self.stored.read(), self.order, self._columns)
 
     def convert(self) -> None:
         stored = levels.store(self.factors, self.dtype)
-        stored.fill(self.factored().entries)
+        stored.fill(self.data().entries)
         self.stored, self.conversion = stored, None
 
-    def refill(self, entries: Array) -> None:
+    def refill(self, entries: Array) -> "Triangular":
         """Take new `entries` into the same arrays."""
         self.stored.fill(entries)
         self._transposed_is_stale = True
         if self.conversion:
             self.conversion.note_update()
+        return self
 
-    def transposed(self) -> "Inverse":
+    def transposed(self) -> "Triangular":
         """From the same factors. If these have had their conversion, so have those."""
         if self._transposed is None:
-            made = Inverse(self.factored().transposed())
+            made = Triangular(self.data().transposed())
             if made.conversion and not self.conversion:
                 made.convert()
             self._transposed = made
         elif self._transposed_is_stale:
-            self._transposed.refill(self.factors.transposed_entries(self.factored().entries))
+            self._transposed.refill(self.factors.transposed_entries(self.data().entries))
         self._transposed_is_stale = False
         return self._transposed
 
@@ -99,7 +102,7 @@ class Inverse(Operator):
         return step
 
 
-class ILU(Inverse):
+class ILU(Triangular):
     """ILU(0) of a matrix whose pattern `ascends`. It keeps its analysis for new values."""
 
     def __init__(
@@ -135,7 +138,7 @@ class ILU(Inverse):
         )
 
 
-class BlockILU(Inverse):
+class BlockILU(Triangular):
     """Block ILU(0) of a matrix that states a block size, and whose pattern `ascends`."""
 
     def __init__(self, pattern: Pattern, values: Array, first_row: int = 0) -> None:
@@ -162,43 +165,49 @@ class BlockJacobi(BlockILU):
         return self.factors.entries(every[self._places].ravel())
 
 
-class Staged(NamedTuple):
-    """New factors, which change nothing until they are taken up: another rank may yet meet a zero pivot."""
-
-    inverse: Inverse
-    entries: Array | None = None
-    """For an inverse that was there before."""
-
-    def take_up(self) -> Inverse:
-        if self.entries is not None:
-            self.inverse.refill(self.entries)
-        return self.inverse
-
-
 def _is_for(earlier: Any, kind: Any, pattern: Pattern, values: Array) -> bool:
     return type(earlier) is kind and earlier.pattern is pattern and earlier.dtype == values.dtype
 
 
-def by_blocks(kind: type[BlockILU], earlier: Any, pattern: Pattern, values: Array, first_row: int) -> Staged:
+def _by_blocks(
+    kind: type[BlockILU], earlier: Any, pattern: Pattern, values: Array, first_row: int
+) -> Triangular:
     if _is_for(earlier, kind, pattern, values):
-        return Staged(earlier, earlier.entries(values))
-    return Staged(kind(pattern, values, first_row))
+        return earlier.refill(earlier.entries(values))
+    return kind(pattern, values, first_row)
 
 
-def _by_entries(earlier: Any, pattern: Pattern, values: Array, first_row: int, order: Array | None) -> Staged:
+def _by_entries(
+    earlier: Any, pattern: Pattern, values: Array, first_row: int, order: Array | None
+) -> Triangular:
     if _is_for(earlier, ILU, pattern, values) and earlier.has_order(order):
-        return Staged(earlier, earlier.entries(values))
-    return Staged(ILU(pattern, values, first_row, order))
+        return earlier.refill(earlier.entries(values))
+    return ILU(pattern, values, first_row, order)
 
 
-def staged(earlier: Any, pattern: Pattern, values: Array, first_row: int) -> Staged:
+def build_block_jacobi(recipe: Recipe, block: Block, earlier: Any) -> Preconditioner:
+    pattern, values = block.entries(recipe)
+    if pattern.form.block == 1:
+        raise UnfitPreconditioner(
+            f"Block Jacobi needs square blocks of {BLOCK_SIZES[0]} to {BLOCK_SIZES[-1]} rows: a BSR or BAIJ matrix, "
+            "or an AIJ one with a block size. On the command line that is --block-size, and in a config block_size."
+        )
+    return block.logged(lambda: _by_blocks(BlockJacobi, earlier, pattern, values, block.first_row))
+
+
+def build(recipe: Recipe, block: Block, earlier: Any) -> Preconditioner:
+    pattern, values = block.entries(recipe)
+    return block.logged(lambda: factored(earlier, pattern, values, block.first_row))
+
+
+def factored(earlier: Any, pattern: Pattern, values: Array, first_row: int) -> Triangular:
     """By blocks, else by entries, else with the rows permuted. Earlier values have no say in that."""
     if (block := pattern.form.block) > 1:
         if len(regrouping.grouped(pattern).indices) * block**2 > BLOCKS_FILL * len(values):
             with contextlib.suppress(ZeroPivot):
                 return _by_entries(earlier, pattern, values, first_row, None)
         with contextlib.suppress(ZeroPivot):
-            return by_blocks(BlockILU, earlier, pattern, values, first_row)
+            return _by_blocks(BlockILU, earlier, pattern, values, first_row)
         pattern, values = regrouping.ungrouped(pattern, values, getattr(earlier, "pattern", None))
     try:
         return _by_entries(earlier, pattern, values, first_row, None)

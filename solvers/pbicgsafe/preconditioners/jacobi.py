@@ -1,19 +1,18 @@
 """Jacobi. Where the library holds the matrix, it divides the columns by the diagonal once, and applies no M."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from pbicgsafe.checks import largest_entry, require_finite
 from pbicgsafe.engine.compiler import Array, Compiled
 from pbicgsafe.engine.steps import Step, kernel
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import UnfitPreconditioner
-from pbicgsafe.operators import Operator
+from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
 from pbicgsafe.preconditioners.factors import ROUNDING
 from pbicgsafe.storage.pattern import Pattern
+from pbicgsafe.storage.regrouping import as_scipy
 
 
 @Compiled
@@ -22,20 +21,27 @@ def _invert(values: Array) -> None:
         values[j] = 1.0 / values[j] if values[j] != 0 else 1.0
 
 
-def _drop_rounding(diagonal: Array, block: Callable[[], Any]) -> None:
+def _drop_rounding(diagonal: Array, pattern: Pattern, values: Array) -> None:
     """Zero each entry that is nothing beside both its row and its column."""
-    sizes = abs(scipy.sparse.csr_array(block()))
+    sizes = abs(as_scipy(pattern.indptr, pattern.indices, values, pattern.form))
     rows, columns = (sizes.max(axis=axis).toarray().ravel() for axis in (1, 0))
     diagonal[abs(diagonal) <= ROUNDING * np.minimum(rows, columns)] = 0
 
 
-def inverse(
-    diagonal: Array, first_row: int = 0, magnitude: float = 0.0, block: Callable[[], Any] | None = None
-) -> Array:
-    """A zero counts as one, as in PETSc. So does rounding, in a `block` whose largest entry has this `magnitude`."""
+def build(recipe: Recipe, block: Block, earlier: Any) -> "Diagonal":
+    """A zero counts as one, as in PETSc. So does rounding."""
+    diagonal = block.diagonal(recipe)
+    if abs(diagonal).min(initial=np.inf, where=diagonal != 0) <= ROUNDING * block.magnitude():
+        _drop_rounding(diagonal := diagonal.copy(), *block.entries(recipe))
+    scale = inverse(diagonal, block.first_row)
+    if not (earlier and earlier.n == len(scale) and earlier.scale.dtype == scale.dtype):
+        return Diagonal(scale)
+    earlier.scale[:] = scale
+    return earlier
+
+
+def inverse(diagonal: Array, first_row: int = 0) -> Array:
     require_finite(largest_entry(scale := diagonal.copy()), "A")
-    if block and abs(scale).min(initial=np.inf, where=scale != 0) <= ROUNDING * magnitude:
-        _drop_rounding(scale, block)
     _invert(scale)
     if largest_entry(scale) == np.inf:
         row = first_row + np.isfinite(scale).argmin()
@@ -71,13 +77,6 @@ def folded(pattern: Pattern, values: Array, scale: Array) -> Array:
     return result
 
 
-@Compiled
-def multiply(x: Array, scale: Array, result: Array) -> None:
-    """NumPy's complex product rounds in a way that depends on the processor."""
-    for k in range(np.uint64(len(scale))):
-        result[k] = x[k] * scale[k]
-
-
 @kernel()
 def _multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     scale, source, target = A
@@ -86,16 +85,15 @@ def _multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
         y[k] = x[k] * scale[k]
 
 
-class Diagonal(Operator):
-    """For a matrix that the library does not hold."""
-
-    opaque = False
-
+class Diagonal(Preconditioner):
     def __init__(self, scale: Array) -> None:
-        self.scale, self.flops = scale, len(scale)
+        self.scale, self.n, self.flops, self.cost = scale, len(scale), len(scale), 20 * len(scale)
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         return vectors.bind(_multiply, (self.scale, source, target))
 
     def transposed(self) -> "Diagonal":
         return self
+
+    def data(self) -> Array:
+        return self.scale

@@ -1,6 +1,7 @@
-"""One of ours, made from a rank's square block."""
+"""Our preconditioners by name, and their frozen form."""
 
 import threading
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,34 +10,23 @@ import numpy as np
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.steps import Step
 from pbicgsafe.engine.vectors import Vectors
-from pbicgsafe.errors import UnfitPreconditioner
-from pbicgsafe.names import BLOCK_SIZES
-from pbicgsafe.preconditioners import ilu, threshold
+from pbicgsafe.preconditioners import ilu, jacobi, threshold
+from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
 from pbicgsafe.preconditioners.factors import Factored
-from pbicgsafe.preconditioners.ilu import Inverse, Staged
-from pbicgsafe.preconditioners.jacobi import Diagonal
-from pbicgsafe.preconditioners.ladder import Recipe
-from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.storage.regrouping import ungrouped
 
-NEEDS_BLOCKS = (
-    f"Block Jacobi needs square blocks of {BLOCK_SIZES[0]} to {BLOCK_SIZES[-1]} rows: a BSR or BAIJ matrix, or an "
-    "AIJ one with a block size. On the command line that is --block-size, and in a config block_size."
-)
+BUILDERS: dict[str, Callable[[Recipe, Block, Any], Preconditioner]] = {
+    "jacobi": jacobi.build,
+    "block-jacobi": ilu.build_block_jacobi,
+    "ilu": ilu.build,
+    "ilut": threshold.build,
+}
+"""Each may refill and return the one that it built before, its last argument, so that nothing has to be bound again."""
 
 
-def staged(recipe: Recipe, earlier: Any, pattern: Pattern, values: Array, first_row: int = 0) -> Staged:
-    """Any but Jacobi, of a pattern that `ascends`."""
-    if recipe.name == "ilu":
-        return ilu.staged(earlier, pattern, values, first_row)
-    if recipe.name == "block-jacobi":
-        if pattern.form.block == 1:
-            raise UnfitPreconditioner(NEEDS_BLOCKS)
-        return ilu.by_blocks(ilu.BlockJacobi, earlier, pattern, values, first_row)
-    found, is_matched = threshold.factored(*ungrouped(pattern, values), recipe.drop)
-    inverse = Inverse(found)
-    inverse.permuted = is_matched
-    return Staged(inverse)
+def build(recipe: Recipe, block: Block, earlier: Preconditioner | None = None) -> Preconditioner:
+    made = BUILDERS[recipe.name](recipe, block, earlier if earlier and earlier.recipe == recipe else None)
+    made.recipe = recipe
+    return made
 
 
 class Frozen:
@@ -53,11 +43,11 @@ class Frozen:
         return Frozen, (self.recipe, self.data, self.permuted)
 
     @cached_property
-    def part(self) -> Inverse | Array:
-        """The factors in their fastest storage, or the inverse diagonal."""
-        if not isinstance(self.data, Factored):
-            return self.data
-        if (made := Inverse(self.data)).conversion:
+    def part(self) -> Preconditioner:
+        """In its fastest storage."""
+        made = ilu.Triangular(self.data) if isinstance(self.data, Factored) else jacobi.Diagonal(self.data)
+        made.permuted = self.permuted
+        if made.conversion:
             made.convert()
         return made
 
@@ -66,12 +56,11 @@ class Frozen:
         key = np.result_type(x.dtype, self.entries.dtype), transposed
         with self._lock:
             if key not in self._bound:
-                vectors = Vectors(2, self.n, key[0])
-                operator = self.part if isinstance(self.part, Inverse) else Diagonal(self.part)
-                self._bound[key] = (
-                    vectors,
-                    (operator.transposed() if transposed else operator).bind(vectors, 0, 1),
+                vectors, operator = (
+                    Vectors(2, self.n, key[0]),
+                    self.part.transposed() if transposed else self.part,
                 )
+                self._bound[key] = vectors, operator.bind(vectors, 0, 1)
             vectors, step = self._bound[key]
             vectors[0][:] = x
             step()

@@ -1,15 +1,20 @@
 """An ILU with a drop tolerance: matched and scaled here, and reordered and factored by SciPy's SuperLU."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.errors import ZeroPivot
+from pbicgsafe.memory import lacks_memory
 from pbicgsafe.preconditioners import matching
+from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
 from pbicgsafe.preconditioners.factors import Factored
+from pbicgsafe.preconditioners.ilu import Triangular
 from pbicgsafe.storage.pattern import Pattern
+from pbicgsafe.storage.regrouping import ungrouped
 
 MOST_FILL = 12
 """SuperLU drops more once the factors would have this many times the entries of the matrix,"""
@@ -19,6 +24,8 @@ MOST_ROWS = 100_000
 """A longer matrix is factored in diagonal blocks, so that the time grows no faster than the rows."""
 PIVOT_THRESHOLD = 0.01
 """With no drop tolerance the pivots' errors are all that is left, so each is then the largest in its column."""
+COST_OF_AN_ENTRY = 500
+"""Of the factors, in the flops of an iteration that would take as long. SuperLU counts none, so it is an estimate."""
 SCALINGS = 10
 """Rounds of Ruiz's, each of which halves the logarithm of every row's and column's largest entry."""
 
@@ -73,7 +80,8 @@ def _block(
             diag_pivot_thresh=PIVOT_THRESHOLD if drop else 1.0,
         )
     except RuntimeError as error:
-        raise ZeroPivot(f"ILUT failed: {' '.join(str(error).lower().split())}") from None
+        kind = MemoryError if lacks_memory(error) else ZeroPivot
+        raise kind(f"ILUT failed: {' '.join(str(error).lower().split())}") from None
     rows = found.perm_r.argsort()
     of_rows, of_columns, upper = of_rows[rows], of_columns[found.perm_c.argsort()], found.U.tocsr()
     inverse = scipy.sparse.diags_array(1 / upper.diagonal(), format="csr")
@@ -89,15 +97,14 @@ def _block(
 
 
 @np.errstate(all="ignore")
-def factored(pattern: Pattern, values: Array, drop: float) -> tuple[Factored, bool]:
-    """Of a block whose pattern `ascends`; and whether the matching has moved any row."""
+def _factored(pattern: Pattern, values: Array, drop: float) -> Triangular:
     n = pattern.n
     A = scipy.sparse.csr_array(
         (values.copy(), pattern.indices.astype(np.int64), pattern.indptr.astype(np.int64)), (n, n)
     )
     A.eliminate_zeros()
     if not n:
-        return Factored.of(A, None, None), False
+        return Triangular(Factored.of(A, None, None))
     order = _order(A)
     A, fill = A if order is None else A[order], max(MOST_FILL, min(FREE_ENTRIES, n * n) / A.nnz)
     count = -(-n // MOST_ROWS)
@@ -109,4 +116,11 @@ def factored(pattern: Pattern, values: Array, drop: float) -> tuple[Factored, bo
     )
     combined = scipy.sparse.csr_array(scipy.sparse.block_diag([block[0] for block in blocks], "csr"))
     rows = rows if order is None else order[rows]
-    return Factored.of(combined, rows.astype(np.uint32), columns.astype(np.uint32)), order is not None
+    made = Triangular(Factored.of(combined, rows.astype(np.uint32), columns.astype(np.uint32)))
+    made.permuted, made.cost = order is not None, COST_OF_AN_ENTRY * combined.nnz
+    return made
+
+
+def build(recipe: Recipe, block: Block, earlier: Any) -> Preconditioner:
+    pattern, values = ungrouped(*block.entries(recipe))
+    return block.logged(lambda: _factored(pattern, values, recipe.drop))

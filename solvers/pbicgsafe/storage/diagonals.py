@@ -13,7 +13,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from pbicgsafe.engine.compiler import Array, Compiled, aligned_empty
+from pbicgsafe.engine.compiler import HELPER, Array, Compiled, aligned_empty
 from pbicgsafe.engine.header import poll
 from pbicgsafe.engine.packs import LANES, Pack, Rows, flat, packed, packs, zero
 from pbicgsafe.engine.steps import kernel
@@ -40,7 +40,7 @@ def product(A: Any, v: Rows, row: int, k: int, keep: bool) -> Pack:
     raise TypeError("only compiled kernels can call this")
 
 
-@overload(product, strict=False, jit_options={"forceinline": True})
+@overload(product, strict=False, jit_options={**HELPER, "forceinline": True})
 def _product(A: Any, v: Any, row: Any, k: Any, keep: Any) -> Any:
     return _read if isinstance(A, types.NoneType) else _computed
 

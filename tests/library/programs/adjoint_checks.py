@@ -26,7 +26,7 @@ from library.programs.distributed import (
 )
 from library.systems import coupled, general, random_vector, residual
 from pbicgsafe.errors import NoTranspose
-from pbicgsafe.frontends import petsc_copies
+from pbicgsafe.preconditioners import ilu
 
 SCALAR = float if REAL else complex
 A, B = general(SCALAR)
@@ -71,10 +71,10 @@ def check_a_matrix_as_the_preconditioner():
 
 
 def check_a_ksp_factors_once_for_both_and_follows_the_matrix():
-    mat, calls, factored = to_mat(A), [], petsc_copies.factored
+    mat, calls, factored = to_mat(A), [], ilu.factored
     ksp, x = make_ksp(mat, "-ksp_pbicgsafe_pc ilu"), mat.createVecRight()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(petsc_copies, "factored", lambda *given: calls.append(given) or factored(*given))
+        patch.setattr(ilu, "factored", lambda *given: calls.append(given) or factored(*given))
         for step in range(1, 4):
             mat.shift(1)
             now = A + step * scipy.sparse.eye_array(144)

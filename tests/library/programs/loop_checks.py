@@ -11,7 +11,7 @@ from library.on_ranks import main
 from library.programs.distributed import IS_LAST, WORLD, make_ksp, solved, to_mat, to_vec
 from library.systems import convection, indefinite, python_calls, random_vector
 from pbicgsafe import Solver, solve
-from pbicgsafe.frontends.petsc_test import ConvergenceTest
+from pbicgsafe.frontends.petsc_criterion import DefaultTest
 
 A, B = convection(32, 0.3), random_vector(1024)
 
@@ -63,10 +63,10 @@ def check_a_ksp_that_nobody_watches_does_as_one_that_is_watched():
 
 def check_all_ranks_ask_the_test_together():
     """In a debug build it is collective. Only the last rank has a monitor, and so enters Python all the time."""
-    ksp, asked, test = make_ksp(to_mat(A)), [], ConvergenceTest.test
+    ksp, asked, test = make_ksp(to_mat(A)), [], DefaultTest.test
     if IS_LAST:
         ksp.setMonitor(lambda *_: None)
-    with mock.patch.object(ConvergenceTest, "test", lambda *given: asked.append(given[1]) or test(*given)):
+    with mock.patch.object(DefaultTest, "test", lambda *given: asked.append(given[1]) or test(*given)):
         solved(ksp, B)
     assert asked[-1] == ksp.getIterationNumber() > len(asked)
     return asked

@@ -66,7 +66,8 @@ def _packages() -> Iterator[Finding]:
     yield Finding("ok", ", ".join(f"{name} {version(name)}" for name in names if version(name)))
     _, failure = _python("-c", "import pbicgsafe; assert pbicgsafe.solve([[4, 1], [2, 3]], [5, 5]).converged")
     if failure:
-        yield Finding("BROKEN", f"a small solve failed: {failure}", "pip install --upgrade numba numpy scipy")
+        needed = " ".join(f"'{each}'" for each in packages.required(""))
+        yield Finding("BROKEN", f"a small solve failed: {failure}", f"pip install --upgrade {needed}")
     else:
         yield Finding("ok", "a small solve on the SciPy path converged")
 
