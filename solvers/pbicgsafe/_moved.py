@@ -15,6 +15,7 @@ MOVED = {
     **dict.fromkeys(("checkpoints", "control.watch"), "control.progress"),
     **dict.fromkeys(("cycle", "record", "control.referee", "control.best"), "control.cycle"),
     "control.patience": "control.attempts",
+    "frontends.ksp": "ksp",
     "frontends.petsc_test": "frontends.petsc_criterion",
     "frontends.petsc_preconditioner": "frontends.petsc",
     "methods.breakdowns": "methods.status",

@@ -92,7 +92,7 @@ class MPIRanks(Ranks):
         raise shared
 
     def _common_error(self, error: BaseException | None, same: dict[str, str]) -> BaseException:
-        """That of the first rank which has failed, or else one that names what differs."""
+        """One of the class that the first failed rank has raised, or else one that names what differs."""
         own = (
             None
             if error is None
@@ -100,7 +100,7 @@ class MPIRanks(Ranks):
         )
         failures, values = zip(*self.comm.allgather((own, same)), strict=True)
         if first := next(filter(None, failures), None):
-            if error is not None and own == first:
+            if error is not None and own and own[0] == first[0]:
                 return error
             return _rebuilt(first[0], f"{first[1]} (on rank {failures.index(first)})")
         for name in same:
