@@ -63,6 +63,7 @@ for polled in (True, False):
         problem, "p-bicgsafe", solvers.AS_PRINTED, reduction=delayed, make_space=trace.make_space
     )
     starts, waits = ([event for event in trace.events if event.kind == kind] for kind in ("start", "wait"))
+    assert len(starts) >= result.iterations > 0
     assert all(wait.ended - start.began >= delayed.latency for start, wait in zip(starts, waits, strict=True))
     assert delayed.polls >= result.iterations if polled else not delayed.polls
     assert np.array_equal(result.residuals, expected)

@@ -25,7 +25,9 @@ PATIENCE = 30
 
 
 def checks_of(program):
-    return re.findall(r"^def check_(\w+)\(", (PROGRAMS / program).read_text(encoding="utf-8"), re.MULTILINE)
+    names = re.findall(r"^def check_(\w+)\(", (PROGRAMS / program).read_text(encoding="utf-8"), re.MULTILINE)
+    assert names, f"{program} has no checks, so its test would only be skipped"
+    return names
 
 
 @functools.cache

@@ -1,7 +1,6 @@
 """Python stays out of the iteration, and what it raises there comes out. On PETSc: programs/loop_checks.py."""
 
 import _thread
-import importlib
 import signal
 import threading
 import time
@@ -13,7 +12,6 @@ from scipy.sparse.linalg import LinearOperator
 from library.on_ranks import checks_of, outcome
 from library.systems import general, indefinite, python_calls, random_vector
 from pbicgsafe import Solver, solve
-from pbicgsafe._moved import MOVED
 
 
 @pytest.mark.parametrize("M", [None, "jacobi", "ilu"])
@@ -81,8 +79,3 @@ def test_ctrl_c_ends_a_solve_that_has_nothing_to_decide(listening):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_on_petsc(ranks, check):
     outcome("loop_checks.py", ranks, check)
-
-
-@pytest.mark.parametrize(("old", "new"), MOVED.items())
-def test_a_module_that_has_moved_keeps_its_old_name_too(old, new):
-    assert importlib.import_module(f"pbicgsafe.{old}") is importlib.import_module(f"pbicgsafe.{new}")

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from scipy.sparse.linalg import LinearOperator, bicgstab, gmres, spilu, splu
 
 from library.systems import Counted, convection, general, neumann, random_vector, residual, tridiagonal
-from pbicgsafe import pbicgsafe, solve
+from pbicgsafe import METHODS, pbicgsafe, solve
 
 
 def amg(A, kind=pyamg.smoothed_aggregation_solver):
@@ -178,6 +178,13 @@ def test_a_preconditioner_with_an_absolute_tolerance(size, pipeline):
     assert result.converged and result.iterations <= 4 and residual(A, b, result.x) <= 1e-5
 
 
+@pytest.mark.parametrize("name", METHODS)
+def test_other_code_gives_the_bits_of_the_matrix(name):
+    A, b = general()
+    operator = LinearOperator(A.shape, lambda x: A @ x, dtype=float)
+    assert np.array_equal(solve(operator, b, name, pipeline=False).x, solve(A, b, name, pipeline=False).x)
+
+
 @pytest.mark.parametrize("exponent", [-600, -100, -20, 0, 20, 100, 600])
 def test_other_code_gets_the_callers_scale_if_that_is_in_range(exponent, method):
     A, b = general()
@@ -185,5 +192,6 @@ def test_other_code_gets_the_callers_scale_if_that_is_in_range(exponent, method)
     operator = LinearOperator(A.shape, lambda x: seen.append(x) or A @ x, dtype=float)
     result = solve(operator, np.ldexp(b, exponent), method)
     assert np.array_equal(seen[0], np.ldexp(b, exponent)) == (abs(exponent) <= 100)
-    assert np.array_equal(result.x, np.ldexp(solve(A, b, method).x, exponent)) or method.endswith("auto")
+    # Not against the matrix: the pipelined default checks an operator that is not ours by one more refresh.
+    assert np.array_equal(result.x, np.ldexp(solve(operator, b, method).x, exponent))
     assert result.converged

@@ -75,7 +75,8 @@ def test_powers_of_two_in_A_b_and_M_change_no_bit(method, safeguards, form):
 
 def test_rho_becomes_zero(method, safeguards):
     result = solve([[1, 0, 0], [1, 2, 0], [0, 1, 3]], [1, 0, 0], method, safeguards=safeguards)
-    if safeguards or result.converged:
+    is_flexible = method == "p-bicgsafe-auto" and not result.pipelined_iterations
+    if safeguards or method == "idr" or is_flexible:
         assert result.converged
         assert_allclose(result.x, [1, -1 / 2, 1 / 6], atol=1e-7)
     else:

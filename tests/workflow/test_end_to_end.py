@@ -112,7 +112,7 @@ def test_timings_ran_on_real_ranks(project):
     assert set(table.matrix) == {AWKWARD}
     assert ((table.seconds_min <= table.seconds) & (table.seconds <= table.seconds_max)).all()
     weak = project.table("weak_scaling")
-    assert (weak.n == 216 * weak.ranks).all()
+    assert set(weak.ranks) == set(table.ranks) and (weak.n == 216 * weak.ranks).all()
 
 
 def test_ratios_are_paired_and_each_kind_of_number_is_marked(project):
@@ -123,6 +123,7 @@ def test_ratios_are_paired_and_each_kind_of_number_is_marked(project):
     assert set(payoff.query("latency == 0").kind) == {"measured"}
     assert set(payoff.query("latency > 0").kind) == {"emulated", "modelled"}
     for table in (scaling, payoff, project.table("latency").dropna(subset="ratio")):
+        assert not table.empty
         assert ((table.finding == "faster") == (table.ratio_high < 1)).all()
         assert ((table.finding == "slower") == (table.ratio_low > 1)).all()
         assert table.processor.notna().all()
@@ -151,6 +152,7 @@ def test_every_table_and_figure_is_written_with_its_provenance(project):
         assert all((project.folder / f"results/{name}.{ending}").stat().st_size for ending in ("md", "tex"))
         meta = project.record(f"results/{name}.meta.json")
         assert datetime.fromisoformat(meta["written"])
+        assert meta["sources"], name
         assert all(source["versions"]["numpy"] and source["hardware"]["cores"] for source in meta["sources"])
     assert checksum in json.dumps(project.record("results/iterations.meta.json")["sources"])
     for name in [*FIGURES.split(), "histories/generated-hard"]:

@@ -99,6 +99,7 @@ def test_options_and_preconditioners_are_applied(project):
     assert project.record(record)["refreshes"][0] == runs.replace_every["m = 5"] == 5
     costs = project.table("profiles").query("matrix == 'flow'").set_index("method")
     assert costs.fill["ILU0"] == costs.fill["m = 5"] == 1 < costs.fill["ILU3"] < costs.fill["Mine, LU"]
+    assert costs.seconds["ILU3"] > 0
     assert costs.set_up_seconds["ILU3"] > 0 and costs.dropna(subset="seconds").processor.notna().all()
 
 
