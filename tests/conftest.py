@@ -12,6 +12,8 @@ LONGEST_FIRST = (
     ),
     "cli/test_solve_ranks.py",
     "harness/",
+    "cli/",
+    "documentation/",
     "clients/",
     *(f"library/test_{name}.py" for name in ("cache", "processes", "adjoints", "short_solves")),
 )

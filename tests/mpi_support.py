@@ -59,30 +59,40 @@ def _forker():
     return str(path) if path.exists() and not is_open_mpi() else None
 
 
+def environment(added=None):
+    """That of a test's commands, in which the modules of tests/ can be imported."""
+    path = os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")]))
+    return os.environ | ONE_THREAD | CROWDED | {"PYTHONPATH": path} | (added or {})
+
+
+def kill(process):
+    """With all that it has started, unless it has ended."""
+    if process.poll() is None:
+        for member in [*psutil.Process(process.pid).children(recursive=True), process]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                member.kill()
+
+
 @contextlib.contextmanager
 def started(ranks, *command, env=None, many_messages=False, **options):
     """The running launcher. If it outlasts the block, it is killed with all of its ranks.
 
-    `env` adds to the environment, in which the modules of tests/ can be imported. With `many_messages` the
-    ranks start in the way that passes them soonest, which may not be the way that a user starts them.
+    `env` adds to the environment. With `many_messages` the ranks start in the way that passes them soonest,
+    which may not be the way that a user starts them.
     """
-    path = os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")]))
-    environment = os.environ | ONE_THREAD | CROWDED | {"PYTHONPATH": path} | (env or {})
+    variables = environment(env)
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     words = [*launcher(ranks), *map(str, command)]
     if many_messages:
         options["start_new_session"] = True  # so that the ranks yield to one another, and not to other tests
         if forker := _forker():
             options["errors"] = "replace"
-            words[0], environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = forker, "0"
-    with subprocess.Popen(words, env=environment, text=True, **streams | options) as process:
+            words[0], variables["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = forker, "0"
+    with subprocess.Popen(words, env=variables, text=True, **streams | options) as process:
         try:
             yield process
         finally:
-            if process.poll() is None:
-                for member in [*psutil.Process(process.pid).children(recursive=True), process]:
-                    with contextlib.suppress(psutil.NoSuchProcess):
-                        member.kill()
+            kill(process)
 
 
 def run(ranks, *command, timeout=600, **options):

@@ -8,7 +8,6 @@ import os
 import re
 import subprocess
 import sys
-import tempfile
 from types import SimpleNamespace
 from unittest import mock
 
@@ -24,6 +23,7 @@ from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.plan.solves import Solves
 from pbicgsafe_bench.project import ROOT
+from terminal_support import Terminal, variables
 
 QUICK = {
     "methods": ["p-bicgsafe", "ssbicgsafe2"],
@@ -34,21 +34,25 @@ QUICK = {
 
 
 _SERVER = multiprocessing.get_context("forkserver")
-_SERVER.set_forkserver_preload(["snakemake.cli", "pbicgsafe_bench.plan.session", __name__])
+_LOADED_BY_EVERY_RUN = ("snakemake.report.html_reporter", "snakemake.storage", "smart_open", "yte", "tqdm")
+_SERVER.set_forkserver_preload(
+    ["snakemake.cli", *_LOADED_BY_EVERY_RUN, "pbicgsafe_bench.plan.session", __name__]
+)
 
 
 def _words(arguments):
     return ["-s", str(ROOT / "Snakefile"), *arguments, "--cores", "2"]
 
 
-def _snakemake(folder, environment, words, log):
+def _snakemake(folder, environment, words, terminal):
     from snakemake.cli import main
 
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
-    for stream in (1, 2):
-        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
+    os.login_tty(os.open(terminal, os.O_RDWR))
+    sys.stdin = sys.__stdin__ = os.fdopen(0, closefd=False)  # multiprocessing has closed it
+    sys.stdout.reconfigure(line_buffering=True)
     sys.argv = ["snakemake", *words]
     try:
         main()
@@ -84,16 +88,25 @@ class Project:
         return subprocess.Popen(command, cwd=self.folder, env=environment, text=True, **streams | options)
 
     def run(self, *arguments, fails=False):
-        """What Snakemake printed. Unless Python's path is changed, it is forked from a process that has loaded it."""
+        """What Snakemake leaves on a terminal. It is forked from a process that has loaded it.
+
+        If Python's path is changed, it must start afresh, and then it writes to a pipe.
+        """
         if "PYTHONPATH" in self.environment:
             with self.start(*arguments) as process:
                 output, status = process.communicate()[0], process.wait()
         else:
-            with tempfile.NamedTemporaryFile("r") as log:
-                given = self.folder, os.environ | self.environment, _words(arguments), log.name
+            with Terminal() as self.terminal:
+                environment = variables(os.environ | self.environment)
+                given = self.folder, environment, _words(arguments), self.terminal.path
                 (forked := _SERVER.Process(target=_snakemake, args=given)).start()
-                forked.join()
-                output, status = log.read(), forked.exitcode
+                try:
+                    forked.join()
+                finally:
+                    if forked.is_alive():  # a Ctrl-C to pytest does not reach its session
+                        self.terminal.type("\x03")
+            self.terminal.check_tidy()
+            output, status = self.terminal.screen, forked.exitcode
         assert bool(status) == fails, output[-4000:]
         return output
 

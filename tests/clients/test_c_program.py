@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from mpi_support import launcher, run
+from mpi_support import environment, launcher, run
+from terminal_support import run_on_terminal
 
 
 @pytest.fixture(scope="module")
@@ -20,13 +21,23 @@ def program(tmp_path_factory):
     folder = tmp_path_factory.mktemp("c program")
     shutil.copy(Path(__file__).with_name("program.c"), folder)
 
-    def shell(line, **env):
-        bare = {"PYTHONPATH": "", "PATH": os.defpath, "VIRTUAL_ENV": ""}
-        return run(None, "sh", "-ec", f"{export}\n{line}", cwd=folder, env=bare | env)
-
-    built = shell(build)
+    bare = {"PYTHONPATH": "", "PATH": os.defpath, "VIRTUAL_ENV": ""}
+    built = run(None, "sh", "-ec", f"{export}\n{build}", cwd=folder, env=bare)
     assert built.returncode == 0, built.stderr
-    return lambda ranks, options, **env: shell(f"{start.replace('-n 2', f'-n {ranks}')} {options}", **env)
+
+    def launch(ranks, options, on_terminal=False, **env):
+        words = "sh", "-ec", f"{export}\n{start.replace('-n 2', f'-n {ranks}')} {options}"
+        if on_terminal:
+            return run_on_terminal(*words, cwd=folder, env=environment(bare | env))
+        return run(None, *words, cwd=folder, env=bare | env)
+
+    return launch
+
+
+def test_on_a_terminal(program):
+    lines = program(2, "", on_terminal=True).screen.splitlines()
+    assert [line.split()[0] for line in lines] == ["reason"] * 3 + ["monitored"], lines
+    assert min(int(line.split()[1]) for line in lines) > 0
 
 
 @pytest.mark.parametrize("options", ["", "-ksp_pbicgsafe_pc ilu -ksp_pbicgsafe_pipeline"])

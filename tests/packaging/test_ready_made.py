@@ -16,6 +16,7 @@ from pbicgsafe.errors import UserError
 from pbicgsafe_bench.stack import install, ready_made
 from pbicgsafe_bench.stack.packages import conda_record
 from pbicgsafe_bench.stack.probe import origin
+from terminal_support import run_on_terminal
 
 
 @pytest.fixture(autouse=True)
@@ -132,9 +133,7 @@ def test_linking_replaces_pips_packages_and_outlasts_a_killed_pip(tmp_path):
 
     def pbicgsafe(*words):
         command = [venv / "bin/python", shutil.which("pbicgsafe", path=sysconfig.get_path("scripts")), *words]
-        done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": ""})
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
+        return run_on_terminal(*command, env=os.environ | {"PYTHONPATH": ""}).screen
 
     (site / install.UNFINISHED).write_text(json.dumps(["install", "--no-compile", install.MPI4PY]))
     (half := site / "mpi4py-4.1.2.dist-info").mkdir()

@@ -16,6 +16,7 @@ import yaml
 
 from pbicgsafe_bench.matrices.generate import convection_diffusion
 from pbicgsafe_bench.project import ROOT
+from terminal_support import run_on_terminal
 from workflow_support import QUICK, grid
 
 pytestmark = pytest.mark.wheel
@@ -94,11 +95,10 @@ def install_and_use(tmp_path, source):
         each for each in os.get_exec_path() if not each.startswith(sys.prefix)
     )
 
-    def run(*command, status=0, **changes):
-        streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-        done = subprocess.run(command, cwd=tmp_path, env=environment | changes, text=True, **streams)
-        assert done.returncode == status, done.stdout[-3000:]
-        return done.stdout
+    def run(*command, status=0, typed="", **changes):
+        """What it leaves on a terminal."""
+        options = {"cwd": tmp_path, "env": environment | changes, "timeout": 3600}  # it may compile PETSc
+        return run_on_terminal(*command, status=status, typed=typed, **options).screen
 
     run(sys.executable, "-m", "venv", "venv")
     run(programs / "pip", "install", source)
@@ -117,13 +117,16 @@ def install_and_use(tmp_path, source):
         file.write(b"MATLAB 7.3".ljust(124) + b"\x00\x02IM")
     flags = ["--json", "--progress", "--plot", "history.pdf", "--output", "x.mtx", "--pc", "own-ilu"]
     output = run(pbicgsafe, "solve", "A.mat", *flags, PATH="")  # so, with no compiler
-    solved = json.loads(output[output.index("{") :])
+    solved = json.loads(output)
     assert (solved["converged"], solved["n"]) == (True, 144)
     assert (tmp_path / "history.pdf").read_bytes().startswith(b"%PDF")
     lend_kernels(tmp_path / "venv")
     assert re.search("absent .*snakemake(?s:.*)absent  mpi4py and petsc4py", run(pbicgsafe, "doctor"))
 
-    assert "add --yes" in run(pbicgsafe, "reproduce", "my study", status=2)
+    declined = run(pbicgsafe, "reproduce", "my study", status=2, typed="n\n")
+    assert "Install them now?" in declined and "add --yes" in declined
+    unasked = run("sh", "-c", '"$0" reproduce "my study" < /dev/null', pbicgsafe, status=2)
+    assert "Install them now?" not in unasked and "add --yes" in unasked
     config = tmp_path / "my study/config/config.yaml"
     assert config.read_text() == (ROOT / "config/config.yaml").read_text()
     config.write_text(

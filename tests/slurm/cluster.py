@@ -110,11 +110,11 @@ class Cluster:
         options = [f"--{kind}=/proc/{self.processes[0].pid}/ns/{name}" for kind, name in spaces.items()]
         return ["nsenter", *options, *map(str, command)]
 
-    def spawn(self, command, log, **variables):
+    def spawn(self, command, log):
         with log.open("w") as output:
             process = subprocess.Popen(
                 self._inside(command),
-                env=self.environment | variables,
+                env=self.environment,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -122,6 +122,10 @@ class Cluster:
             )
         self.processes.append(process)
         return process
+
+    def spawn_on(self, terminal, command, **variables):
+        self.processes.append(terminal.start(*self._inside(command), env=self.environment | variables))
+        return self.processes[-1]
 
     def ask(self, *command):
         return subprocess.check_output(self._inside(command), env=self.environment, text=True, timeout=60)

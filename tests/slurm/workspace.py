@@ -8,6 +8,7 @@ import yaml
 
 from pbicgsafe_bench.project import ROOT
 from slurm.cluster import MODULES_INIT, PARTITION
+from terminal_support import Terminal
 
 ACCOUNT = "physics"
 METHODS = ["p-bicgsafe", "ssbicgsafe2"]
@@ -51,21 +52,24 @@ class Workspace:
         return path
 
     def start(self, *arguments, **variables):
-        """Start Snakemake as from a login shell, which has the `module` command."""
+        """Start Snakemake on a terminal, as from a login shell, which has the `module` command."""
         login = f'. {MODULES_INIT}; module use "$0/modules"; cd "$0"; exec "$@"'
         snakemake = [sys.executable, "-c", IMPATIENT_SNAKEMAKE, "--snakefile", ROOT / "Snakefile"]
         (self.folder / "modules").mkdir(exist_ok=True)
         command = ["bash", "-c", login, self.folder, *snakemake, *arguments]
-        self.process = self.cluster.spawn(command, self.folder / "snakemake.log", **variables)
+        self.terminal = Terminal()
+        self.process = self.cluster.spawn_on(self.terminal, command, **variables)
         return self
 
     def finish(self, expected=0):
         assert self.process.wait(600) == expected, self.logs()  # six runs share two nodes
+        self.terminal.close()
+        self.terminal.check_tidy()
         return self
 
     def logs(self):
-        paths = [self.folder / "snakemake.log", *self.folder.glob(".snakemake/slurm_logs/**/*.log")]
-        return "\n".join(path.read_text() for path in paths)
+        paths = self.folder.glob(".snakemake/slurm_logs/**/*.log")
+        return "\n".join([self.terminal.screen, *(path.read_text() for path in paths)])
 
     def jobs(self):
         return [job for job in self.cluster.jobs() if job["StdOut"].startswith(f"{self.folder}/")]

@@ -49,6 +49,7 @@ def project(tmp_path_factory):
         ],
     )
     project.output = project.run(fails=True)
+    project.written = project.terminal.written
     return project
 
 
@@ -70,6 +71,11 @@ def test_the_run_ends_with_every_cause_and_so_does_the_next(project):
         assert "Traceback" not in output
 
 
+def test_a_terminal_gets_a_bar_in_place_of_snakemakes_words(project):
+    assert " jobs |" in project.written and " jobs |" not in project.output
+    assert "localrule" not in project.written
+
+
 def test_a_zero_b_is_marked_and_is_neither_profiled_nor_timed(project):
     assert project.table("iterations").set_index("matrix").status["neumann"] == "b is zero"
     assert list(project.table("profiles").matrix) == [GOOD, "generated-a"]
@@ -78,10 +84,14 @@ def test_a_zero_b_is_marked_and_is_neither_profiled_nor_timed(project):
 
 def test_tables_say_what_was_solved(project):
     random, scaled = ["random, seed 0", "jacobi", "none"], ["ones", "none", "left"]
-    for name in ("iterations", "ensembles", "profiles", "matrices", "scaling", "latency", "hiding"):
+    timings = ("scaling", "latency", "hiding")  # which are made on one matrix
+    for name in ("iterations", "ensembles", "profiles", "matrices", *timings):
         systems = project.table(name).groupby("matrix")[["rhs", "preconditioner", "scaling"]].first()
         assert list(systems.loc[GOOD]) == random, name
-        assert "generated-a" not in systems.index or list(systems.loc["generated-a"]) == scaled
+        if name in timings:
+            assert list(systems.index) == [GOOD], name
+        else:
+            assert list(systems.loc["generated-a"]) == scaled, name
     for name in ("iterations", "scaling", "model", "model_ranges"):
         assert "b random, seed 0, jacobi preconditioner, no scaling" in project.text(f"results/{name}.md")
     assert "b = A·1, no preconditioner, no scaling" in project.text("results/costs.md")

@@ -1,7 +1,6 @@
 """What a run shows, and keeping two runs out of one folder."""
 
 import os
-import pty
 import signal
 import subprocess
 import sys
@@ -46,20 +45,6 @@ def test_a_live_run_keeps_others_out_and_a_killed_one_does_not(tmp_path, host):
         assert "another run is going on" in run_on(host, tmp_path).communicate()[0]
         first.kill()
     assert run_on(host, tmp_path).communicate()[0] == "held\n"
-
-
-def test_a_terminal_gets_a_bar(tmp_path):
-    screen, device = pty.openpty()
-    project = Project(tmp_path, matrices=[grid("generated-a", 5, 5)], methods=["bicgstab"])
-    with project.start("results/iterations.csv", stdout=device, stderr=device) as process:
-        os.close(device)
-        shown = b""
-        with pytest.raises(OSError, match="Input/output"):
-            while True:
-                shown += os.read(screen, 4096)
-    assert process.returncode == 0
-    assert b" jobs |" in shown
-    assert b"localrule" not in shown
 
 
 def test_snakemake_plans_only_when_a_job_ends_and_so_leaves_the_cores_alone(tmp_path):
