@@ -1,10 +1,7 @@
 """`pbicgsafe solve` on PETSc, under the real mpiexec."""
 
 import json
-import os
-import select
 import shutil
-import signal
 import sys
 import time
 
@@ -15,8 +12,9 @@ import scipy.io
 import scipy.sparse
 
 from library.systems import convection, coupled, general, residual
-from mpi_support import is_open_mpi, launcher, run, started
+from mpi_support import environment, is_open_mpi, launcher, run
 from pbicgsafe_bench.stack.launching import search_path
+from terminal_support import Terminal, finish, run_on_terminal
 
 SOLVE = (shutil.which("pbicgsafe", path=search_path()), "solve")
 A, B = general()
@@ -131,30 +129,32 @@ def is_alive(process):
         return False
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the launcher's terminal is found through /proc")
+@pytest.mark.parametrize(("ranks", "columns"), [(None, 0), (1, 80), (2, 50)])
+def test_the_bar_shows_and_is_cleared_whatever_the_terminals_width(ranks, columns):
+    terminal = run_on_terminal(
+        *launcher(ranks), *SOLVE, "a.mtx", "--json", columns=columns, env=environment()
+    )
+    assert "%|" in terminal.written and json.loads(terminal.screen)["converged"]
+
+
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_the_bar_shows_on_a_terminal_and_ctrl_c_ends_every_rank(ranks, folder):
-    import termios
-
     scipy.sparse.save_npz("hard.npz", convection(300, wind=0) - 2.1 * scipy.sparse.eye_array(300**2))
-    endless = ("hard.npz", "--method", "bicgstab", "--rtol", "0", "--maxiter", "1e9")
-    screen, terminal = os.openpty()
-    termios.tcsetwinsize(terminal, (24, 80))
-    # The tests may have been started in the background, with the signal ignored.
-    listening = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with started(ranks, *SOLVE, *endless, "--output", "x.npy", stderr=terminal, **listening) as process:
-        text = b""
-        while text.count(b"residual") < 2:
-            assert select.select([screen], [], [], 120)[0], text
-            text += os.read(screen, 4096)
+    endless = ("hard.npz", "--method", "bicgstab", "--rtol", "0", "--maxiter", "1e9", "--output", "x.npy")
+    with Terminal() as terminal:
+        process = terminal.start(*launcher(ranks), *SOLVE, *endless, env=environment())
+        deadline = time.monotonic() + 120
+        while (
+            terminal.written.count("residual") < 2 and process.poll() is None and time.monotonic() < deadline
+        ):
+            time.sleep(0.02)
         family = psutil.Process(process.pid).children(recursive=True)
-        process.send_signal(signal.SIGINT)
-        assert process.wait(60) == (1 if ranks and is_open_mpi() else 130)  # its mpiexec sets the status
+        terminal.type("\x03")
+        status = finish(process, terminal, timeout=60)
+    assert status == (1 if ranks and is_open_mpi() else 130), terminal.screen  # its mpiexec sets the status
+    assert terminal.written.count("residual") >= 2 and "Traceback" not in terminal.written
     deadline = time.monotonic() + 30
     while any(map(is_alive, family)):
         assert time.monotonic() < deadline
         time.sleep(0.05)
     assert len(family) >= (ranks or 0) and not (folder / "x.npy").exists()
-    os.close(terminal)
-    assert b"Traceback" not in os.read(screen, 1 << 16)
-    os.close(screen)

@@ -8,24 +8,26 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TextIO
 
 from pbicgsafe.cli import INTERRUPTED
-from pbicgsafe.launcher import launched_ranks
 
 LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
 
 
-def _on_terminal() -> bool:
-    """A launcher joins its ranks to pipes. Where /proc shows it, ask what the launcher itself writes to."""
-    if launched_ranks() > 1:
-        import psutil
+@contextlib.contextmanager
+def _screen() -> Iterator[TextIO]:
+    """Standard error. But a launcher joins its ranks to pipes, so take its own if /proc shows that to be a terminal."""
+    import psutil
 
-        with contextlib.suppress(OSError, psutil.Error):
-            for parent in psutil.Process().parents():
-                if parent.name().startswith(LAUNCHERS):
-                    stream = Path(f"/proc/{parent.pid}/fd/2").readlink()
-                    return str(stream).startswith(("/dev/pts/", "/dev/tty"))
-    return sys.stderr.isatty()
+    with contextlib.ExitStack() as stack:
+        stream = sys.stderr
+        with contextlib.suppress(OSError, psutil.Error, StopIteration):
+            launcher = next(each for each in psutil.Process().parents() if each.name().startswith(LAUNCHERS))
+            path = Path(f"/proc/{launcher.pid}/fd/2").readlink()
+            if str(path).startswith(("/dev/pts/", "/dev/tty")):
+                stream = stack.enter_context(os.fdopen(os.open(path, os.O_WRONLY | os.O_NOCTTY), "w"))
+        yield stream
 
 
 @contextlib.contextmanager
@@ -53,21 +55,24 @@ def relative_tolerance(options: argparse.Namespace, b_norm: float) -> float:
 @contextlib.contextmanager
 def progress(options: argparse.Namespace, b_norm: float) -> Iterator[Callable[[int, float], None] | None]:
     """A monitor for `solve`, or None. The bar follows the digits gained, or else the iterations spent."""
-    if not (_on_terminal() if options.progress is None else options.progress):
-        with _ended_by_ctrl_c():
+    with _screen() as screen, _ended_by_ctrl_c():
+        if not (screen.isatty() if options.progress is None else options.progress):
             yield None
-        return
-    from tqdm import tqdm
+            return
+        from tqdm import tqdm
 
-    goal = math.log(min(max(relative_tolerance(options, b_norm), sys.float_info.epsilon), 0.5))
-    layout = "{percentage:3.0f}%|{bar}| {elapsed} {desc}"
-    width = None if sys.stderr.isatty() else 80
-    with tqdm(total=100, desc="setting up", bar_format=layout, miniters=0, ncols=width, leave=False) as bar:
+        goal = math.log(min(max(relative_tolerance(options, b_norm), sys.float_info.epsilon), 0.5))
+        layout = "{percentage:3.0f}%|{bar}| {elapsed} {desc}"
+        columns = os.get_terminal_size(screen.fileno()).columns if screen.isatty() else 0
+        size = {"ncols": (columns or 80) - 1, "nrows": 24}  # a terminal may give its size as 0 by 0
+        style = {"desc": "setting up", "bar_format": layout, "miniters": 0, "leave": False}
+        with tqdm(total=100, file=screen, **size, **style) as bar:
 
-        def monitor(iteration: int, residual: float) -> None:
-            share = max(math.log(residual) / goal if residual else 1, iteration / max(options.maxiter, 1))
-            bar.set_description_str(f"iteration {iteration}, residual {residual:.1e}", refresh=not iteration)
-            bar.update(max(0, min(100, int(100 * share)) - bar.n))
+            def monitor(iteration: int, residual: float) -> None:
+                share = max(math.log(residual) / goal if residual else 1, iteration / max(options.maxiter, 1))
+                bar.set_description_str(
+                    f"iteration {iteration}, residual {residual:.1e}", refresh=not iteration
+                )
+                bar.update(max(0, min(100, int(100 * share)) - bar.n))
 
-        with _ended_by_ctrl_c():
             yield monitor
