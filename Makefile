@@ -3,6 +3,7 @@ CORES ?= 8
 # Options for `pbicgsafe setup`, as in `make bench SETUP=--build`.
 SETUP =
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: env reproduce test test-complex test-manual test-slurm test-wheel lint bench bench-auto bench-link rehearsal
@@ -18,7 +19,10 @@ env: .venv/installed
 	@for each in .venv/lib/*/site-packages/*.dist-info; do test -f "$$each/INSTALLER" || rm -rf "$$each"; done
 	test -x $(BIN)/pip -a -f $(BIN)/activate || $(PYTHON) -m venv .venv
 	@echo "Installing the Python packages (about a minute) ..."
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
+	$(INSTALL) .
+	@# pip uses one core, so the kernels compile beside it. If that fails, the setup compiles them and says why.
+	$(BIN)/python -c 'import pbicgsafe; pbicgsafe.compile_kernels()' 2> /dev/null &\
+	$(INSTALL) '.[dev]' && wait
 	touch $@
 
 reproduce: env
