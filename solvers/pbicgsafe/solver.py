@@ -173,7 +173,7 @@ class Solver:
             try:
                 with driver.ranks.together:
                     trans = require_trans(trans)
-                    driver.system.check(driver.operators, b, x0)
+                    b = driver.system.check(driver.operators, b, x0)
                     if driver.ranks.anywhere(driver.is_out_of_date(), x0=x0 is None, trans=trans):
                         driver.update(*driver.operators.given)
                     holder = driver.system.holder(b)

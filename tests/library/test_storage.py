@@ -54,7 +54,7 @@ def test_a_product_has_scipys_bits(storage, pattern):
         multiply()
         assert_array_equal(vectors[2], A @ random_vector(n))
         assert_array_equal(vectors[1], random_vector(n))
-        assert not vectors.padding.any()
+        assert not vectors.array[:, vectors.n : vectors.end + 8].any()
         if values is not None:
             A.data = values
             operator.refill(values, 1.0)
@@ -84,7 +84,7 @@ def test_a_complex_product_rounds_each_real_operation(storage, entries, pattern)
         vectors[0][:], vectors[1][:] = x, np.nan
         operator.bind(vectors, 0, 1)()
         assert_array_equal([vectors[1].real, vectors[1].imag], expected)
-        assert not vectors.padding.any()
+        assert not vectors.array[:, vectors.n : vectors.end + 8].any()
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

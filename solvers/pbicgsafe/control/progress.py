@@ -1,18 +1,19 @@
 """The compiled part of a solve's control: the start of a cycle, the rules of each iteration, and the true residual.
 
-A cycle is one run of a method's loop, from a start or a restart. The method solves for a correction to row BASE.
+A cycle is one run of a method's loop, from a start or a restart. The method solves for a correction to a base x.
 An ordinary solve ends in `report` or `offer`, with no call of Python.
 """
 
 import math
 
+from pbicgsafe.engine.calling import vector_of
 from pbicgsafe.engine.compiler import Array, Scalar
 from pbicgsafe.engine.norms import norm as norm_of
 from pbicgsafe.engine.packs import packed, packs, zero
 from pbicgsafe.engine.state import State, state
 from pbicgsafe.engine.steps import Routine, Slot
 from pbicgsafe.engine.sweeps import clear_padding
-from pbicgsafe.methods.space import BASE, BEST, BETWEEN, RESIDUAL, SHADOW, TRIAL, B, R, X
+from pbicgsafe.methods.space import BETWEEN, RESIDUAL, SHADOW, TRIAL, R, X
 from pbicgsafe.methods.status import AT_LIMIT, CONVERGED, GROWN, OVERFLOW, RESIDUAL_GAP, RUNNING
 
 GAIN = 2.0
@@ -24,6 +25,8 @@ MOST_GROWTH = 1e12
 FIRST_AUDIT = 1e-10
 """Rounding at the residual's peak may show this far below it. From there on, check once a decade."""
 NO_ROW, NEVER = -1, 2**62
+IN_TRIAL, IN_X, IN_BASE = 1, 2, 3
+"""Where the best x is. If it is nowhere, it is zero."""
 
 
 @state
@@ -31,6 +34,10 @@ class Progress(State):
     """All that Python and compiled code know of a solve. Norms are on the caller's scale."""
 
     # Of the solve. The criterion sets the five from `tolerance` on.
+    b: int
+    x: int
+    base: int
+    """These three identify arrays beside the work vectors. `x` is the one that the solve returns."""
     b_norm: float
     maxiter: int
     tolerance: float
@@ -47,7 +54,7 @@ class Progress(State):
     unread: int
     """The latest entries of the history, which Python has yet to take."""
     best: int
-    """The row of the x that the solve would return now, or `NO_ROW` for zero."""
+    """Where the x is that the solve would return now."""
     best_norm: float
     true_norm: float
     """Of the x that was examined last."""
@@ -57,7 +64,6 @@ class Progress(State):
     # Of the cycle
     status: int
     has_begun: bool
-    has_base: bool
     trusts_recurrence: bool
     applies_inverse: bool
     """Whether a correction has to go through M, or the Jacobi scaling, to become part of x."""
@@ -89,21 +95,18 @@ class Progress(State):
 
 @Routine
 def start(V: Array, end: int, n: int, p: Progress, zeroed: Scalar, to_one: Scalar, to_unit: Scalar) -> None:
-    """The best x becomes the base, and its residual, scaled, r* and r. The rows from X to `zeroed` become zero."""
-    v, best = packed(V), p.best
+    """The residual of the base, scaled, becomes r* and r. The rows from X to `zeroed` become zero."""
+    v = packed(V)
     for row in range(len(V)):  # a breakdown can leave NaN there
         clear_padding(V, row, n)
     for k in packs(0, end):
-        r = v[B if best == NO_ROW else RESIDUAL, k]
+        r = v[RESIDUAL, k]
         v[SHADOW, k], v[R, k] = to_one.real * r, to_unit.real * r
-        if best != NO_ROW:
-            v[BASE, k] = v[best, k]
     for row in range(X, int(zeroed.real)):
         for k in packs(0, end):
             v[row, k] = zero(v)
-    p.best, p.has_base, p.has_begun = best if best == NO_ROW else BASE, best != NO_ROW, False
     p.first_norm = p.norm = p.peak = p.copied_norm = p.best_norm
-    p.gap = p.halfway_gap = p.stall = 0
+    p.gap, p.halfway_gap, p.stall, p.has_begun = 0.0, 0.0, 0, False
     p.latest = p.stalled = NO_ROW
     p.audit_below = FIRST_AUDIT if p.keeps_best and not p.trusts_recurrence else 0.0
 
@@ -112,33 +115,36 @@ def start(V: Array, end: int, n: int, p: Progress, zeroed: Scalar, to_one: Scala
 def form(V: Array, end: int, p: Progress, apply_inverse: Slot, correction: Scalar) -> None:
     """The x that the method's correction in this row stands for, into row TRIAL."""
     v, row = packed(V), int(correction.real)
-    if p.best == TRIAL:
-        p.best = BEST
-        for k in packs(0, end):
-            v[BEST, k] = v[TRIAL, k]
+    if p.best == IN_TRIAL:
+        p.best, x = IN_X, vector_of(V, p.x)
+        for k in range(len(x)):
+            x[k] = V[TRIAL, k]
     if p.applies_inverse:
         for k in packs(0, end):
             v[TRIAL, k] = v[row, k]
         apply_inverse()
         row = BETWEEN
-    unit, rest, has_base = p.x_unit, p.x_unit_rest, p.has_base
+    unit, rest = p.x_unit, p.x_unit_rest
     for k in packs(0, end):
-        x = rest * (unit * v[row, k])
-        v[TRIAL, k] = x + v[BASE, k] if has_base else x
+        v[TRIAL, k] = rest * (unit * v[row, k])
+    if p.base:
+        base = vector_of(V, p.base)
+        for k in range(len(base)):
+            V[TRIAL, k] += base[k]
 
 
 @Routine
-def weigh(V: Array, end: int, p: Progress, multiply: Slot, squares: Slot) -> int:
+def weigh(V: Array, p: Progress, multiply: Slot, squares: Slot) -> int:
     """Compute the true residual of row TRIAL, keep that x if it is the best, and hold it to the tolerance."""
-    v = packed(V)
     multiply()
-    for k in packs(0, end):
-        v[RESIDUAL, k] = v[B, k] - v[RESIDUAL, k]
+    b = vector_of(V, p.b)
+    for k in range(len(b)):
+        V[RESIDUAL, k] = b[k] - V[RESIDUAL, k]
     plain, enlarged, shrunk = squares(RESIDUAL, TRIAL)  # an empty column of A would hide a NaN in x
     p.true_norm = norm = norm_of(plain.real, enlarged.real, shrunk.real)
     p.has_residual = norm < (p.best_norm if p.keeps_best else math.inf)
     if p.has_residual:
-        p.best, p.best_norm = TRIAL, norm
+        p.best, p.best_norm = IN_TRIAL, norm
     return CONVERGED if norm <= p.tolerance or (p.trusts_recurrence and norm < math.inf) else RESIDUAL_GAP
 
 

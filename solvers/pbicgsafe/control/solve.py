@@ -11,10 +11,10 @@ from pbicgsafe.control.attempts import UNUSABLE, Plan
 from pbicgsafe.control.criterion import Criterion
 from pbicgsafe.control.cycle import Cycles
 from pbicgsafe.control.driver import Driver
-from pbicgsafe.control.progress import NEVER, NO_ROW
+from pbicgsafe.control.progress import IN_X, NEVER
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.errors import NotFinite
-from pbicgsafe.methods.space import B
+from pbicgsafe.methods.space import RESIDUAL
 from pbicgsafe.methods.status import (
     AT_LIMIT,
     AT_ROUNDING,
@@ -57,13 +57,14 @@ class Solve:
                 self._guess.conj() if isinstance(self._guess, np.ndarray) else self._guess,
             )
         self.driver, self.criterion, self.method = driver, criterion, driver.method
-        self._transposed, self._is_observed, self.x = trans != "N", is_observed, np.empty(len(b), dtype)
+        self._transposed, self._is_observed = trans != "N", is_observed
         side, self.work = driver.side(self._transposed), driver.workspace(self.method.rows)
         self._may_be_stale = not (driver.operators.is_lent or side.A is side.original)
         """Whether A is a copy that this solve has not made itself."""
         self.work.begin(criterion, b, self._guess)
         self.work.forget_the_scale()
-        self.work.bind(side, self.method, driver.settings)
+        self.work.bind(side, self.method, driver.settings, self._guess is not None)
+        self.x = self.work.x
 
     def run(self) -> int:
         """Returns the status, and leaves this rank's entries of the solution in `x`."""
@@ -129,7 +130,7 @@ class Solve:
         """Whether the best x hides the tolerance in the rounding of A x, where a smaller x need not."""
         p, ε = self.work.progress, sys.float_info.epsilon
         could_be_met = self._has_b and p.tolerance > 100 * ε * p.b_norm
-        return could_be_met and p.best != NO_ROW and ε * self.work.size_of_terms() > p.tolerance
+        return could_be_met and bool(p.best) and ε * self.work.size_of_terms() > p.tolerance
 
     # The steps of `run`
 
@@ -139,7 +140,7 @@ class Solve:
         work.reduction.finish_abandoned()
         p.maxiter, p.observed = min(criterion.maxiter, NEVER), criterion.observe is not None
         p.safeguards, p.keeps_best = settings.safeguards, settings.safeguards or self.method.confirms
-        p.best, p.b_norm = NO_ROW, work.norm(B)
+        p.b_norm = work.norm(RESIDUAL)
         require_finite_norm(p.b_norm, "b")
         p.best_norm, self._has_b = p.b_norm, bool(p.b_norm)
         if self._guess is not None and (self._has_b or criterion.iterates_if_b_is_zero):
@@ -198,7 +199,7 @@ class Solve:
             if is_too_large:
                 if not self._set_aside or p.best_norm < self._set_aside[0]:
                     self._set_aside = p.best_norm, self.work.best().copy()
-                p.best, p.best_norm = NO_ROW, p.b_norm
+                p.best, p.best_norm, p.has_residual = 0, p.b_norm, False
             driver.choice.give_up(self._cycles.flops() + (own.cost if own else 0))
             self._read_again(plan)
 
@@ -214,7 +215,7 @@ class Solve:
             if (work := driver.workspace(self.method.rows)) is not earlier:
                 self.work = work
                 work.take_over(earlier)
-            work.bind(driver.side(self._transposed), self.method, driver.settings)
+            work.bind(driver.side(self._transposed), self.method, driver.settings, True)
             if plan.current != self._cycles.plan.current or work is not earlier:
                 self._cycles, self._futile = Cycles(work, self.criterion, plan, driver.settings.keep_last), 0
         return RUNNING
@@ -223,8 +224,8 @@ class Solve:
         driver, work, p = self.driver, self.work, self.work.progress
         if self._set_aside and status != CONVERGED and self._set_aside[0] < p.best_norm:
             p.best_norm, self.x[:] = self._set_aside
-        else:
-            self.x[:] = 0 if p.best == NO_ROW else work.vectors[p.best]
+        elif p.best != IN_X:
+            self.x[:] = work.best() if p.best else 0
         if self.conjugated:
             np.conj(self.x, self.x)
         if driver.plan.rates or driver.plan.current is not driver.plan.attempts[0]:

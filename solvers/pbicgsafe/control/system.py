@@ -89,8 +89,9 @@ class System:
         """Whether this rank can see that the caller has changed a matrix in place."""
         raise NotImplementedError
 
-    def check(self, operators: Operators, b: Any, x0: Any) -> None:
-        """Whatever `entries` does not check, as a KSP has done it."""
+    def check(self, operators: Operators, b: Any, x0: Any) -> Any:
+        """Whatever `entries` does not check, as a KSP has done it. Returns b, to be held during the solve."""
+        return b
 
     def entries(self, operators: Operators, b: Any, x0: Any) -> tuple[Array, Any, np.dtype]:
         """This rank's entries of b and x0, which must not be changed, and the type that the solve needs."""

@@ -16,7 +16,7 @@ import numpy as np
 from pbicgsafe.checks import require_finite_norm
 from pbicgsafe.control import progress
 from pbicgsafe.control.criterion import Criterion, Current
-from pbicgsafe.control.progress import NO_ROW, Progress
+from pbicgsafe.control.progress import IN_BASE, IN_TRIAL, IN_X, Progress
 from pbicgsafe.control.system import Operators, Side, System
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.foreign import python_step
@@ -25,7 +25,7 @@ from pbicgsafe.engine.reductions import Reduction
 from pbicgsafe.engine.steps import Slot, Step
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.methods.base import Loop, Method
-from pbicgsafe.methods.space import BETWEEN, COPIES, RESIDUAL, SAFE_EXPONENT, SHADOW, TRIAL, B, R, Space, X
+from pbicgsafe.methods.space import BETWEEN, COPIES, RESIDUAL, SAFE_EXPONENT, SHADOW, TRIAL, R, Space, X
 from pbicgsafe.operators import Scaled
 from pbicgsafe.settings import Settings
 from pbicgsafe.storage.conversion import earliest_forecast, forecast
@@ -50,6 +50,10 @@ class Workspace:
 
     side: Side
     method: Method
+    b: Array
+    x: Array
+    base: Array
+    """Those of `Progress`."""
 
     def __init__(
         self, system: System, operators: Operators, rows: int, reduction: Reduction, make_space: MakeSpace
@@ -64,7 +68,7 @@ class Workspace:
         """The `Cycles` under way. The steps hold this list and not the workspace, so that nothing holds itself."""
         self._operator_exponent = self._next_forecast = 0
         self._in_use = self._original = self._loop_is_for = UNBOUND
-        self._must_scale = False
+        self._must_scale, self.base = False, np.empty(0, operators.dtype)
         self._tested_in_python: bool | None = None
         self._probe: Slot | None = None
 
@@ -76,7 +80,7 @@ class Workspace:
             space.squares(),
         )
         form = call(progress.form, *V, p, self._apply_inverse)
-        weigh = call(progress.weigh, *V, p, self._multiply, self._squares)
+        weigh = call(progress.weigh, vectors.array, p, self._multiply, self._squares)
         self._examining = form + weigh
         self._form, self._weigh, self._examine = slot(form), slot(weigh), slot(self._examining)
         self._start = slot(call(progress.start, *V, vectors.n, p))
@@ -98,13 +102,16 @@ class Workspace:
     # Setting up, which is this rank's own work. It is done inside `Ranks.together`.
 
     def begin(self, criterion: Criterion, b: Array, guess: Any) -> None:
-        vectors, header, space = self.vectors, self.vectors.header, self.space
+        vectors, header, space, p = self.vectors, self.vectors.header, self.space, self.progress
         header.products = header.reductions = header.flops = space.restarts = space.first_iteration = 0
-        self.progress.iteration, self.progress.unread, self._history = 0, 0, []
+        p.iteration, p.unread, self._history = 0, 0, []
         self._test_in(criterion.judge is not None)
-        if len(b) != vectors.n:
-            raise ValueError(f"b has {len(b)} entries on this rank, but A has {vectors.n} rows")
-        vectors[B][:] = b
+        self.b, self.x = (
+            np.ascontiguousarray(b if b.flags.aligned else b.copy(), vectors.dtype),
+            np.empty(vectors.n, vectors.dtype),
+        )
+        p.b, p.x, p.base = vectors.identify(self.b), vectors.identify(self.x), 0
+        vectors[RESIDUAL][:], p.best, p.has_residual = b, 0, True
         if isinstance(guess, np.ndarray):
             vectors[TRIAL][:] = guess
 
@@ -120,17 +127,19 @@ class Workspace:
         self._test_in(other._tested_in_python)
         for name in ("products", "reductions", "flops"):
             setattr(self.vectors.header, name, getattr(other.vectors.header, name))
-        for row in {B, RESIDUAL, other.progress.best} - {NO_ROW}:
-            self.vectors[row][:] = other.vectors[row]
+        self.b, self.x, self.base = other.b, other.x, other.base
+        self.vectors.array[TRIAL : RESIDUAL + 1] = other.vectors.array[TRIAL : RESIDUAL + 1]
         self.space.restarts, self.space.aim.scaled = other.space.restarts, other.space.aim.scaled
         self.space.refreshes.read()[:] = other.space.take_refreshes()
 
     def forget_the_scale(self) -> None:
         self.space.aim.scaled, self._operator_exponent, self._must_scale = False, 0, False
 
-    def bind(self, side: Side, method: Method, settings: Settings) -> None:
+    def bind(self, side: Side, method: Method, settings: Settings, needs_base: bool) -> None:
         """For the next cycle. What was bound last is kept, which serves each solve that does not restart."""
         self.side, self.method, self.space.first_iteration = side, method, self.progress.iteration
+        if needs_base and not self.base.size:
+            self.base = np.empty_like(self.x)
         self._use_operators()
         self._next_forecast = 0
         if self._unconverted:
@@ -188,6 +197,9 @@ class Workspace:
                 warnings.warn(f"pbicgsafe goes on with a slower storage: {error!r}", stacklevel=1)
 
     def end(self) -> None:
+        """Let go of the caller's arrays."""
+        del self.b, self.x
+        self.progress.best = 0
         for operator in self._unconverted:
             if operator.conversion:
                 operator.conversion.note_solve(self.progress.iteration)
@@ -197,10 +209,14 @@ class Workspace:
 
     def _start_from_the_best(self) -> None:
         p, (A, _, M, _), aim = self.progress, self.side, self.space.aim
-        if p.best != NO_ROW and not p.has_residual:
-            self.vectors[TRIAL][:], p.best = self.vectors[p.best], TRIAL
+        if p.best:
+            self.base[:], p.best, p.base = self.best(), IN_BASE, self.vectors.identify(self.base)
+        if p.best and not p.has_residual:
+            self.vectors[TRIAL][:] = self.base
             self._weigh()
-            p.has_residual = True
+        elif not p.has_residual:
+            self.vectors[RESIDUAL][:], p.base = self.b, 0
+        p.has_residual = True
         exponent = _exponent(p.best_norm)
         may_keep = self.space.operator.opaque and not self._must_scale
         kept = may_keep and abs(exponent) <= min(A.widest_scale, (M or A).widest_scale)
@@ -276,15 +292,16 @@ class Workspace:
     def start_from(self, guess: Any) -> None:
         """From the guess that `begin` was given, or from M b."""
         if isinstance(guess, str):
-            self.vectors[TRIAL][:] = self.vectors[B]
+            self.vectors[TRIAL][:] = self.b
             if inverse := self.side.scale or self.space.M:
-                inverse.bind(self.vectors, B, TRIAL)()
+                inverse.bind(self.vectors, RESIDUAL, TRIAL)()
         self.progress.best_norm = math.inf
         self._weigh()
 
     def best(self) -> Array:
-        row = self.progress.best
-        return np.zeros(self.vectors.n, self.vectors.dtype) if row == NO_ROW else self.vectors[row]
+        if (place := self.progress.best) == IN_TRIAL:
+            return self.vectors[TRIAL]
+        return self.x if place == IN_X else self.base if place == IN_BASE else np.zeros_like(self.x)
 
     def form(self, row: float) -> Array:
         """The x that the correction in this row stands for."""
@@ -300,7 +317,7 @@ class Workspace:
         """Keep the x that was examined last, unless that would give up a solved system."""
         p = self.progress
         if p.true_norm != p.best_norm > max(p.tolerance, SOLVED * p.b_norm):
-            p.best, p.best_norm = TRIAL, p.true_norm
+            p.best, p.best_norm = IN_TRIAL, p.true_norm
 
     @np.errstate(all="ignore")
     def gap(self) -> float:

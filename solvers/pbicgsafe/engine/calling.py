@@ -129,6 +129,13 @@ def run(typing: Any, slot: Any) -> Any:
 
 
 @intrinsic
+def vector_of(typing: Any, V: Any, identity: Any) -> Any:
+    """The array whose `Vectors.identify` this is. Unlike a bound argument, it can be another at each call."""
+    kind = V.copy(ndim=1)
+    return kind(V, types.int64), lambda context, builder, _, given: _array(context, builder, kind, given[1])
+
+
+@intrinsic
 def products_so_far(typing: Any, slot: Any) -> Any:
     """In the solve that this slot belongs to."""
 

@@ -55,9 +55,7 @@ class Vectors:
         whole = aligned_empty(before + count * stride, dtype)
         self.array, self.header = whole[before:].reshape(count, stride), Header.from_buffer(whole.data)
         """The entries start undefined, and the pages of a row that is never used cost nothing."""
-        self.padding = self.array[:, n : self.end + LANES]
-        """Kernels read it as zeros, and a breakdown can leave NaN in it."""
-        whole[:before] = self.padding[:] = self.array[:, -LANES:] = 0
+        whole[:before] = self.array[:, n : self.end + LANES] = self.array[:, -LANES:] = 0
         self.header.end, self.scalars = self.end, whole[:MOST_SCALARS]
         self.header.is_complex = dtype.kind == "c"
         self.allows_thread = False
@@ -78,8 +76,16 @@ class Vectors:
         if pool := self._pools.pop(os.getpid(), None):
             pool.shutdown()
 
-    def clear(self, first: int, end: int | None) -> None:
-        self.array[first:end].view(np.uint8).fill(0)  # NumPy clears bytes twice as fast as numbers
+    def identify(self, vector: Array) -> int:
+        """For `calling.vector_of`. The caller has to keep the array alive."""
+        flags = vector.flags
+        if not (
+            vector.shape == (self.n,) and vector.dtype == self.dtype and flags.c_contiguous and flags.aligned
+        ):
+            raise ValueError(
+                f"A vector of {vector.shape} {vector.dtype} does not fit {self.n} rows of {self.dtype}"
+            )
+        return id(vector)
 
     def call(self, routine: Routine, *arguments: Any) -> Step:
         """A step whose scalars are of these vectors' type."""

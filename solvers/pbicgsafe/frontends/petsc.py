@@ -200,10 +200,11 @@ class PetscSystem(System):
     def has_changed(self, operators: Operators) -> bool:
         return any(_state(matrix) != state for matrix, state in operators.seen)
 
-    def check(self, operators: Operators, b: Any, x0: Any) -> None:
+    def check(self, operators: Operators, b: Any, x0: Any) -> Any:
         checks.check_vector(b, operators.given[0], "b")
         if x0 is not None:
             checks.check_vector(x0, operators.given[0], "x0")
+        return copy.copy(b)  # it outlasts a callback's `destroy`
 
     def entries(self, operators: Operators, b: Any, x0: Any) -> tuple[Array, Any, np.dtype]:
         self.wrap.layout = (operators.n, operators.size), b.getBlockSize(), self.comm

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from pbicgsafe.control.criterion import Criterion, Current
 from pbicgsafe.control.cycle import AGREEMENT
-from pbicgsafe.control.progress import GAIN, NO_ROW, Progress
+from pbicgsafe.control.progress import GAIN, Progress
 from pbicgsafe.control.ranks import Ranks
 from pbicgsafe.control.workspace import Workspace
 from pbicgsafe.engine.compiler import Array
@@ -121,7 +121,7 @@ class DefaultTest(Criterion):
 
     def accepts_rounding(self, work: Workspace) -> bool:
         p = work.progress
-        if p.best == NO_ROW or not p.best_norm <= LARGEST_ROUNDING * p.b_norm:
+        if not (p.best and p.best_norm <= LARGEST_ROUNDING * p.b_norm):
             return False
         may_gain = p.keeps_best and p.iteration < p.maxiter and GAIN * p.best_norm < p.first_norm
         rounding = sys.float_info.epsilon * (work.size_of_terms() + p.b_norm)

@@ -130,6 +130,12 @@ def _stops(products: int, rr: Scalar, aim: Aim, report: Slot, offer: Slot) -> in
     return offer(rr, X) if rr.real <= aim.target * aim.target else RUNNING
 
 
+@helper
+def _breaks_down(products: int, rr: Scalar, report: Slot, breakdown: int) -> int:
+    """Half an iteration may have solved the system, and so caused this. So it is reported as a whole one."""
+    return STOPPED if not products % 2 and report(rr) else breakdown
+
+
 @Routine
 def iterate(
     aim: Aim,
@@ -187,11 +193,9 @@ def iterate(
                 for j in range(k):
                     y -= c[j] * μ[i, j]
                 μ[i, k] = y
-            if not μ[k, k]:
-                return ZERO_SIGMA
-            β = f[k] / μ[k, k]
+            β = f[k] / μ[k, k] if μ[k, k] else math.inf
             if not abs(β) < math.inf:
-                return OVERFLOW
+                return _breaks_down(products, dots[RR], report, OVERFLOW if μ[k, k] else ZERO_SIGMA)
             take_step(k, β)
             for i in range(k + 1, s):
                 f[i] -= β * μ[i, k]
@@ -202,7 +206,7 @@ def iterate(
             return STOPPED
         products += 1
         if not all_dots[TT].real > 0:
-            return ZERO_OMEGA
+            return _breaks_down(products, all_dots[RR], report, ZERO_OMEGA)
         ω = _omega(all_dots[RR].real, all_dots[TT].real, all_dots[TR])
         enter_next_space(ω)
         for i in range(s):

@@ -14,13 +14,11 @@ from pbicgsafe.operators import Operator, RightPreconditioned
 
 COPIES = range(3)
 """Rows for earlier contents of row X."""
-B, BASE, BEST = range(3, 6)
-"""The right-hand side, the x that the method corrects, and a better x if one has been found since."""
-TRIAL, RESIDUAL = 6, 7
-"""An x that is being judged, and its true residual. No method touches these or the rows above."""
-BETWEEN = 8
+TRIAL, RESIDUAL = 3, 4
+"""An x that is being judged, and its true residual. No method touches these or the copies."""
+BETWEEN = 5
 """What M has made, on its way into A."""
-R, SHADOW, X, FIRST_OWN = range(9, 13)
+R, SHADOW, X, FIRST_OWN = range(6, 10)
 """Every method's r, r* and x. Its own rows follow."""
 SAFE_EXPONENT = 40
 """An operator whose size is within 2 to the ± this needs no scaling: its fourth power is still in range."""
