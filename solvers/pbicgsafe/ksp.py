@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from pbicgsafe.control.driver import Driver
 from pbicgsafe.control.ranks import Ranks
-from pbicgsafe.control.solve import Solve, recover
+from pbicgsafe.control.solve import Solve
 from pbicgsafe.engine.petsc import is_reused
 from pbicgsafe.errors import NotFinite, ZeroPivot, announced
 from pbicgsafe.frontends.petsc import FromKSP, PetscSystem, fill
@@ -27,9 +27,8 @@ def _ours(name: str | None) -> str | None:
     return None if name is None or str(name).lower() == "none" else preconditioner_name(str(name))
 
 
-def _operators(ksp: Any, ours: str | None) -> tuple[Any, FromKSP]:
-    """Its A, and the rest as M."""
-    (A, P), pc = ksp.getOperators(), ksp.getPC()
+def _preconditioner(ksp: Any, A: Any, P: Any, ours: str | None) -> FromKSP:
+    pc = ksp.getPC()
     if ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED:
         raise ValueError("pbicgsafe.KSP supports only -ksp_norm_type unpreconditioned")
     if ksp.getPCSide() != PETSc.PC.Side.RIGHT:
@@ -41,7 +40,11 @@ def _operators(ksp: Any, ours: str | None) -> tuple[Any, FromKSP]:
             f"or leave out -{ksp.getOptionsPrefix() or ''}ksp_pbicgsafe_pc."
         )
     null_spaces = A.getNullSpace(), A.getTransposeNullSpace()
-    return A, FromKSP(pc, (A.getType(), pc.getType()), ours, P, bool(ours and is_reused(pc)), null_spaces)
+    return FromKSP(pc, (A.getType(), pc.getType()), ours, P, bool(ours and is_reused(pc)), null_spaces)
+
+
+def _share_ranks(A: Any, other: Any) -> bool:
+    return other == A or A.getComm() == other.getComm()
 
 
 def _setting(name: str) -> Any:
@@ -178,11 +181,11 @@ class KSP:
     def solveTranspose(self, ksp: Any, b: Any, x: Any) -> None:
         self._solve(ksp, b, x, "T")
 
-    def _set_up(self, ksp: Any, ranks: Ranks, b: Any, x: Any, trans: str) -> Solve:
+    def _set_up(self, ksp: Any, ranks: Ranks, A: Any, P: Any, b: Any, x: Any, trans: str) -> Solve:
         """Follow whatever objects and settings the KSP has been given since the last solve."""
-        (A, M), driver = _operators(ksp, self.pc), self._driver
+        M, driver = _preconditioner(ksp, A, P, self.pc), self._driver
         criterion = self._criterion = criterion_of(ksp, ranks, M.types)
-        if not (driver and driver.ranks is ranks and driver.settings == self.settings):
+        if not driver or (driver.ranks, driver.settings) != (ranks, self.settings):
             need = _NEW_DRIVER
         else:
             need = driver.operators.given != (A, M) or driver.is_out_of_date()
@@ -203,16 +206,16 @@ class KSP:
     @announced
     def _solve(self, ksp: Any, b: Any, x: Any, trans: str) -> None:
         outer, self.result = self._criterion, None
-        A, driver = ksp.getOperators()[0], self._driver
-        ranks = driver.ranks if driver and driver.operators.given[0].getComm() == A.getComm() else ranks_of(A)
+        (A, P), driver = ksp.getOperators(), self._driver
+        ranks = driver.ranks if driver and _share_ranks(A, driver.operators.given[0]) else ranks_of(A)
         try:
             try:
                 with ranks.together:
-                    solve = self._set_up(ksp, ranks, b, x, trans)
+                    solve = self._set_up(ksp, ranks, A, P, b, x, trans)
                 self.result = solve.result(status := solve.run(), solve.x)
             except BaseException as error:
                 if self._driver:
-                    recover(self._driver, error, trans)
+                    self._driver.recover(error, trans)
                 raise
             fill(x, solve.x)
             self._criterion.finish(status, solve.work)

@@ -12,7 +12,7 @@ from pbicgsafe.control.criterion import Criterion, Current
 from pbicgsafe.control.driver import NO_INSTRUMENTS, Driver
 from pbicgsafe.control.driver import Instruments as Instruments
 from pbicgsafe.control.ranks import ALONE
-from pbicgsafe.control.solve import Solve, recover
+from pbicgsafe.control.solve import Solve
 from pbicgsafe.control.system import System
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.names import DEFAULT_METHOD
@@ -182,7 +182,7 @@ class Solver:
                     solve = Solve(driver, criterion, b, x0, trans, bool(self._is_observed))
                 return solve.result(solve.run(), driver.system.hand_over(solve.x, holder))
             except BaseException as error:
-                recover(driver, error, trans)
+                driver.recover(error, trans)
                 raise
 
     def _observer(self, system: System, holder: Any, trans: str) -> Callable[..., None]:

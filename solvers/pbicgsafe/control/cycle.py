@@ -48,7 +48,7 @@ class Cycles:
     def run(self) -> int:
         """Run a cycle from the best x, and keep what is of use of it. Returns its status."""
         work, p = self.work, self.work.progress
-        p.next_review = min(self._next_look, work.next_visit(p.iteration))
+        p.next_review = min(self._next_look, work.next_visit())
         status = work.iterate(self)
         status = p.status if status == STOPPED else status
         if status == CONVERGED and p.true_norm != p.best_norm:
@@ -83,8 +83,8 @@ class Cycles:
             return RESIDUAL_GAP
         if p.iteration >= self._next_look and self._is_late(history):
             return LATE
-        work.convert_once_it_pays(history)
-        p.next_review = min(self._next_look, work.next_visit(p.iteration))
+        work.converter.visit(history, p.tolerance, p.maxiter, work.bind_again)
+        p.next_review = min(self._next_look, work.next_visit())
         return RUNNING
 
     def examine_pushed_out(self) -> None:
@@ -121,9 +121,13 @@ class Cycles:
         self._next_look = self.first_iteration + (wait if done < wait else done + 1 + done // 4)
         if min(done, left) < wait or not self.plan.after(0.0):  # nothing else could do better in what is left
             return False
-        return is_late(
-            history[self.first_iteration :], max(p.tolerance, sys.float_info.epsilon * p.b_norm), left
-        )
+        norms = [self.first_norm, *history[self.first_iteration + 1 :]]
+        if (
+            self.plan.current.is_trial
+        ):  # its earlier cycles count only as far as the true residual has followed them
+            earlier = self.work.space.first_iteration - self.first_iteration + 1
+            norms[:earlier] = [max(norm, p.first_norm) for norm in norms[:earlier]]
+        return is_late(norms, max(p.tolerance, sys.float_info.epsilon * p.b_norm), left)
 
     # After a cycle that has failed
 

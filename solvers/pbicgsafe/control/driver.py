@@ -10,8 +10,9 @@ from pbicgsafe.control.attempts import Plan
 from pbicgsafe.control.choice import Choice
 from pbicgsafe.control.criterion import Current
 from pbicgsafe.control.system import Operators, Side, System
-from pbicgsafe.control.workspace import MakeSpace, Workspace
+from pbicgsafe.control.workspace import Workspace
 from pbicgsafe.engine.reductions import Reduction
+from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.methods.space import Space
 from pbicgsafe.settings import Settings
 
@@ -22,7 +23,7 @@ class Instruments:
 
     observe: Callable[[int, float, Current], None] | None = None
     reduction: Reduction | None = None
-    make_space: MakeSpace = Space
+    make_space: Callable[[Vectors, Reduction, int], Space] = Space
     convert_first: bool = False
     """Whether the storages are converted before the solve, so that all its iterations cost the same."""
 
@@ -36,6 +37,7 @@ class Driver:
     operators = Operators()
     work: Workspace | None = None
     _shape: Any = None
+    _rows = 0
     _transposed, _transposed_from = Side(), None
     _is_spoiled = False
     """Whether an update has failed, and may have left its values in the storages of the `operators`."""
@@ -85,25 +87,37 @@ class Driver:
             while operator and operator.conversion:
                 operator.convert()
 
-    def workspace(self, rows: int) -> Workspace:
+    def workspace(self, rows: int, tests_in_python: bool) -> Workspace:
         """The one that is kept, if it has this many vectors of the right length and type."""
-        operators, work = self.operators, self.work
-        if not work or self._shape != (operators.layout, operators.dtype) or len(work.vectors.array) < rows:
-            self.drop_vectors()
-            self.system.forget_vectors()
-            reduction, work = self.instruments.reduction or self.system.reduction, None
-            self.work = work = Workspace(self.system, operators, rows, reduction, self.instruments.make_space)
-            self._shape = operators.layout, operators.dtype
-        return work
+        operators, system, instruments = self.operators, self.system, self.instruments
+        if not self.work or self._shape != (operators.layout, operators.dtype) or self._rows < rows:
+            self._drop_vectors()
+            system.forget_vectors()
+            vectors = Vectors(rows, operators.n, operators.dtype, system.threads)
+            space = instruments.make_space(vectors, instruments.reduction or system.reduction, operators.size)
+            space.first_row, self._shape, self._rows = (
+                operators.first_row,
+                (operators.layout, operators.dtype),
+                rows,
+            )
+            self.work = Workspace(system, space, tests_in_python)
+        return self.work
 
-    def drop_vectors(self) -> None:
-        """It is not collective."""
+    def _drop_vectors(self) -> None:
         if self.work:
             self.work.vectors.close()
         self.work = None
 
+    def recover(self, error: BaseException, trans: Any) -> None:
+        """After an exception, which may have come in the middle of a product or a reduction. It is not collective."""
+        if self.work:
+            self.work.space.reducer.abandon(self.work.space)
+        self._drop_vectors()
+        self.plan = self.plan.for_the_next_solve(True)
+        self.system.recover(error, trans != "N")
+
     def close(self) -> None:
-        self.drop_vectors()
+        self._drop_vectors()
         self.system.forget_vectors()
         self.operators.plain.A.close()
         self._transposed.A.close()

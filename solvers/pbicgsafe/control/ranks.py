@@ -25,7 +25,7 @@ class Ranks:
         return first, second
 
     def anywhere(self, flag: bool = False, /, **same: Any) -> bool:
-        return bool(self.largest(flag, **same)[0])
+        return bool(flag if self.size == 1 else self.largest(flag, **same)[0])
 
     def call(self, collective: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         """A collective function of PETSc's or MPI's, once no rank has failed."""

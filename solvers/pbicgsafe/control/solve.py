@@ -37,7 +37,7 @@ FUTILE_RESTARTS = 5
 
 
 class Solve:
-    """Making it is the set-up, which belongs inside `Ranks.together`. If either that or `run` raises, `recover`."""
+    """Making it is the set-up, inside `Ranks.together`. If that or `run` raises, the driver has to `recover`."""
 
     _futile = _pipelined = _in_idr = 0
     _set_aside: tuple[float, Array] | None = None
@@ -58,11 +58,11 @@ class Solve:
             )
         self.driver, self.criterion, self.method = driver, criterion, driver.method
         self._transposed, self._is_observed = trans != "N", is_observed
-        side, self.work = driver.side(self._transposed), driver.workspace(self.method.rows)
+        self._tests_in_python, side = criterion.judge is not None, driver.side(self._transposed)
+        self.work = driver.workspace(self.method.rows, self._tests_in_python)
         self._may_be_stale = not (driver.operators.is_lent or side.A is side.original)
         """Whether A is a copy that this solve has not made itself."""
-        self.work.begin(criterion, b, self._guess)
-        self.work.forget_the_scale()
+        self.work.begin(b, self._guess)
         self.work.bind(side, self.method, driver.settings, self._guess is not None)
         self.x = self.work.x
 
@@ -98,7 +98,7 @@ class Solve:
 
         # A pipelined cycle that has converged to nothing may have done so through an inexact operator.
         has_gained = p.best_norm < 0.9 * p.first_norm
-        is_astray = status == RESIDUAL_GAP and not (has_gained or self.work.space.operator.exact)
+        is_astray = status == RESIDUAL_GAP and not (has_gained or self.work.space.is_exact)
         if self.method.other_form and (status == INEXACT or is_astray):
             self.method = self.method.other_form
             return self._set_up()
@@ -137,7 +137,7 @@ class Solve:
     def _begin(self) -> int:
         """Find the residual of x0, and return the criterion's verdict on it."""
         work, p, criterion, settings = self.work, self.work.progress, self.criterion, self.driver.settings
-        work.reduction.finish_abandoned()
+        work.space.reducer.finish_abandoned()
         p.maxiter, p.observed = min(criterion.maxiter, NEVER), criterion.observe is not None
         p.safeguards, p.keeps_best = settings.safeguards, settings.safeguards or self.method.confirms
         p.b_norm = work.norm(RESIDUAL)
@@ -161,9 +161,8 @@ class Solve:
         if not (method.flexible or self.work.space.aim.scaled):  # a flexible method finds out by itself
             return UNSCALED
         # A recurrence that ran on an old copy of A is never trusted.
-        p.trusts_recurrence = (
-            self.driver.operators.noisy if trust == "auto" else trust
-        ) and not self._may_be_stale
+        trust = self.driver.operators.noisy if trust == "auto" else trust
+        p.trusts_recurrence = trust and not self._may_be_stale
         first, status = p.iteration, self._cycles.run()
         if self._is_observed:  # an observer's exception has waited for this
             self.driver.ranks.anywhere()
@@ -212,7 +211,7 @@ class Solve:
                 self.method = (
                     driver.method if is_first else methods.find(driver.settings, plan.current.method)
                 )
-            if (work := driver.workspace(self.method.rows)) is not earlier:
+            if (work := driver.workspace(self.method.rows, self._tests_in_python)) is not earlier:
                 self.work = work
                 work.take_over(earlier)
             work.bind(driver.side(self._transposed), self.method, driver.settings, True)
@@ -237,7 +236,8 @@ class Solve:
         """`x` is the solution as the caller is to get it."""
         work, operators, header = self.work, self.driver.operators, self.work.vectors.header
         unit = work.progress.b_norm or 1.0
-        return Result(
+        result = object.__new__(Result)  # a frozen class's own constructor takes three times as long
+        vars(result).update(
             x=x,
             reason=REASONS[status],
             iterations=work.progress.iteration,
@@ -252,15 +252,8 @@ class Solve:
             pipelined_iterations=self._pipelined,
             progress=work.space.progress if self._pipelined else "none",
             permuted=operators.permuted,
+            cgs_iterations=0,
             idr_iterations=self._in_idr,
             preconditioner=operators.preconditioner,
         )
-
-
-def recover(driver: Driver, error: BaseException, trans: Any) -> None:
-    """After an exception, which may have come in the middle of a product or a reduction. It is not collective."""
-    if driver.work:
-        driver.work.reduction.abandon(driver.work.space)
-    driver.drop_vectors()
-    driver.plan = driver.plan.for_the_next_solve(True)
-    driver.system.recover(error, trans != "N")
+        return result

@@ -7,8 +7,6 @@ right-hand side keeps the caller's scale wherever that is in range.
 """
 
 import math
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,25 +15,21 @@ from pbicgsafe.checks import require_finite_norm
 from pbicgsafe.control import progress
 from pbicgsafe.control.criterion import Criterion, Current
 from pbicgsafe.control.progress import IN_BASE, IN_TRIAL, IN_X, Progress
-from pbicgsafe.control.system import Operators, Side, System
+from pbicgsafe.control.system import Side, System
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.foreign import python_step
 from pbicgsafe.engine.norms import norm
-from pbicgsafe.engine.reductions import Reduction
-from pbicgsafe.engine.steps import Slot, Step
-from pbicgsafe.engine.vectors import Vectors
+from pbicgsafe.engine.steps import Slot
 from pbicgsafe.methods.base import Loop, Method
 from pbicgsafe.methods.space import BETWEEN, COPIES, RESIDUAL, SAFE_EXPONENT, SHADOW, TRIAL, R, Space, X
 from pbicgsafe.operators import Scaled
 from pbicgsafe.settings import Settings
-from pbicgsafe.storage.conversion import earliest_forecast, forecast
+from pbicgsafe.storage.conversion import Converter
 
-MakeSpace = Callable[[Vectors, Reduction, int], Space]
 FAR_FROM_OVERFLOW = 2.0**800
 WORK_BETWEEN_VISITS = 20_000_000
 """Flops in products, some hundredths of a second: Python has to run for Ctrl-C to be seen."""
 HISTORY_ROOM = 1024
-UNBOUND: Any = None
 SOLVED = 1e-10
 """Whatever the tolerance, a residual this far below ‖b‖ is never given up for a later iterate."""
 
@@ -50,84 +44,67 @@ class Workspace:
 
     side: Side
     method: Method
-    b: Array
-    x: Array
-    base: Array
-    """Those of `Progress`."""
+    _in_use: Any = None
+    _original: Any = None
+    _loop_is_for: Any = None
+    _probe: Slot | None = None
+    """These four say what has been bound."""
 
-    def __init__(
-        self, system: System, operators: Operators, rows: int, reduction: Reduction, make_space: MakeSpace
-    ) -> None:
-        self.system, self.reduction, self.progress = system, reduction, Progress()
-        self.vectors = vectors = Vectors(rows, operators.n, operators.dtype, system.threads)
-        self.space = space = make_space(vectors, reduction, operators.size)
-        space.first_row, self.copied_norms = operators.first_row, np.zeros(len(COPIES))
-        self._history: list[float] = []
-        self._latest = np.empty(HISTORY_ROOM)
+    def __init__(self, system: System, space: Space, tests_in_python: bool) -> None:
+        self.system, self.space, self.vectors, self.progress = system, space, space.vectors, Progress()
+        self.copied_norms, self._latest = np.zeros(len(COPIES)), np.empty(HISTORY_ROOM)
+        self.converter, self.base = Converter(), np.empty(0, space.vectors.dtype)
         self._running: list[Any] = []
         """The `Cycles` under way. The steps hold this list and not the workspace, so that nothing holds itself."""
-        self._operator_exponent = self._next_forecast = 0
-        self._in_use = self._original = self._loop_is_for = UNBOUND
-        self._must_scale, self.base = False, np.empty(0, operators.dtype)
-        self._tested_in_python: bool | None = None
-        self._probe: Slot | None = None
 
-        V, p, slot, call = (vectors.array, vectors.end), self.progress, vectors.slot, vectors.call
-        self._multiply, self._apply_inverse, self._test, self._squares = (
-            slot(),
-            slot(),
-            slot(),
-            space.squares(),
+        V, end, p = self.vectors.array, self.vectors.end, self.progress
+        slot, call = self.vectors.slot, self.vectors.call
+        self._multiply, self._apply_inverse, self._squares = slot(), slot(), space.squares()
+        self._start = slot(call(progress.start, V, end, self.vectors.n, p))
+        form = call(progress.form, V, end, p, self._apply_inverse)
+        weigh = call(progress.weigh, V, p, self._multiply, self._squares)
+        self._form, self._weigh, self._examine = slot(form), slot(weigh), slot(form + weigh)
+        show, test = (
+            self._in_python("show", 1),
+            self._in_python("test", 3) if tests_in_python else self._examine,
         )
-        form = call(progress.form, *V, p, self._apply_inverse)
-        weigh = call(progress.weigh, vectors.array, p, self._multiply, self._squares)
-        self._examining = form + weigh
-        self._form, self._weigh, self._examine = slot(form), slot(weigh), slot(self._examining)
-        self._start = slot(call(progress.start, *V, vectors.n, p))
-        show = slot(self._in_python("show", 1))
-        rare = slot(self._in_python("review")), slot(self._in_python("examine_pushed_out"))
-        report = call(progress.report, *V, p, self._latest, self.copied_norms, show, self._test, *rare)
+        seldom = self._in_python("review"), self._in_python("examine_pushed_out")
+        report = call(progress.report, V, end, p, self._latest, self.copied_norms, show, test, *seldom)
         space.report = slot(space.shown(report, "report"))
-        space.offer = slot(call(progress.offer, p, self._latest, show, self._test))
+        space.offer = slot(call(progress.offer, p, self._latest, show, test))
 
-    def _in_python(self, name: str, scalars: int = 0) -> Step:
-        """A step that calls this method of the running `Cycles`."""
+    def _in_python(self, name: str, scalars: int = 0) -> Slot:
+        """A slot that calls this method of the running `Cycles`."""
         running, header, given = self._running, self.vectors.header, self.vectors.scalars
 
         def call() -> None:
             header.returned = getattr(running[0], name)(*given[:scalars].real.tolist()) or 0
 
-        return python_step(call)
+        return self.vectors.slot(python_step(call))
 
     # Setting up, which is this rank's own work. It is done inside `Ranks.together`.
 
-    def begin(self, criterion: Criterion, b: Array, guess: Any) -> None:
-        vectors, header, space, p = self.vectors, self.vectors.header, self.space, self.progress
-        header.products = header.reductions = header.flops = space.restarts = space.first_iteration = 0
-        p.iteration, p.unread, self._history = 0, 0, []
-        self._test_in(criterion.judge is not None)
-        self.b, self.x = (
-            np.ascontiguousarray(b if b.flags.aligned else b.copy(), vectors.dtype),
-            np.empty(vectors.n, vectors.dtype),
-        )
-        p.b, p.x, p.base = vectors.identify(self.b), vectors.identify(self.x), 0
-        vectors[RESIDUAL][:], p.best, p.has_residual = b, 0, True
-        if isinstance(guess, np.ndarray):
-            vectors[TRIAL][:] = guess
-
-    def _test_in(self, python: bool | None) -> None:
-        if python != self._tested_in_python:
-            self._test.fill(self._in_python("test", 3) if python else self._examining)
-            self._tested_in_python = python
+    def begin(self, b: Array, guess: Any) -> None:
+        vectors, header, p = self.vectors, self.vectors.header, self.progress
+        header.products = header.reductions = header.flops = self.space.restarts = 0
+        p.iteration = p.unread = p.best = p.base = 0
+        self.b = np.ascontiguousarray(b if b.flags.aligned else b.copy(), vectors.dtype)
+        self.x = np.empty(vectors.n, vectors.dtype)
+        self._history: list[float] = []
+        p.b, p.x, p.has_residual = vectors.identify(self.b), id(self.x), True
+        vectors[RESIDUAL][:] = b
+        if guess is not None:
+            vectors[TRIAL][:] = b if isinstance(guess, str) else guess
+        self.forget_the_scale()
 
     def take_over(self, other: "Workspace") -> None:
         """Between cycles, from one with fewer vectors: all that the solve has counted and found so far."""
-        self._history, self._operator_exponent = other.history(), other._operator_exponent
-        memoryview(self.progress).cast("B")[:] = bytes(other.progress)
-        self._test_in(other._tested_in_python)
+        self.vectors.identify(other.x)  # in case a callback has resized A
+        for name in ("b", "x", "base", "_operator_exponent", "_must_scale"):
+            setattr(self, name, getattr(other, name))
         for name in ("products", "reductions", "flops"):
             setattr(self.vectors.header, name, getattr(other.vectors.header, name))
-        self.b, self.x, self.base = other.b, other.x, other.base
+        self._history, memoryview(self.progress).cast("B")[:] = other.history(), bytes(other.progress)
         self.vectors.array[TRIAL : RESIDUAL + 1] = other.vectors.array[TRIAL : RESIDUAL + 1]
         self.space.restarts, self.space.aim.scaled = other.space.restarts, other.space.aim.scaled
         self.space.refreshes.read()[:] = other.space.take_refreshes()
@@ -137,22 +114,27 @@ class Workspace:
 
     def bind(self, side: Side, method: Method, settings: Settings, needs_base: bool) -> None:
         """For the next cycle. What was bound last is kept, which serves each solve that does not restart."""
-        self.side, self.method, self.space.first_iteration = side, method, self.progress.iteration
+        space = self.space
+        self.side, self.method, space.first_iteration = side, method, self.progress.iteration
         if needs_base and not self.base.size:
             self.base = np.empty_like(self.x)
         self._use_operators()
-        self._next_forecast = 0
-        if self._unconverted:
-            self._convert_for(0)
-        if (purpose := (method.arguments, self.space.facts)) != self._loop_is_for:
-            self._loop, self._loop_is_for = Loop(method, self.space, settings), purpose
+        if self.converter.operators:
+            self.converter.visit([], 0, 0, self.bind_again)
+        purpose = method.arguments, space.first_iteration, space.restarts, space.M is None, space.is_exact
+        if purpose != self._loop_is_for:
+            self._loop, self._loop_is_for = Loop(method, space, settings), purpose
+
+    def bind_again(self) -> None:
+        self._in_use = None
+        self._use_operators()
 
     def _use_operators(self) -> None:
         (A, original, M, scale), exponent, system = self.side, self._operator_exponent, self.system
         is_logged, flexible = system.is_logged(), self.method.flexible
         if (wanted := (self.side, exponent, is_logged, flexible)) == self._in_use:
             return
-        self._in_use, self._unconverted = None, [each for each in (A, M) if each and each.conversion]
+        self._in_use, self.converter.operators = None, [each for each in (A, M) if each and each.conversion]
         if is_logged:
             A, M = system.logged(A, "MatMult"), M and system.logged(M, "PCApply")
         self.space.use(Scaled(A, 2.0**-exponent) if exponent else A, M)
@@ -163,46 +145,18 @@ class Workspace:
             self._apply_inverse.fill(inverse.bind(self.vectors, TRIAL, BETWEEN), flops=inverse.flops)
         self._in_use, self.progress.applies_inverse = wanted, bool(inverse)
 
-    # Converting the storages. Each rank decides for itself, as no bit and no collective call depends on it.
-
-    def next_visit(self, iteration: int) -> int:
-        """The iteration by which Python is wanted: for a forecast, or else for Ctrl-C."""
-        latest = (
-            iteration + 1 + WORK_BETWEEN_VISITS // (self.space.operator.flops + 10 * self.vectors.n + 100)
-        )
-        conversions = [each.conversion for each in self._unconverted if each.conversion]
-        return (
-            min(latest, max(self._next_forecast, earliest_forecast(conversions))) if conversions else latest
-        )
-
-    def convert_once_it_pays(self, history: list[float]) -> None:
-        p = self.progress
-        if self._unconverted and p.iteration >= self._next_forecast:
-            self._next_forecast = p.iteration + 1 + p.iteration // 4
-            self._convert_for(forecast(history, p.tolerance, p.maxiter))
-
-    def _convert_for(self, iterations: float) -> None:
-        """Convert each storage that a solve of this length will repay. If that fails, the solve does without."""
-        if not any(each.conversion and each.conversion.pays(iterations) for each in self._unconverted):
-            return
-        try:
-            self._in_use = None
-            for operator in self._unconverted:
-                if operator.conversion and operator.conversion.pays(1.5 * iterations):  # to bind only once
-                    operator.convert()
-            self._use_operators()
-        except Exception as error:
-            self._unconverted = []
-            if not isinstance(error, MemoryError):
-                warnings.warn(f"pbicgsafe goes on with a slower storage: {error!r}", stacklevel=1)
+    def next_visit(self) -> int:
+        """The iteration by which Python is wanted: for a conversion, or else for Ctrl-C."""
+        work = self.space.operator.flops + 10 * self.vectors.n + 100
+        latest = self.progress.iteration + 1 + WORK_BETWEEN_VISITS // work
+        return min(latest, self.converter.next_visit()) if self.converter.operators else latest
 
     def end(self) -> None:
         """Let go of the caller's arrays."""
         del self.b, self.x
         self.progress.best = 0
-        for operator in self._unconverted:
-            if operator.conversion:
-                operator.conversion.note_solve(self.progress.iteration)
+        for operator in self.converter.operators:
+            operator.conversion.note_solve(self.progress.iteration)
         self.system.log(self.vectors.header.flops, self.vectors.header.reductions)
 
     # A cycle. From here on, all is collective.
@@ -210,7 +164,7 @@ class Workspace:
     def _start_from_the_best(self) -> None:
         p, (A, _, M, _), aim = self.progress, self.side, self.space.aim
         if p.best:
-            self.base[:], p.best, p.base = self.best(), IN_BASE, self.vectors.identify(self.base)
+            self.base[:], p.best, p.base = self.best(), IN_BASE, id(self.base)
         if p.best and not p.has_residual:
             self.vectors[TRIAL][:] = self.base
             self._weigh()
@@ -218,14 +172,13 @@ class Workspace:
             self.vectors[RESIDUAL][:], p.base = self.b, 0
         p.has_residual = True
         exponent = _exponent(p.best_norm)
-        may_keep = self.space.operator.opaque and not self._must_scale
+        may_keep = self.space.is_opaque and not self._must_scale
         kept = may_keep and abs(exponent) <= min(A.widest_scale, (M or A).widest_scale)
         aim.unit, p.unit = (2.0**exponent, 1.0) if kept else (1.0, 2.0**exponent)
         aim.target = min(aim.unit, p.tolerance / p.unit)
         of_x = (0 if kept else exponent) - self._operator_exponent
-        p.x_unit, p.x_unit_rest = (
-            (2.0**of_x, 1.0) if abs(of_x) <= 1022 else (2.0 ** (of_x // 2), 2.0 ** -(-of_x // 2))
-        )
+        part = 0 if -1022 <= of_x <= 1022 else of_x // 2
+        p.x_unit, p.x_unit_rest = 2.0**part, 2.0 ** (of_x - part)
         self._start(self.method.zeroed or self.method.rows, 2.0**-exponent, 1 / p.unit)
 
     def scale_operator(self) -> None:
@@ -258,7 +211,7 @@ class Workspace:
         self._start_from_the_best()
         if self.space.restarts:
             # A purely random r* cures a breakdown too, but often converges more slowly than one near r.
-            generator = np.random.default_rng([self.space.restarts, self.reduction.rank])
+            generator = np.random.default_rng([self.space.restarts, self.space.reducer.rank])
             generator.standard_normal(out=(noise := self.vectors[BETWEEN]).view(np.float64))
             self.vectors[SHADOW][:] += np.divide(noise, math.sqrt(self.space.size), noise)
         self._running[:], self.progress.has_residual = [cycles], False
@@ -291,10 +244,8 @@ class Workspace:
 
     def start_from(self, guess: Any) -> None:
         """From the guess that `begin` was given, or from M b."""
-        if isinstance(guess, str):
-            self.vectors[TRIAL][:] = self.b
-            if inverse := self.side.scale or self.space.M:
-                inverse.bind(self.vectors, RESIDUAL, TRIAL)()
+        if isinstance(guess, str) and (inverse := self.side.scale or self.space.M):
+            inverse.bind(self.vectors, RESIDUAL, TRIAL)()
         self.progress.best_norm = math.inf
         self._weigh()
 
@@ -329,7 +280,7 @@ class Workspace:
     def size_of_terms(self) -> float:
         """About the norm of all the terms of A x, for the best x: with random signs in x, they no longer cancel."""
         rows, saved = [TRIAL, RESIDUAL], self.vectors.array[[TRIAL, RESIDUAL]]
-        signs = np.random.default_rng(self.reduction.rank).choice((-1.0, 1.0), self.vectors.n)
+        signs = np.random.default_rng(self.space.reducer.rank).choice((-1.0, 1.0), self.vectors.n)
         self.vectors[TRIAL][:] = signs * self.best()
         self._multiply()
         size = self.norm(RESIDUAL)

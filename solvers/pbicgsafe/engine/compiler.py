@@ -70,11 +70,14 @@ class Compiled(Cached):
         self._entry_points: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        key = fingerprint(arguments)
-        if key not in self._entry_points:
+        return (self._entry_points.get(fingerprint(arguments)) or self.entry_point(arguments))(*arguments)
+
+    def entry_point(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        """For arguments of these types, which it does not check."""
+        if (key := fingerprint(arguments)) not in self._entry_points:
             with self._compiling(signature := tuple(map(numba.typeof, arguments))):
                 self._entry_points[key] = self._dispatcher.compile(signature)
-        return self._entry_points[key](*arguments)
+        return self._entry_points[key]
 
     def is_ready(self) -> bool:
         """Whether it has been compiled since the source last changed, by this process or another."""

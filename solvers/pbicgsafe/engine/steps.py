@@ -2,6 +2,7 @@
 
 import copy
 import ctypes
+import functools
 import struct
 from array import array
 from collections.abc import Callable
@@ -28,11 +29,20 @@ from pbicgsafe.engine.header import MOST_SCALARS, Header
 from pbicgsafe.engine.state import State
 
 _UNCOUNTED, _REAL = Header(), np.dtype(float)
+_SCALARS = [
+    [struct.Struct(each * count).pack_into for count in range(MOST_SCALARS + 1)] for each in ("d", "d8x")
+]
+"""For writing so many real numbers as real or as complex scalars."""
 
 
 @Compiled
 def _execute(slot: int) -> None:
     run(slot)
+
+
+@functools.cache
+def _executor() -> Callable[[int], None]:
+    return _execute.entry_point((0,))
 
 
 class Step:
@@ -89,9 +99,9 @@ class Slot:
         header = self._header
         if len(scalars) > MOST_SCALARS:
             raise TypeError(f"A slot takes at most {MOST_SCALARS} scalars")
-        if scalars:  # "8x" is an imaginary part of zero
-            struct.pack_into(("d8x" if header.is_complex else "d") * len(scalars), header, 0, *scalars)
-        _execute(self.address)
+        if scalars:
+            _SCALARS[header.is_complex][len(scalars)](header, 0, *scalars)
+        _executor()(self.address)
         return self._results.tolist() if self.count else header.returned  # type: ignore[union-attr]
 
     def __index__(self) -> int:

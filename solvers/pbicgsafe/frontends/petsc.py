@@ -35,8 +35,7 @@ def entries(vector: Any) -> Array:
 
 
 def fill(vector: Any, values: Array) -> Any:
-    with vector.getBuffer() as room:
-        room[:] = values
+    vector.setArray(values)
     return vector
 
 
@@ -139,7 +138,7 @@ class PetscSystem(System):
             noisy=A.getType() in NOISY_TYPES,
             ranks=self.ranks,
             latency=latency,
-            seen=[(each, _state(each)) for each in watched],
+            seen=(watched, [_state(each) for each in watched]),
         )
 
     def _side(
@@ -198,7 +197,7 @@ class PetscSystem(System):
             self.ranks.call(PETSc.garbage_cleanup, self.comm)
 
     def has_changed(self, operators: Operators) -> bool:
-        return any(_state(matrix) != state for matrix, state in operators.seen)
+        return [_state(each) for each in operators.seen[0]] != operators.seen[1]
 
     def check(self, operators: Operators, b: Any, x0: Any) -> Any:
         checks.check_vector(b, operators.given[0], "b")

@@ -19,7 +19,7 @@ class Method:
     It returns a status: `STOPPED` as soon as `report` returns anything but zero, or else its own breakdown or request.
     """
     arguments: Callable[[Space, Settings], dict[str, Any]]
-    """The loop's, by name: its steps, and the states that it starts with. They may depend on `Space.facts`."""
+    """The loop's steps and first states, by name. `Workspace.bind` lists what they may depend on."""
     rows: int
     """The end of its work vectors."""
     confirms: bool = False

@@ -94,7 +94,7 @@ class Refresh(Repair):
     note: Slot
 
     def __init__(self, space: Space, settings: Settings) -> None:
-        self.shadow, self.doubted = ShadowCosine(space), not space.operator.exact
+        self.shadow, self.doubted = ShadowCosine(space), not space.is_exact
         self.update_w, self.update = space.sweep(p_bicgsafe.direction), space.sweep(step)
         self.compute_s = space.product_with(R, AW, fresh_s)
         self.compute_g, self.compute_l = space.product(Y, G), space.product(T, L)

@@ -52,7 +52,7 @@ class Space:
     """A flexible method's offer to stop within an iteration. It takes the (r, r) there, and the row of that x."""
 
     def __init__(self, vectors: Vectors, reduction: Reduction, size: int) -> None:
-        self.vectors, self._reduction, self.alone = vectors, reduction, reduction.ranks == 1
+        self.vectors, self.reducer, self.alone = vectors, reduction, reduction.ranks == 1
         vectors.allows_thread = reduction.allows_thread
         self.size = size
         """The number of rows on all ranks together."""
@@ -67,11 +67,6 @@ class Space:
     def shown(self, step: Step, kind: str, sums: int = 0) -> Step:
         """Every step passes through this, for an instrument to wrap. `kind` is "report" or that of an `Event`."""
         return step
-
-    @property
-    def facts(self) -> tuple[Any, ...]:
-        """All that can change from one start of a method to the next, apart from the `aim`."""
-        return self.first_iteration, self.restarts, self.M is None, self.operator.exact
 
     @cached_property
     def refreshes(self) -> Log:
@@ -88,6 +83,7 @@ class Space:
     def use(self, A: Operator, M: Operator | None) -> None:
         """The slots that a method holds already follow, so this may be called between iterations."""
         self.A, self.M, self.operator = A, M, RightPreconditioned(A, M, BETWEEN) if M else A
+        self.is_opaque, self.is_exact = self.operator.opaque, self.operator.exact
         for key, slot in self._products.items():
             self._fill(slot, *key)
 
@@ -138,7 +134,7 @@ class Space:
 
     def _halves(self, count: int, overlapped: bool, results: int) -> tuple[Step, Step, Any]:
         vectors = self.vectors
-        start, wait, sums = self._reduction.bind(vectors.sums, count, vectors.header if overlapped else None)
+        start, wait, sums = self.reducer.bind(vectors.sums, count, vectors.header if overlapped else None)
         return self.shown(start, "start", count), self.shown(wait, "wait", count), sums[: results or count]
 
     def reduction(self, count: int, results: int = 0) -> tuple[Slot, Slot]:
@@ -177,4 +173,4 @@ class Space:
 
     @property
     def progress(self) -> str:
-        return self._reduction.progress(self.operator.opaque)
+        return self.reducer.progress(self.is_opaque)

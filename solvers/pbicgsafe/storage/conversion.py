@@ -1,7 +1,9 @@
 """When a faster storage will repay its making. No result depends on that: the storages give the same bits."""
 
 import math
-from typing import ClassVar
+import warnings
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 from pbicgsafe.engine.compiler import Compiled
 
@@ -52,6 +54,38 @@ def forecast(history: list[float], threshold: float, maxiter: int) -> float:
     return min(most, (math.log(norm) - math.log(threshold)) / rate + done / 2)
 
 
-def earliest_forecast(conversions: list[Conversion]) -> int:
-    """The first iteration whose forecast can repay any of them."""
-    return math.ceil((min(each.cost - each.served for each in conversions) - 2) / FORESIGHT)
+class Converter:
+    """Converts the storages of a solve's operators. Each rank decides for itself: no collective call hangs on it."""
+
+    def __init__(self) -> None:
+        self.operators: list[Any] = []
+        """Those that have a `conversion` still to be done."""
+        self._next_forecast = 0
+
+    def next_visit(self) -> int:
+        """The first iteration whose forecast can repay a conversion."""
+        owed = min([each.conversion.cost - each.conversion.served for each in self.operators])
+        return max(self._next_forecast, math.ceil((owed - 2) / FORESIGHT))
+
+    def visit(
+        self, history: list[float], threshold: float, maxiter: int, bind_again: Callable[[], None]
+    ) -> None:
+        """Convert each storage that the rest of the solve will repay. If that fails, the solve does without."""
+        done = len(history) - 1
+        if 0 < done < self._next_forecast:
+            return
+        self._next_forecast = done + 1 + done // 4
+        expected = forecast(history, threshold, maxiter) if done > 0 else 0
+        if not any(each.conversion.pays(expected) for each in self.operators):
+            return
+        try:
+            try:
+                for operator in self.operators:
+                    if operator.conversion.pays(1.5 * expected):  # to bind only once
+                        operator.convert()
+            finally:
+                bind_again()
+        except Exception as error:
+            self.operators = []
+            if not isinstance(error, MemoryError):
+                warnings.warn(f"pbicgsafe goes on with a slower storage: {error!r}", stacklevel=1)
