@@ -254,3 +254,13 @@ def test_the_packages_names():
     assert isinstance(solve(SPARSE, B), pbicgsafe.Result)
     with pytest.raises(AttributeError, match="no attribute 'gmres'"):
         pbicgsafe.gmres  # noqa: B018
+
+
+@pytest.mark.parametrize("name", ["A", "b", "x0", "M"])
+def test_a_masked_entry_is_refused_and_an_empty_mask_is_not(name):
+    given = {"A": np.array([[4.0, 1], [2, 3]]), "b": np.array([5.0, 5]), "x0": np.zeros(2), "M": np.eye(2)}
+    masked = np.ma.masked_array(given[name], False)
+    assert np.allclose(solve(**given | {name: masked}).x, 1)
+    masked[0] = np.ma.masked
+    with pytest.raises(ValueError, match=f"{name} has masked entries"):
+        solve(**given | {name: masked})

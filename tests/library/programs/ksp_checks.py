@@ -19,7 +19,7 @@ from library.programs.distributed import (
     to_shell,
     to_vec,
 )
-from library.systems import convection, general, norm, random_vector, residual, tridiagonal
+from library.systems import convection, general, neumann, norm, random_vector, residual, tridiagonal
 from pbicgsafe import METHODS
 
 REASON = PETSc.KSP.ConvergedReason
@@ -169,6 +169,35 @@ def check_failures_are_reasons():
             x = solved(ksp, b)
         assert ksp.getConvergedReason() == reason, (text, ksp.getConvergedReason())
         assert np.isfinite(x).all()
+
+
+def check_auto_ends_when_nothing_can_be_built_and_the_rest_diverges():
+    shell = to_shell(to_mat(scipy.sparse.csr_array([[1e-6, 1], [-1, 1e-6]])))
+    for method in METHODS[:6]:
+        text = f"-ksp_pbicgsafe_method {method} -ksp_pbicgsafe_safeguards false -ksp_pbicgsafe_pc auto"
+        ksp = make_ksp(shell, text)
+        for _ in range(2):
+            solved(ksp, np.array([1.0, 0]))
+            assert ksp.getConvergedReason() == REASON.DIVERGED_DTOL, method
+
+
+def check_auto_does_not_settle_for_the_rounding_of_a_needlessly_large_x():
+    matrix = neumann(20)
+    b, text = matrix @ random_vector(400), "-ksp_initial_guess_nonzero -ksp_rtol 1e-10 -ksp_pbicgsafe_pc"
+    for name, is_solved in (("ilu", False), ("auto", True)):
+        x = solved(ksp := make_ksp(to_mat(matrix), f"{text} {name}"), b, 1e8 * np.pi * np.ones(400))
+        assert ksp.is_converged and (residual(matrix, b, x) <= 1e-10) == is_solved
+
+
+def check_idr_that_solves_the_system_in_half_an_iteration_tells_a_custom_test():
+    """A M is the identity, so the second half breaks down."""
+    for seed in range(20):
+        b, asked = 1e4 * random_vector(36, seed), []
+        mat = to_mat(np.pi * (1 + seed) * scipy.sparse.eye_array(36, format="csr"))
+        ksp = make_ksp(mat, "-ksp_pbicgsafe_method idr -ksp_pbicgsafe_pc jacobi")
+        ksp.setConvergenceTest(lambda _, i, r, asked=asked: asked.append(i) or r < 1e-5)
+        solved(ksp, b)
+        assert ksp.is_converged and asked == [0, 1] and not ksp.getPythonContext().result.restarts
 
 
 def check_the_residual_norm_after_bad_input_is_not_the_last_solves():

@@ -1,0 +1,171 @@
+"""The choice of the next attempt, with no solve; and what it makes of solves that used to end badly."""
+
+import copy
+import itertools
+from unittest import mock
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_array_equal
+
+from library.systems import convection, indefinite, neumann, random_vector, residual
+from pbicgsafe import Solver, solve
+from pbicgsafe.control.attempts import CANDIDATES, UNUSABLE, Attempt, Plan, is_late
+from pbicgsafe.io import read_matrix
+from pbicgsafe.preconditioners import ilu
+from pbicgsafe.preconditioners.base import Recipe
+
+ILU, ILUT, LU, JACOBI, NONE = CANDIDATES
+AUTO = Plan.of(("first", "idr"), CANDIDATES)
+RATES = UNUSABLE, -14.0, 0.0, 0.1
+"""It cannot be built, diverges, stalls, or crawls."""
+
+
+def walk(plan, *rates):
+    for rate in rates:
+        plan = plan.after(rate)
+    return plan and plan.current
+
+
+def endings(plan, path=()):
+    """Every sequence of attempts that any outcomes can lead to, with those outcomes."""
+    for rate in RATES:
+        step = (*path, (plan.current, rate))
+        yield from endings(following, step) if (following := plan.after(rate)) else [step]
+
+
+def test_whatever_happens_the_attempts_end_and_none_is_repeated_or_known_to_be_unusable():
+    paths = list(endings(AUTO))
+    assert len(paths) > len(RATES) ** len(CANDIDATES)
+    for path in paths:
+        attempts = [attempt for attempt, _ in path]
+        assert len(set(attempts)) == len(attempts) and set(attempts) <= set(AUTO.attempts)
+        for place, (attempt, rate) in enumerate(path):
+            later = {each.preconditioner for each in attempts[place + 1 :]}
+            assert rate != UNUSABLE or attempt.preconditioner not in later
+
+
+def test_the_trials_come_first_and_then_each_method_with_the_best_of_them():
+    assert [walk(AUTO, *[0.0] * count) for count in range(5)] == [
+        Attempt("first", each, True) for each in CANDIDATES
+    ]
+    trials = 0.01, 0.2, UNUSABLE, 0.1, -3.0
+    assert walk(AUTO, *trials) == Attempt("first", ILUT)
+    assert walk(AUTO, *trials, 0.0) == Attempt("idr", ILUT)
+    assert walk(AUTO, *trials, 0.0, 0.0) is None
+    assert walk(AUTO, *trials, UNUSABLE) == Attempt("first", JACOBI)
+    assert walk(AUTO, *[0.0] * 5) == Attempt("first", JACOBI)
+
+
+def test_what_diverges_ranks_above_what_cannot_be_built():
+    assert walk(AUTO, *[UNUSABLE] * 4, -14.0) == Attempt("first", NONE)
+    assert walk(AUTO, *[UNUSABLE] * 5) is None
+
+
+def test_a_named_preconditioner_has_no_trial():
+    plan = Plan.of(("first", "idr"), (Recipe("ilu"),))
+    assert [walk(plan, *[0.0] * count) for count in range(3)] == [
+        Attempt("first", ILU),
+        Attempt("idr", ILU),
+        None,
+    ]
+    assert plan.after(UNUSABLE) is None
+
+
+@pytest.mark.parametrize("succeeded", [True, False])
+def test_the_next_solve_keeps_the_preconditioner_and_goes_back_to_the_first_method(succeeded):
+    for rates in itertools.product(RATES, repeat=6):
+        plan = AUTO
+        for rate in rates:
+            if not (plan := plan.after(rate)):
+                break
+            again = plan.for_the_next_solve(succeeded)
+            assert again.current[:2] == ("first", plan.current.preconditioner)
+            assert again.current not in again.rates and bool(again.rates) == succeeded
+
+
+@pytest.mark.parametrize(
+    ("decades", "left", "expected"),
+    [(2, 10_000, False), (2, 250, True), (0.01, 10**9, True), (0, 10**9, True), (9, 0, False)],
+    ids=["on time", "not within the limit", "crawling", "stalled", "there already"],
+)
+def test_the_rule_for_lateness(decades, left, expected):
+    assert is_late(np.logspace(0, -decades, 101).tolist(), 1e-8, left) == expected
+
+
+EASY, HARD, B = convection(32, 0.3), indefinite(), random_vector(1024)
+
+
+def assert_as_a_new_solver(solver, A):
+    result, expected = solver.solve(B), solve(A, B, M="auto")
+    assert result.converged and result.preconditioner == expected.preconditioner
+    assert_array_equal(result.x, expected.x)
+    return result
+
+
+@pytest.mark.parametrize("first", ["an empty row", "zeros", "an operator"])
+@pytest.mark.parametrize("solved", [False, True])
+def test_a_solver_that_was_made_on_an_unfit_matrix_chooses_again(first, solved):
+    unfit = {
+        "an empty row": scipy.sparse.diags_array(1.0 * (np.arange(1024) != 7)) @ EASY,
+        "zeros": 0 * EASY,
+        "an operator": scipy.sparse.linalg.aslinearoperator(EASY),
+    }[first]
+    solver = Solver(unfit, "auto", maxiter=2000)
+    if solved:
+        assert solver.solve(B).preconditioner != "ilu"
+    solver.update(EASY)
+    assert assert_as_a_new_solver(solver, EASY).preconditioner == "ilu"
+
+
+@pytest.mark.parametrize("copied", [False, True])
+def test_easy_steps_after_a_hard_one_go_back_to_the_cheapest(copied):
+    solver = Solver(EASY, "auto")
+    for _ in range(30):
+        solver.solve(B)
+    for A, name in ((HARD, "ilut"), (EASY, "ilu")) * 2:
+        solver = copy.copy(solver) if copied else solver
+        solver.update(A)
+        assert assert_as_a_new_solver(solver, A).preconditioner.startswith(name)
+    assert solver.solve(B).preconditioner == "ilu"
+
+
+def test_trials_that_were_dear_are_not_repeated_at_every_step(monkeypatch):
+    """Here the failed trial of ILU(0) costs less than a step with ILUT, so it is made out to be dearer."""
+    monkeypatch.setattr("pbicgsafe.control.choice.RETRY_SHARE", 10)
+    solver = Solver(HARD, "auto")
+    solver.solve(B)
+    tried = []
+    for step in range(1, 17):
+        with mock.patch.object(ilu, "factored", wraps=ilu.factored) as factoring:
+            solver.update(HARD + 1e-4 * step * scipy.sparse.eye_array(1024))
+        tried.append(factoring.called)
+        assert solver.solve(B).converged
+    assert 1 < sum(tried) < 8
+
+
+def test_no_attempt_starts_from_an_x_whose_rounding_hides_the_tolerance(method):
+    """The guess is far out along the null space, as unstable factors can leave an x."""
+    A = neumann(20)
+    b, far = A @ random_vector(400), 1e11 * np.pi * np.ones(400)
+    assert not solve(A, b, method, far, M="ilu", maxiter=500).converged
+    result = solve(A, b, method, far, M="auto")
+    assert result.converged and residual(A, b, result.x) <= 1e-8
+
+
+def test_that_x_is_still_returned_if_nothing_better_is_found():
+    A = neumann(20)
+    b, far = A @ random_vector(400), 1e11 * np.pi * np.ones(400)
+    results = [solve(A, b, x0=far, M="auto", maxiter=limit) for limit in range(30, 120)]
+    assert results[0].preconditioner == "ilu" != results[-1].preconditioner
+    for result in results:
+        assert result.true_residual == pytest.approx(residual(A, b, result.x), abs=1e-12)
+        assert result.true_residual < 1e-3
+
+
+def test_auto_solves_a_system_of_optimal_power_flow(real_matrix, method):
+    A = read_matrix(real_matrix("ACOPP30_0000.mtx"))
+    for seed in range(10):
+        b = A @ np.random.default_rng(seed).standard_normal(A.shape[0])
+        assert residual(A, b, solve(A, b, method, M="auto").x) <= 1e-8
