@@ -5,6 +5,7 @@ import sys
 from pbicgsafe_bench.jobs.sources import code
 from pbicgsafe_bench.plan.files import REPORT, SURVEY, figure, index, table
 from pbicgsafe_bench.plan.products import Product, Products
+from pbicgsafe_bench.project import read_yaml
 from pbicgsafe_bench.terms.methods import OWN, PAPER_FOUR, REPLACEMENT
 
 # Every rule runs this command. It is the supervisor, which starts a worker for the tasks that are not current.

@@ -18,6 +18,10 @@ CONVERGENCE = {
     "ensembles.png": Product("figures.comparisons", table("ensembles")),
     "cell_verdicts": Product("verdicts.cells", table("ensembles")),
     "replacement_study": Product("tables.studies", solves.replacement_studies),
+    "replacement_sweep": Product("tables.studies", solves.replacement_sweeps),
+    "replacement_study.png": Product("figures.studies", table("replacement_sweep")),
+    "early_agreement": Product("verdicts.curves", solves.opening_studies),
+    "external": Product("verdicts.external", table("ensembles"), external=read_yaml("config/external.yaml")),
     "protocol_study": Product("tables.studies", solves.protocol_studies),
     "misses": Product("tables.studies", solves.protocol_studies),
 }
@@ -30,6 +34,7 @@ HISTORIES = {
     },
     **{f"histories/{slug}.png": Product("figures.histories:history", table(f"histories/{slug}")) for slug in matrices.by_slug},
     "histories.png": Product("figures.histories", histories(lambda: matrices.panels(PANELS["histories"]))),
+    "smoothness": Product("verdicts.curves", histories(matrices.of_the_paper)),
     "replacement.png": Product(
         "figures.histories",
         histories(lambda: matrices.available(panel["matrix"] for panel in PANELS["replacement"])),
@@ -65,7 +70,8 @@ CONTENTS = {
     "Methods": ["costs", "phases.png", "phases"],
     "Matrices": ["matrices"],
     "Convergence": ["iterations", "ensembles.png", "ensembles", "histories.png", "profiles.png", "summary", "profiles"],
-    "Repairing the drift": ["replacement.png", "residual_gap.png"],
+    "Further evidence": ["external", "early_agreement", "smoothness"],
+    "Repairing the drift": ["replacement.png", "replacement_study.png", "replacement_sweep", "residual_gap.png"],
     "Scaling": ["nodes.png", "scaling.png", "scaling", "weak_scaling.png", "weak_scaling"] if IS_TIMED else [],
     "Will it pay?": ["payoff.png", "break_even", "payoff"] if HAS_LATENCY else [],
     "Emulated latency": ["latency.png", "hiding", "latency"] if HAS_LATENCY else [],
@@ -88,7 +94,7 @@ OF_THE_REPORT = {
     "verdicts": Product(
         "verdicts.claims",
         table("matrices", "costs", "ensembles", "cell_verdicts", "scaling"),
-        histories(matrices.of_the_paper),
+        table("early_agreement", "smoothness", "replacement_sweep", "protocol_study"),
     ),
     "report.html": Product(
         "report.page:run",

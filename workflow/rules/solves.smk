@@ -46,6 +46,29 @@ rule study_replacement:
     shell: RUN_TASKS
 
 
+rule sweep_replacement:
+    """p-BiCGSafe-rr at the paper's m, for M in equal steps over its whole range."""
+    input: matrix="matrices/prepared/{matrix}/matrix.json"
+    output: "results/records/{matrix}/studies/replacement_sweep.json"
+    params: task("experiments.studies:replacement", solves.even_sweep, calls=[REPLACEMENT])
+    priority: 2  # it takes longer than any ensemble
+    threads: requests.threads(requests.solves(solves.even_sweep_runs), whole_core=solves.is_large)
+    resources: **requests.solves(solves.even_sweep_runs)
+    log: "logs/sweep_replacement/{matrix}.log"
+    shell: RUN_TASKS
+
+
+rule study_opening:
+    """The first iterations of p-BiCGSafe and ssBiCGSafe2, for right-hand sides that differ in the last bit."""
+    input: matrix="matrices/prepared/{matrix}/matrix.json"
+    output: "results/records/{matrix}/studies/opening.json"
+    params: task("experiments.studies:opening", solves.opening, calls=PAPER_FOUR[:2])
+    threads: requests.threads(requests.solves(lambda wildcards: 1))
+    resources: **requests.solves(lambda wildcards: 1)
+    log: "logs/study_opening/{matrix}.log"
+    shell: RUN_TASKS
+
+
 rule study_protocol:
     """Other scalings and tolerances, for a matrix that is `listed`, or whose runs are far from the paper's."""
     input:

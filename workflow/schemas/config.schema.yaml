@@ -184,6 +184,12 @@ properties:
           replace_every: {<<: *counts, default: [10, 25, 50, 96, 100, 200]}
           replace_until: {type: array, minItems: 1, uniqueItems: true, items: *until, default: [1001, 3000, 5000, null]}
           runs: {<<: *count, default: 3}
+      replacement_sweep:
+        type: object
+        additionalProperties: false
+        properties:
+          matrices: {<<: *names, default: [sherman3, utm5940]}
+          steps: {<<: *count, default: 10}
       protocol:
         type: object
         additionalProperties: false

@@ -32,7 +32,7 @@ def _check_names(config: dict[str, Any]) -> None:
             "timing.matrices": values["timing"]["matrices"],
             "figures.replacement": [panel["matrix"] for panel in figures["replacement"]],
             **{f"figures.{key}": figures[key] for key in ("histories", "residual_gap")},
-            **{f"studies.{key}.matrices": studies[key]["matrices"] for key in ("replacement", "protocol")},
+            **{f"studies.{key}.matrices": studies[key]["matrices"] for key in studies if key != "run"},
         }
 
     names = [matrix.name for matrix in config["matrices"]]

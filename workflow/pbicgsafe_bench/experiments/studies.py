@@ -1,4 +1,4 @@
-"""The jobs of the two studies."""
+"""The jobs of the studies."""
 
 import math
 from collections.abc import Iterator
@@ -21,14 +21,29 @@ WHOLE_RUNS = 5e9
 
 
 def replacement(task: Task) -> None:
-    """p-BiCGSafe-rr for each m and M."""
-    problem, sweep, runs = posing.load(task), task.settings["sweep"], []
-    for m, M, member in product(sweep["replace_every"], sweep["replace_until"], range(sweep["runs"])):
-        progress(f"m = {m}, M = {M}")
-        protocol = task.settings["protocol"] | {"replace_every": m, "replace_until": M}
-        result = solvers.run(problem.perturbed(member), REPLACEMENT, protocol)
-        runs.append({"m": m, "M": M, "member": member, **solvers.outcome(result)})
-    task.write("replacement_study", matrix=problem.subject, runs=runs)
+    """p-BiCGSafe-rr for each m and M. A run that ends before iteration M is the same for every such M."""
+    problem, sweep, runs = posing.load(task), task.settings["sweep"], {}
+    members = range(sweep["runs"])
+    for m, member in product(sweep["replace_every"], members):
+        progress(f"m = {m}, run {member + 1} of {len(members)}")
+        protocol, perturbed = task.settings["protocol"] | {"replace_every": m}, problem.perturbed(member)
+        latest: dict[str, Any] = {}
+        for M in sorted(sweep["replace_until"], key=lambda M: -math.inf if M is None else -M):
+            if not latest or min(latest["iterations"] + 1, protocol["maxiter"]) > M:
+                latest = solvers.outcome(solvers.run(perturbed, REPLACEMENT, protocol | {"replace_until": M}))
+            runs[m, M, member] = {"m": m, "M": M, "member": member, **latest}
+    in_order = product(sweep["replace_every"], sweep["replace_until"], members)
+    task.write("replacement_study", matrix=problem.subject, runs=[runs[key] for key in in_order])
+
+
+def opening(task: Task) -> None:
+    """The first residuals of p-BiCGSafe and of ssBiCGSafe2, for right-hand sides that differ in the last bit."""
+    problem, residuals = posing.load(task), []
+    short = task.settings["protocol"] | {"maxiter": task.settings["iterations"]}
+    for perturbed in map(problem.perturbed, range(task.settings["runs"])):
+        curves = (solvers.run(perturbed, method, short).residuals for method in PAPER_FOUR[:2])
+        residuals.append([[float(f"{each:.6g}") for each in curve] for curve in curves])
+    task.write("opening_study", matrix=problem.subject, residuals=residuals)
 
 
 def _missed_by(runs: list[Record], paper: dict[str, int | None]) -> float:

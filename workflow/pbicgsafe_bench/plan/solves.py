@@ -11,10 +11,13 @@ from pbicgsafe_bench.jobs.task import Task, users_last
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.files import record
 from pbicgsafe_bench.plan.matrices import Matrices
+from pbicgsafe_bench.project import published
 from pbicgsafe_bench.terms.methods import PAPER_FOUR, REPLACEMENT, Peer, of_the_library, peer, users_code
 
 LARGE_NONZEROS, LARGE_WORK = 500_000, 2e10
 """Beyond either, each solve or ensemble is a job of its own. The work is one's nonzeros times its most iterations."""
+OPENING = 100
+"""The iterations for which p-BiCGSafe is followed beside ssBiCGSafe2, to see how long they agree."""
 RUNS, ENSEMBLES = "runs", "ensembles"
 _SOLVE = re.compile(rf"results/records/([^/]+)/({RUNS}|{ENSEMBLES})/[^/]+\.json")
 
@@ -31,13 +34,13 @@ class Solves:
         """On the seconds of a solve, for a task that holds a user's code."""
         return {"seconds": self.config["seconds"]} if users_code(*solvers) else None
 
-    def size(self, slug: str) -> int:
-        """Of its ensembles, the single run included."""
+    def size(self, slug: str, iterations: int | None = None) -> int:
+        """Of its ensembles, the single run included. The budget allows more runs if they are cut to `iterations`."""
         limits = self.config["ensemble"]
-        return max(1, min(limits["size"], int(limits["budget"] // self._work(slug))))
+        return max(1, min(limits["size"], int(limits["budget"] // self._work(slug, iterations))))
 
-    def _work(self, slug: str) -> int:
-        return max(1, self.matrices.size(slug)[1]) * self.matrices.protocol(slug)["maxiter"]
+    def _work(self, slug: str, iterations: int | None = None) -> int:
+        return max(1, self.matrices.size(slug)[1]) * (iterations or self.matrices.protocol(slug)["maxiter"])
 
     def _task(self, slug: str, kind: str, run: str) -> Task:
         name, _, m = run.partition("@")
@@ -129,6 +132,35 @@ class Solves:
     def replacement_runs(self, wildcards: Any) -> int:
         sweep = self.sweep("replacement")
         return len(sweep["replace_every"]) * len(sweep["replace_until"]) * sweep["runs"]
+
+    def replacement_sweeps(self) -> list[str]:
+        slugs = self.listed("replacement_sweep") if REPLACEMENT in self.methods else []
+        return [record(slug, "studies", "replacement_sweep") for slug in slugs]
+
+    def even_sweep(self, wildcards: Any) -> dict[str, Any]:
+        """The settings for M in equal steps over its whole range, at the paper's m if it gives one."""
+        matrix, steps = self.matrices.by_slug[wildcards.matrix], self.sweep("replacement_sweep")["steps"]
+        m = published()["rescued"].get(matrix.paper_name, matrix.protocol["replace_every"])
+        limits = sorted({matrix.protocol["maxiter"] * step // steps for step in range(steps + 1)})
+        sweep = {"replace_every": [m], "replace_until": [*limits, None], "runs": self.size(wildcards.matrix)}
+        return self._of_a_study(wildcards.matrix) | {"sweep": sweep}
+
+    def even_sweep_runs(self, wildcards: Any) -> int:
+        return (self.sweep("replacement_sweep")["steps"] + 1) * self.size(wildcards.matrix)
+
+    def _of_a_study(self, slug: str) -> dict[str, Any]:
+        return {
+            "protocol": self.matrices.protocol(slug),
+            "paper_name": self.matrices.by_slug[slug].paper_name,
+        }
+
+    def opening_studies(self) -> list[str]:
+        slugs = self.matrices.of_the_paper() if set(PAPER_FOUR[:2]) <= set(self.methods) else []
+        return [record(slug, "studies", "opening") for slug in slugs]
+
+    def opening(self, wildcards: Any) -> dict[str, Any]:
+        runs = self.size(wildcards.matrix, 2 * OPENING)
+        return self._of_a_study(wildcards.matrix) | {"iterations": OPENING, "runs": runs}
 
     def protocol_studies(self) -> list[str]:
         slugs = dict.fromkeys(self.listed("protocol") + self.matrices.of_the_paper())
