@@ -32,8 +32,10 @@ TABLES = [
     ),
     *("payoff", "break_even", "summary"),
     *("hiding", "model", "model_ranges", "replacement_study", "protocol_study", "cell_verdicts", "verdicts"),
+    *("replacement_sweep", "external"),
 ]
 FIGURES = "phases histories replacement residual_gap ensembles profiles scaling weak_scaling nodes latency payoff model"
+FIGURES += " replacement_study"
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +69,7 @@ def project(tmp_path_factory):
                 "replace_until": [None],
                 "runs": 1,
             },
+            "replacement_sweep": {"matrices": ["generated-hard"], "steps": 3},
             "protocol": {"matrices": [AWKWARD], "scaling": ["none", "left"], "rtol": [1e-3, 1e-8]},
         },
     )
@@ -169,10 +172,26 @@ def test_studies_agree_with_the_single_runs(project):
     assert list(project.table("replacement_study").m) == [5, 10]
 
 
+def test_the_sweep_of_the_limit_on_replacement_is_even_and_has_the_ensembles_runs(project):
+    sweep = project.table("replacement_sweep")
+    assert list(sweep.M.fillna(-1)) == [0, 10, 20, 30, -1]
+    assert set(zip(sweep.m, sweep.runs, strict=True)) == {(7, 3)}
+    folder = "results/records/generated-hard"
+    swept = project.record(f"{folder}/studies/replacement_sweep.json")["runs"]
+    ensemble = project.record(f"{folder}/ensembles/p-bicgsafe-rr.json")["runs"]
+    assert [run["true_residual"] for run in swept[-2:]] == [run["true_residual"] for run in ensemble]
+
+
 def test_no_claim_about_the_papers_matrices_is_judged_without_them(project):
     verdicts = project.table("verdicts").set_index("id").verdict
     assert verdicts.pop("cost_table") == "reproduced"
     assert set(verdicts) == {"not tested"}
+    table = project.table("verdicts")
+    assert (
+        table.source.str.fullmatch(r"Table (3\.1|5\.[12])|Figure 5\.[123]").all()
+        and table.clause.notna().all()
+    )
+    assert all(0 < len(reason.split()) < 20 for reason in table.reason[table.verdict == "not tested"])
 
 
 def test_no_shell_read_the_name(project):
@@ -236,7 +255,9 @@ def test_small_matrices_take_few_jobs(project):
 def test_a_dry_run_shows_the_solves_of_prepared_matrices_beside_a_new_one(project):
     matrices = json.dumps([grid("generated-hard", 30, 30, peclet=0.01), grid("generated-new", 4, 4)])
     planned = project.planned(
-        "--config", f"matrices={matrices}", "studies={replacement: {matrices: []}, protocol: {matrices: []}}"
+        "--config",
+        f"matrices={matrices}",
+        "studies={replacement: {matrices: []}, replacement_sweep: {matrices: []}, protocol: {matrices: []}}",
     )
     assert "results/records/generated-hard/runs/ssbicgsafe2.json" in planned
     assert "matrices/prepared/generated-new/matrix.json" in planned

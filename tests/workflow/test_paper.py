@@ -35,6 +35,26 @@ def test_the_protocol_study_runs_by_itself_for_a_row_that_is_far_off(tmp_path, r
     assert set(project.table("protocol_study").matrix) == {"bcsstk18"}
     assert project.table("misses").missed_by[0] > 50
     conclusion = (
-        "One protocol explains the one row that is missed by more than a factor of 3: right scaling at 10⁻⁶."
+        "On one matrix the published counts differ from ours by more than a factor of 3. "
+        "They fit right scaling with a tolerance of 10⁻⁶."
     )
     assert conclusion in project.text("results/misses.md")
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["poisson3Da.mat", "sherman5.mat"],
+        pytest.param(["utm5940.mtx", "sherman3.mat", "bcsstk18.mtx"], marks=pytest.mark.manual),
+    ],
+    ids=["quick", "slow"],
+)
+def test_our_ensembles_agree_with_lis(tmp_path, real_matrix, names):
+    files = [real_matrix(name) for name in names]
+    matrices = [{"source": str(file), "name": file.stem} for file in files]
+    project = Project(tmp_path, matrices=matrices, methods=["ssbicgsafe2", "bicgstab"], ensemble={"size": 20})
+    project.run("results/external.md")
+    compared = project.table("external").dropna(subset="runs")
+    assert len(compared) == 2 * len(names) and compared.runs.min() >= 5
+    assert compared.agrees.all(), compared
+    assert "Nishida" in project.text("results/external.md")
