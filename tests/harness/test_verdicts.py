@@ -86,6 +86,7 @@ def test_a_run_of_our_own_is_seldom_called_unlikely(runs, rate):
         (None, Ensemble(20, FAST), "under 1 in 20"),
         (300, Ensemble(20, FAST), "under 1 in 1,000"),
         (100, Ensemble(3, [100] * 3), "nearly every run"),
+        (100, Ensemble(3, [90, 95]), "too few runs to say"),
         (100, Ensemble(1, [100]), "too few runs to say"),
     ],
 )

@@ -52,7 +52,8 @@ def test_the_protocol_study_runs_by_itself_for_a_row_that_is_far_off(tmp_path, r
 def test_our_ensembles_agree_with_lis(tmp_path, real_matrix, names):
     files = [real_matrix(name) for name in names]
     matrices = [{"source": str(file), "name": file.stem} for file in files]
-    project = Project(tmp_path, matrices=matrices, methods=["ssbicgsafe2", "bicgstab"], ensemble={"size": 20})
+    ensemble = {"size": 20, "budget": 2e10}  # it gives the largest matrix five runs, as Lis had
+    project = Project(tmp_path, matrices=matrices, methods=["ssbicgsafe2", "bicgstab"], ensemble=ensemble)
     project.run("results/external.md")
     compared = project.table("external").dropna(subset="runs")
     assert len(compared) == 2 * len(names) and compared.runs.min() >= 5

@@ -107,7 +107,8 @@ def of_a_cell(count: int | None, ours: Ensemble) -> tuple[float, str]:
     elif count and is_far(count, ours):
         # With no spread of our own to go by, the most that rounding does is taken as one standard deviation.
         tails = 2 * ndtr(-math.log(_distance(count, ours)) / (math.sqrt(2) * math.log(1 + ROUNDING)))
+    elif count and ours.counts:  # all that is known is how often a run converges at all
+        return event.chance, event.likelihood.replace("about", "up to") if ours.rate < 0.5 else TOO_FEW
     else:
-        bound = event.likelihood.replace("about", "up to").replace("nearly every run", TOO_FEW)
-        return event.chance, bound if count else event.likelihood
+        return event.chance, event.likelihood
     return (chance := event.chance * float(tails)), in_words(chance)

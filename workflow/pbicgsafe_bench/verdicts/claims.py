@@ -33,6 +33,10 @@ from pbicgsafe_bench.verdicts.rules import (
 TWELVE = list(published()["matrices"])
 CLAIMED_NODES = (2, 3, 4, 5)
 IF_UNLIKELY = f"It is refuted there only if the paper's single run has a chance of under 1 in {rules.ONE_IN}."
+ITS_PANELS = (
+    "The paper says this of the six matrices in its figure, of which its text names only epb3, poisson3Db and "
+    "tmt_unsym. We test it on all that we have."
+)
 
 
 class Finding(NamedTuple):
@@ -217,7 +221,7 @@ def iteration_table(results: Results) -> Finding:
     "Figure 5.1",
     "p-BiCGSafe and ssBiCGSafe2 have nearly the same residuals for the first few dozen iterations",
     "It holds on a matrix if, in at least half of our runs, the two residual norms stay within "
-    f"{rules.EARLY_GAP:.0%} of each other for {rules.EARLY_ITERATIONS} iterations. {IF_UNLIKELY}",
+    f"{rules.EARLY_GAP:.0%} of each other for {rules.EARLY_ITERATIONS} iterations. {IF_UNLIKELY} {ITS_PANELS}",
     "p-BiCGSafe follows ssBiCGSafe2 for the first few dozen iterations",
 )
 def early_agreement(results: Results) -> Finding:
@@ -237,7 +241,7 @@ def early_agreement(results: Results) -> Finding:
     "BiCGSafe's residual curves are smoother than BiCGStab's",
     "It holds on a matrix if the residual rises less, on average over the iterations, for both BiCGSafe methods than "
     "for either BiCGStab method. The paper judges smoothness by eye, so this measure is ours. We have the whole curve "
-    "of only one run of each method, and one run cannot refute the claim.",
+    f"of only one run of each method, and one run cannot refute the claim. {ITS_PANELS}",
 )
 def smoother(results: Results) -> Finding:
     rows = results.tables["smoothness"].to_dict("records")

@@ -12,7 +12,7 @@ from pbicgsafe_bench.verdicts.evidence import Ensemble, Evidence
 def beside(count: int | None, ours: Ensemble) -> Row:
     """`count` is the other library's median, and None if it fails."""
     median = ours.typical if ours.typical < math.inf else None
-    agrees = miss(median and round(median), count) <= rules.CLOSE
+    agrees = miss(None if median is None else round(median), count) <= rules.CLOSE
     return {"runs": ours.runs, "successes": len(ours.counts), "median": median, "agrees": agrees}
 
 
