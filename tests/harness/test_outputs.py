@@ -8,7 +8,7 @@ from pbicgsafe.files import atomically
 from pbicgsafe_bench.figures.style import STYLES, style
 from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.task import Task
-from pbicgsafe_bench.tables import iterations, markup
+from pbicgsafe_bench.tables import iterations, latex, markup
 from pbicgsafe_bench.tables.table import Table, read_tables
 from pbicgsafe_bench.terms.methods import PETSC_PEERS
 
@@ -45,11 +45,11 @@ def test_cells_stay_text_in_csv(tmp_path, monkeypatch):
 def test_powers_of_ten_are_written_as_in_print():
     written = [markup.number(value, form) for value, form in ((1e-8, ".0e"), (74500.0, ".2e"), (0.25, ".3g"))]
     assert written == ["10⁻⁸", "7.45 × 10⁴", "0.25"]
-    assert markup.escape_latex("7 × 10⁻¹² Δλ") == r"7 $\times$ 10$^{-12}$ $\Delta$$\lambda$"
+    assert latex.escape("7 × 10⁻¹² Δλ") == r"7 $\times$ 10$^{-12}$ $\Delta$$\lambda$"
 
 
 def test_cells_stay_text_in_markup():
-    assert markup.escape_latex(r"a_b 5% \x{y} é--中") == r"a\_b 5\% \textbackslash{}x\{y\} é-{}-{[}U+4E2D{]}"
+    assert latex.escape(r"a_b 5% \x{y} é--中") == r"a\_b 5\% \textbackslash{}x\{y\} é-{}-{[}U+4E2D{]}"
     assert markup.escape_markdown("a|b *c* _d_ e_f <i> $x$") == r"a\|b \*c\* \_d\_ e_f \<i\> \$x\$"
 
 

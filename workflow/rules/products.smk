@@ -29,12 +29,15 @@ HISTORIES = {
         for slug in matrices.by_slug
     },
     **{f"histories/{slug}.png": Product("figures.histories:history", table(f"histories/{slug}")) for slug in matrices.by_slug},
-    "histories.png": Product("figures.histories", histories(lambda: matrices.panels(PANELS["histories"]))),
-    "replacement.png": Product(
-        "figures.histories",
-        histories(lambda: matrices.available(panel["matrix"] for panel in PANELS["replacement"])),
-        panels=PANELS["replacement"],
-    ),
+    "histories.png": Product("figures.histories", matrices.prepared, histories(lambda: matrices.panels(PANELS["histories"]))),
+    **{
+        name: Product(
+            "figures.histories",
+            histories(lambda: matrices.available(panel["matrix"] for panel in PANELS["replacement"])),
+            panels=PANELS["replacement"],
+        )
+        for name in ("replacement.png", "own_method.png")
+    },
     "residual_gap.png": Product(
         "figures.histories", histories(lambda: matrices.solvable(PANELS["residual_gap"]) or matrices.solvable(None)[:1])
     ),

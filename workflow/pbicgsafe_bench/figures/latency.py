@@ -19,6 +19,7 @@ def _draw_sweep(axes: Any, sweep: pd.DataFrame, polled: bool) -> None:
     for method, rows in sweep.groupby("method", sort=False):
         look, suffix = line(str(method)), "" if polled or rows.emulated_unpolled.isna().all() else "_unpolled"
         modelled, emulated = (rows[f"{name}{suffix}"] * 1e6 for name in ("modelled", "emulated"))
+        modelled = modelled.where(rows.doubt.isna())
         axes.plot(rows.latency * 1e6, modelled, **look | {"marker": None, "label": None}, alpha=0.7)
         axes.plot(rows.latency * 1e6, emulated, **look | {"linestyle": "none", "label": None})
         axes.plot([], [], **look)
@@ -27,18 +28,22 @@ def _draw_sweep(axes: Any, sweep: pd.DataFrame, polled: bool) -> None:
 def _mark_crossing(axes: Any, hiding: pd.DataFrame) -> None:
     (row,) = hiding[hiding.method == "p-bicgsafe"].to_dict("records")
     words = {
-        "never": "p-BiCGSafe does not overtake ssBiCGSafe2 here",
-        intervals.UNDECIDED: "Whether p-BiCGSafe overtakes ssBiCGSafe2 is undecided",
+        "never": "p-BiCGSafe is slower than ssBiCGSafe2 at the highest latency",
+        intervals.UNDECIDED: "The timings cannot tell whether p-BiCGSafe overtakes ssBiCGSafe2",
     }.get(row["finding"])
     if not words:
         low, high = row["overtakes_at_low"] * 1e6, row["overtakes_at_high"] * 1e6
-        axes.axvspan(low, high, ymax=0.92, color="#DDDDDD", zorder=0)
-        words = f"p-BiCGSafe overtakes ssBiCGSafe2 between {low:.0f} and {high:.0f} µs"
+        band = f"where it overtakes ({intervals.CONFIDENCE:.0%} interval)"
+        axes.axvspan(
+            low, high, ymax=0.92, color="#DDDDDD", zorder=0, label=f"p-BiCGSafe: {band}" if high else None
+        )
+        where = f"between {low:.0f} and {high:.0f} µs" if high else "with no added latency"
+        words = f"p-BiCGSafe overtakes ssBiCGSafe2 {where}"
     axes.text(0.02, 0.98, words, transform=axes.transAxes, va="top", size=8)
 
 
 def latency(task: Task) -> Plate:
-    tables, title = read_tables(task), "Emulated latency"
+    tables, title = read_tables(task), "The time of an iteration under emulated latency"
     (data, _), (hiding, _) = tables["latency"], tables["hiding"]
     if data.empty:
         return Plate.empty(title, "no sweep was run.")
@@ -52,41 +57,49 @@ def latency(task: Task) -> Plate:
             _draw_sweep(axes, sweep, polled)
             mode = f", {'with' if polled else 'without'} polling" * (len(modes) > 1)
             axes.set_title(f"{sweep.matrix.iloc[0]}, {ranks} rank{'s' * (ranks != 1)}{mode}")
-            axes.set_xlabel(f"Emulated latency L, µs (one product takes {product:.0f})")
-        row[0].set_ylabel("µs per iteration")
+            axes.set_xlabel(f"Latency of a reduction, µs (a matrix-vector product takes {product:.0f})")
+        row[0].set_ylabel("Time per iteration, µs")
         if {"p-bicgsafe", "ssbicgsafe2"} <= set(sweep.method):
             _mark_crossing(row[0], hiding[hiding.ranks == ranks])
     figure.suptitle("Markers: timed under emulated latency. Lines: the model's prediction.", size=10)
     caption = (
-        "Each reduction is the real Iallreduce, held back as rounds of messages that take L in all. A round follows "
-        "only on a poll or in the wait. The halo exchange is not delayed. Markers leave out the few "
-        f"iterations that recompute vectors. The grey band is a {intervals.CONFIDENCE:.0%} confidence interval."
+        "Each reduction is delayed so that it takes the latency shown. A flat curve means that the latency is hidden."
+        + " Polling is testing a reduction during a matrix-vector product, which keeps it moving."
+        * (len(modes) > 1)
     )
     return Plate(title, caption, figure)
 
 
 def model(task: Task) -> Plate:
-    tables, title = read_tables(task), "The model at scale"
+    tables, title = read_tables(task), "The modelled time of an iteration on a large machine"
     (data, meta), (ranges, _) = tables["model"], tables["model_ranges"]
     if data.empty:
         return Plate.empty(title, "there is no measurement to model from.")
     figure = new_figure(9.2, 4.4)
     absolute, relative = figure.subplots(1, 2)
-    base = data.over.iloc[0]
+    base, is_doubted = data.over.iloc[0], data.doubt.notna().any()
     for method, rows in data.groupby("method", sort=False):
-        look = line(str(method)) | {"marker": None}
+        look = line(str(method)) | {"marker": None, "alpha": 0.25 if is_doubted else 1}
         absolute.plot(rows.ranks, rows.modelled * 1e6, **look)
         relative.plot(rows.ranks, rows.ratio, **look)
-        if method == "p-bicgsafe":
-            band = f"{intervals.CONFIDENCE:.0%} interval"
+        if method == "p-bicgsafe" and not is_doubted:
+            band = f"p-BiCGSafe's {intervals.CONFIDENCE:.0%} interval"
             ends = rows.ratio_low.astype(float), rows.ratio_high.astype(float)
             relative.fill_between(rows.ranks, *ends, color=look["color"], alpha=0.2, linewidth=0, label=band)
-    beats = "p-BiCGSafe beats ssBiCGSafe2"
+    if len(endless := data.ranks[data.ratio_high.isna()].unique()):
+        where, hatched = (
+            data.ranks.drop_duplicates(),
+            {"facecolor": "none", "edgecolor": "#BBBBBB", "hatch": "//"},
+        )
+        whole = {"transform": relative.get_xaxis_transform(), "label": "intervals with no ends"}
+        relative.fill_between(where, 0, 1, where=where.isin(endless), linewidth=0, **hatched, **whole)
+    beats = "p-BiCGSafe is faster than ssBiCGSafe2"
     for won in ranges[(ranges.among == _PAIR) & (ranges.method == "p-bicgsafe")].itertuples():
         relative.axvspan(won.first_ranks, won.last_ranks, color="#E8E8E8", zorder=0, label=beats)
     log_scale(absolute)
-    for axes, name in ((absolute, "µs per iteration"), (relative, f"time over {line(base)['label']}'s")):
+    names = "Time per iteration, µs", f"Time relative to {line(base)['label']}'s"
+    for axes, name in zip((absolute, relative), names, strict=True):
         log_scale(axes, "x")
-        axes.set(xlabel="Ranks", ylabel=f"Modelled {name}")
-    figure.suptitle(textwrap.fill(meta["notes"]["assumptions"], 130), size=9)
+        axes.set(xlabel="Ranks", ylabel=name)
+    figure.suptitle(textwrap.fill(meta["notes"]["assumptions"], 90), size=9)
     return Plate(title, meta["notes"]["assumptions"], figure)

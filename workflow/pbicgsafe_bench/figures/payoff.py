@@ -12,8 +12,9 @@ from pbicgsafe_bench.analysis.sweeps import STENCIL
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import log_scale, new_figure
 from pbicgsafe_bench.jobs.task import Task
-from pbicgsafe_bench.tables.payoff import EMULATED, MEASURED, MODELLED
+from pbicgsafe_bench.tables.payoff import EMULATED, MEASURED, MODELLED, WHAT_IS_TIMED
 from pbicgsafe_bench.tables.table import read_tables
+from pbicgsafe_bench.tables.wording import on_ranks
 
 NO_DELAY = 0.3
 """Where the logarithmic axis shows it."""
@@ -42,11 +43,14 @@ def _draw_model(axes: Any, modelled: pd.DataFrame) -> Any:
 
 
 def _panel(axes: Any, data: pd.DataFrame) -> Any:
-    filled, timed = _draw_model(axes, data[data.kind == MODELLED]), data[data.kind != MODELLED]
+    """Returns the colours, unless the timings are too doubtful for a model."""
+    filled = None if data.doubt.notna().any() else _draw_model(axes, data[data.kind == MODELLED])
+    timed = data[data.kind != MODELLED]
     for row in timed.to_dict("records"):
         is_open = row["finding"] == intervals.UNDECIDED
         box = {"boxstyle": _BOXES[row["kind"]], "facecolor": "white", "linewidth": 0.6}
         words, colour = f"{row['ratio']:.2f}{'?' * is_open}", "#777777" if is_open else "black"
+        words = words if row["ratio_high"] < np.inf else "?"
         place = row["latency"] * 1e6 or NO_DELAY, row["rows"]
         axes.text(*place, words, bbox=box, size=7, ha="center", va="center", color=colour)
     log_scale(axes, "x")
@@ -57,31 +61,33 @@ def _panel(axes: Any, data: pd.DataFrame) -> Any:
     lengths = " to ".join(dict.fromkeys(f"{row['entries']:.0f}" for row in (first, last)))
     title = f"{'The worst case: ' * (first['family'] == STENCIL)}{first['problem']}"
     title = textwrap.fill(title[0].upper() + title[1:], 60)
-    axes.set(xlim=(NO_DELAY / 1.7, 1700), ylim=(sizes[0] / 1.4, sizes[-1] * 1.4), ylabel="Rows on a rank")
-    axes.set(xlabel="Latency of a reduction, µs", title=f"{title}\n{lengths} entries in a row")
+    axes.set(xlim=(NO_DELAY / 1.7, 1700), ylim=(sizes[0] / 1.4, sizes[-1] * 1.4), ylabel="Rows per rank")
+    axes.set(xlabel="Latency of a reduction, µs", title=f"{title}\n{lengths} nonzeros per row")
     axes.grid(False)
     return filled
 
 
 def payoff(task: Task) -> Plate:
-    (data, meta), title = read_tables(task)["payoff"], "Will pipelining pay?"
+    (data, meta), title = read_tables(task)["payoff"], "When pipelining pays"
     if data.empty:
         return Plate.empty(title, "no sweep was run.")
     groups = [rows for _, rows in data.groupby("family", sort=False)]
     figure = new_figure(max(8.5, 5 * len(groups) + 0.8), 5)
     panels = figure.subplots(1, len(groups), squeeze=False)[0]
     filled = [_panel(axes, rows) for axes, rows in zip(panels, groups, strict=True)]
-    figure.colorbar(filled[0], ax=panels, label="Modelled ratio", ticks=[0.7, 0.8, 0.9, 1, 1.1, 1.2, 1.3])
-    for marker, words in (("s", "measured"), ("o", "emulated (? is undecided)")):
+    for marker, words in (("s", "measured"), ("o", "emulated (? means cannot tell from 1)")):
         panels[0].plot([], [], marker, color="black", fillstyle="none", ms=9, mew=0.6, label=words)
-    panels[0].plot([], [], color="black", linewidth=1.8, label="modelled break-even")
-    panels[0].plot([], [], "k:", linewidth=0.8, label=f"its {intervals.CONFIDENCE:.0%} interval")
-    panels[0].plot([], [], "--", color="#009E73", linewidth=1.8, label='"auto" pipelines right of this')
-    heading = "The pipelined form's time for an iteration, over ssBiCGSafe2's. Below 1 it pays."
-    figure.suptitle(heading, size=11)
-    ranks, rounds = data.ranks.iloc[0], data["rounds"].iloc[0]
-    caption = (
-        f"Timed on {ranks} rank{'s' * int(ranks > 1)}, with each reduction held back as {rounds} rounds of messages. "
-        f"{meta['notes']['summary']} Under your own launcher, `pbicgsafe doctor` says where your machine lies."
+    if colours := next((each for each in filled if each is not None), None):
+        ticks = [0.7, 0.8, 0.9, 1, 1.1, 1.2, 1.3]
+        figure.colorbar(colours, ax=panels, label="The model's relative time", ticks=ticks)
+        panels[0].plot([], [], color="black", linewidth=1.8, label="the model's break-even")
+        panels[0].plot([], [], "k:", linewidth=0.8, label=f"its {intervals.CONFIDENCE:.0%} interval")
+        chosen = 'pipeline="auto" pipelines to the right of this'
+        panels[0].plot([], [], "--", color="#009E73", linewidth=1.8, label=chosen)
+    figure.suptitle(
+        "Time of a pipelined iteration relative to ssBiCGSafe2's. Below 1, pipelining pays.", size=11
     )
-    return Plate(title, caption, figure, legend_columns=5 if len(groups) > 1 else 3)
+    caption = (
+        f"{WHAT_IS_TIMED} The numbers were timed {on_ranks(data.ranks.iloc[0])}. {meta['notes']['summary']}"
+    )
+    return Plate(title, caption.strip(), figure, legend_columns=3)

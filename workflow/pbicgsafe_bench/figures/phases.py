@@ -49,10 +49,13 @@ def phases(task: Task) -> Plate:
     for place, method in enumerate(PAPER_FOUR):
         _draw(axes, place, data[data.method == method])
     axes.set_yticks([place + 0.19 for place in range(len(PAPER_FOUR))], map(label, PAPER_FOUR))
-    axes.set(xticks=[], xlabel="One iteration, in the order traced (widths are not to scale)")
+    axes.set(xticks=[], xlabel="One iteration, from left to right (widths are not to scale)")
     axes.invert_yaxis()
     axes.grid(False)
     handles = [Patch(edgecolor="black", linewidth=0.7, **look) for look in _LOOKS.values()]
     figure.legend(handles=handles, loc="outside lower center", ncols=3, handlelength=2)
-    caption = "Drawn from a recorded trace. A reduction under a product was started before it and waited for after it."
+    caption = (
+        "The order of operations, recorded from a real solve. A reduction that is drawn under a matrix-vector "
+        "product runs at the same time as that product."
+    )
     return Plate("Phases of an iteration", caption, figure)

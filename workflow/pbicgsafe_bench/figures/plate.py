@@ -35,6 +35,13 @@ class Plate:
         shared_legend(self.figure, self.legend_columns)
         sources = lineage(task.sources)
         self.caption += warning(sources)
+        doubts = " ".join(
+            dict.fromkeys(each["notes"].get("warning", "") for each in task.records("table"))
+        ).strip()
+        if doubts:
+            self.caption += f" {doubts}"
+            banner = textwrap.fill(doubts, int(14 * self.figure.get_figwidth()))
+            self.figure.text(0.5, 1.01, banner, ha="center", va="bottom", color="#C00000")
         record = json.dumps(records.make("figure", task.settings, task.began_with, sources=sources))
         keys = {".png": ("Description", "Comment"), ".pdf": ("Subject", "Keywords")}
         for path in task.outputs:
@@ -43,7 +50,7 @@ class Plate:
             with atomically(path) as scratch, warnings.catch_warnings():
                 # A name may be in a script that the font lacks.
                 warnings.filterwarnings("ignore", "Glyph .* missing")
-                self.figure.savefig(scratch, metadata=metadata)
+                self.figure.savefig(scratch, metadata=metadata, bbox_inches="tight" if doubts else None)
             self.figure.set_layout_engine(
                 "none"
             )  # the next file keeps this layout, which takes a while to find

@@ -1,5 +1,6 @@
 """Measured time against the number of ranks."""
 
+import math
 from typing import Any
 
 import pandas as pd
@@ -50,11 +51,12 @@ def _row(panels: Any, timings: pd.DataFrame, weak: bool) -> None:
     _seconds(panels[0], timings, weak)
     for method, rows in timings.groupby("method", sort=False):
         per_iteration = 1e6 / rows.iterations.clip(lower=1)
-        values = rows.seconds * per_iteration, rows.wait_seconds * per_iteration, rows.efficiency
+        efficiency = rows.efficiency.where(rows.efficiency_high.notna() & rows.doubt.isna())
+        values = rows.seconds * per_iteration, rows.wait_seconds * per_iteration, efficiency
         for axes, y in zip(panels[1:], values, strict=True):
             axes.plot(rows[_along(timings)], y, **line(str(method)))
-    first = "Seconds" if weak else "Seconds to solution"
-    names = first, "µs per iteration", "µs waiting per iteration", "Efficiency"
+    first = "Time of all iterations, s" if weak else "Time to solution, s"
+    names = first, "Time per iteration, µs", "Wait for reductions per iteration, µs", "Parallel efficiency"
     for axes, name in zip(panels, names, strict=True):
         _frame(axes, timings, name)
 
@@ -78,20 +80,28 @@ def _heading(timings: pd.DataFrame, subject: str, skipped: str) -> str:
 def _ratios(axes: Any, timings: pd.DataFrame) -> None:
     along, rows = _along(timings), timings[(timings.method == PAIR[0]) & (timings.over == PAIR[1])]
     axes.axhline(1, color="#555555", linewidth=0.8)
-    whole = {"marker": "D", "color": "#555555", "label": "to solution"}
-    each = {"marker": "o", "color": line(PAIR[0])["color"], "mfc": "white", "label": "per iteration"}
-    for name, shift, look in (("ratio", -0.04, whole), ("iteration_ratio", 0.04, each)):
-        value, low, high = (rows[f"{name}{end}"].astype(float) for end in ("", "_low", "_high"))
-        high = high.clip(upper=value + HIGHEST_RATIO)  # an interval with no end runs off the axes
-        axes.errorbar(rows[along] + shift, value, [value - low, high - value], ls="", capsize=3, **look)
-    _label(axes, timings, "p-BiCGSafe's time over ssBiCGSafe2's")
+    whole = {"marker": "D", "color": "#555555", "label": "whole solve"}
+    each = {"marker": "o", "color": line(PAIR[0])["color"], "mfc": "white", "label": "one iteration"}
+    series = ("ratio", -0.04, whole), ("iteration_ratio", 0.04, each)
+    for name, shift, look in series:
+        known = rows[rows[f"{name}_high"].astype(float) < math.inf]
+        value, low, high = (known[f"{name}{end}"].astype(float) for end in ("", "_low", "_high"))
+        if len(known):
+            axes.errorbar(known[along] + shift, value, [value - low, high - value], ls="", capsize=3, **look)
+    _label(axes, timings, "p-BiCGSafe's time relative to ssBiCGSafe2's")
     bottom, top = axes.get_ylim()
     axes.set_ylim(max(0, min(bottom, 0.8)), min(HIGHEST_RATIO, max(top, 1.2)))
+    for name, shift, look in series:
+        endless = rows[rows[name].notna() & ~(rows[f"{name}_high"].astype(float) < math.inf)]
+        for place in endless[along] + shift:  # from edge to edge, with arrowheads and no point
+            style = {"color": look["color"], "transform": axes.get_xaxis_transform()}
+            axes.plot([place] * 2, [0.02, 0.98], ":", **style, label="interval with no ends")
+            axes.plot(place, 0.98, "^", place, 0.02, "v", **style)
     axes.margins(x=0.2)
 
 
 def nodes(task: Task) -> Plate:
-    (data, meta), title = read_tables(task)["scaling"], "Time against nodes"
+    (data, meta), title = read_tables(task)["scaling"], "Time against the number of nodes"
     groups = _groups(data[data.method.isin(PAIR)])
     if not groups:
         return Plate.empty(title, "neither of the paper's two methods was timed.")
@@ -99,16 +109,19 @@ def nodes(task: Task) -> Plate:
     for part, timings in zip(figure.subfigures(len(groups), 1, squeeze=False)[:, 0], groups, strict=True):
         seconds, ratios = part.subplots(1, 2)
         _seconds(seconds, timings, weak=False)
-        _frame(seconds, timings, "Seconds to solution")
+        _frame(seconds, timings, "Time to solution, s")
         _ratios(ratios, timings)
         part.suptitle(_heading(timings, timings.matrix.iloc[0], meta["notes"]["skipped"]), size=10)
     caption = (
-        "Left, the paper's figure: medians of interleaved repeats, with bars that span them all. Right, paired ratios "
-        f"with their {intervals.CONFIDENCE:.0%} confidence intervals, which fill the axis if the machine was busy. "
-        "Rounding moves the number of iterations with the ranks, and so the time to solution. On one machine the "
-        "axis is ranks, and there is next to no latency to hide."
+        "Left: the median time, with bars from the fastest repeat to the slowest. Right: the ratio of the two "
+        f"methods' times, with {intervals.CONFIDENCE:.0%} confidence intervals. Below 1, p-BiCGSafe is faster."
     )
-    return Plate(title, caption, figure)
+    return Plate(title, caption + _one_machine(data), figure, legend_columns=5)
+
+
+def _one_machine(data: pd.DataFrame) -> str:
+    words = " On one machine, ranks stand in for nodes, and there is almost no latency to hide."
+    return words * bool((data.site != "cluster").any())
 
 
 def _plate(task: Task, name: str, title: str) -> Plate:
@@ -123,8 +136,8 @@ def _plate(task: Task, name: str, title: str) -> Plate:
         subject = f"a generated problem of {first.n // first.ranks:,} rows per rank" if weak else first.matrix
         part.suptitle(_heading(timings, f"{title} on {subject}", skipped), size=10)
         _row(part.subplots(1, 4), timings, weak)
-    caption = "Medians of interleaved repeats; the bars span all of them. Waiting is for reductions."
-    return Plate(title, f"{caption} One machine has next to no latency to hide. {skipped}", figure)
+    caption = "Median times, with bars from the fastest repeat to the slowest."
+    return Plate(title, caption + _one_machine(data), figure)
 
 
 def scaling(task: Task) -> Plate:

@@ -36,6 +36,8 @@ _SPARE: tuple[Any, ...] = (
 )
 """For any other method, in the order in which a figure first draws them. None is green or blue, as ours are."""
 _others: dict[str, int] = {}
+FAR_APART = 8
+"""Counts that differ by more than this factor cannot be read from one linear axis."""
 
 matplotlib.rcParams.update(
     {

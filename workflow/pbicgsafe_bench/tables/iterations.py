@@ -9,6 +9,7 @@ from pbicgsafe_bench.jobs.records import Record
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published_iterations
 from pbicgsafe_bench.tables.table import Row, Table, column
+from pbicgsafe_bench.tables.wording import SOLVED
 from pbicgsafe_bench.terms.methods import label
 from pbicgsafe_bench.terms.outcomes import B_IS_ZERO, NO_PRECONDITIONER, SUSPECT, flagged, stopped, succeeded
 from pbicgsafe_bench.terms.systems import as_run, follows_paper
@@ -62,6 +63,22 @@ def _cell(method: str, line: Row) -> str:
     return f"{ours} ({row['paper_iterations'] or '–'})" if "paper_status" in row else ours
 
 
+def _caption(rows: list[Row]) -> str:
+    """It explains only the marks that the table has."""
+    shown = [row for row in rows if row["status"] != "unavailable"]
+    is_published = any("paper_status" in row for row in shown)
+    marks = {
+        "The paper's count is in parentheses.": is_published,
+        "A dash means no convergence within the limit on iterations.": any(
+            row["status"] == "max_iterations" or row.get("paper_status") == "failed" for row in shown
+        ),
+        f"† marks a false stop: the method met its stopping test, but the true residual is over {SUSPECT} times the "
+        "tolerance.": any(stopped(row["status"]) and row["flagged"] for row in shown),
+    }
+    first = "Each count is from one solve, and rounding errors alone can move it by 10 to 30 %."
+    return " ".join([first, *(words for words, is_used in marks.items() if is_used)])
+
+
 def iterations(task: Task) -> Table:
     rows, lines = [], dict[str, Row]()
     for row, run in _cells(task):
@@ -77,9 +94,7 @@ def iterations(task: Task) -> Table:
     unsolved |= {(each["matrix"]["name"], each["cause"]) for each in task.records("obstacle")}
     return Table(
         "Iterations",
-        "Measured in one run, with the published count in brackets. – is no convergence within the limit. "
-        f"† marks a run whose recurrence residual met the tolerance while its true residual is over {SUSPECT} "
-        "times the tolerance. Rounding alone can move these counts by 10 to 30 %.",
+        _caption(rows),
         f"matrix method status iterations true_residual flagged matvecs restarts {_CONTEXT}",
         rows,
         {"Matrix": column("name")}
@@ -111,21 +126,22 @@ def ensembles(task: Task) -> Table:
                 row["counts"] = " ".join(map(str, counts))
         rows.append(row)
 
+    def published(row: Row) -> str:
+        return str(row["paper_iterations"] or "fails") if {"runs", "paper_status"} <= row.keys() else ""
+
     return Table(
-        "Ensembles",
-        "Measured over right-hand sides that differ in the last bit. A success meets the paper's stopping rule "
-        f"with a true residual within {SUSPECT} times the tolerance. The iterations are those of the successes.",
+        "Iterations when rounding errors vary",
+        f"Each method solves right-hand sides that differ only in the last bit. {SOLVED} "
+        "The median and the range are over the successes.",
         f"matrix method status runs successes success_rate median least most counts {_CONTEXT} at_limit",
         rows,
         {
             "Matrix": _name,
             "Method": lambda row: label(row["method"]) if "runs" in row else "",
             "Successes": lambda row: f"{row['successes']}/{row['runs']}" if "runs" in row else row["status"],
-            "Median": column("median", ".0f"),
+            "Median iterations": column("median", ".0f"),
             "Range": lambda row: f"{row['least']}–{row['most']}" if "least" in row else "",
-            "Published": lambda row: (
-                str(row["paper_iterations"] or "fails") if {"runs", "paper_status"} <= row.keys() else ""
-            ),
+            **({"The paper's count": published} if any(map(published, rows)) else {}),
         },
         [row for at, row in enumerate(rows) if "runs" in row or not _repeats(rows, at)],
         folded=True,

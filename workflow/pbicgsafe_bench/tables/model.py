@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from pbicgsafe_bench.analysis import cost_model, intervals
-from pbicgsafe_bench.analysis.sweeps import PART, ladder
+from pbicgsafe_bench.analysis.sweeps import PART
+from pbicgsafe_bench.analysis.trust import screened_ladder
 from pbicgsafe_bench.jobs.task import Task
+from pbicgsafe_bench.tables import payoff, wording
 from pbicgsafe_bench.tables.table import Row, Table, column
 from pbicgsafe_bench.terms.methods import compared_with, label
 
@@ -23,12 +25,14 @@ class _Machine:
         )
         self.latency, self.assumptions = 1e-6 * microseconds, "There is no measurement to model from."
         self.methods: list[str] = []
-        if found := ladder(task.records("latency"), PART):
-            record, self.ladder = found
+        self.doubt = self.warning = ""
+        if found := screened_ladder(task.records("latency"), PART):
+            record, self.ladder, self.doubt = found
             self.methods = [each for each in self.ladder.methods if each in record["settings"]["methods"]]
+            self.warning = payoff.warning([(f"parts of {record['matrix']['name']}", self.doubt)])
             self.assumptions = (
-                f"Modelled, not measured: {self.rows:,} rows like those of {record['matrix']['name']}, "
-                f"{self.per_node} ranks to a node, and a network latency of {microseconds:g} µs."
+                f"Modelled, not measured: a matrix like {record['matrix']['name']} with {self.rows:,} rows, "
+                f"{self.per_node} ranks per node, and {microseconds:g} µs for a message between nodes."
             )
 
     def nodes(self, ranks: int) -> int:
@@ -48,64 +52,83 @@ class _Machine:
         calm = self.ladder.calm(self.rows / ranks, method, base)
         return intervals.ratio(seconds[method], seconds[base], calm)
 
-    def fastest(self, ranks: int, rivals: list[str]) -> str | None:
-        """None if none is surely faster than all the others."""
+    def time(self, ranks: int, seconds: dict[str, Any], method: str) -> float:
+        return intervals.mean(seconds[method], self.ladder.calm(self.rows / ranks, method)).value
+
+    def fastest(self, ranks: int, rivals: list[str]) -> tuple[str, ...]:
+        """The method that is surely faster than all the others; or else p-BiCGSafe with its variants, if they are.
+
+        The variants take the same typical iteration, so as a rule only noise would tell them apart.
+        """
         seconds = self.seconds(ranks)
-        for method in rivals:
-            if all(self.ratio(ranks, seconds, method, other).high < 1 for other in rivals if other != method):
-                return method
-        return None
+        first = min(rivals, key=lambda method: self.time(ranks, seconds, method))
+        variants = tuple(each for each in rivals if each.startswith(_PAIR[0]))
+        for group in [(first,), *[variants] * (first in variants and len(variants) < len(rivals))]:
+            pairs = ((one, other) for one in group for other in rivals if other not in group)
+            if not self.doubt and all(self.ratio(ranks, seconds, *pair).high < 1 for pair in pairs):
+                return group
+        return ()
 
 
 def model(task: Task) -> Table:
     machine, rows, shown = _Machine(task), [], []
     base = compared_with(machine.methods)
     for ranks in machine.rank_counts(49):
-        seconds, line = machine.seconds(ranks), {"ranks": ranks, "nodes": machine.nodes(ranks)}
+        seconds, line = (
+            machine.seconds(ranks),
+            {"ranks": ranks, "nodes": machine.nodes(ranks), "doubt": machine.doubt},
+        )
         times: Row = {}
-        for method, turns in seconds.items():
-            times[method] = intervals.mean(turns, machine.ladder.calm(machine.rows / ranks, method)).value
+        for method in seconds:
+            times[method] = machine.time(ranks, seconds, method)
             ratio = machine.ratio(ranks, seconds, method, base).fields("ratio")
             rows.append(line | {"method": method, "modelled": times[method], "over": base} | ratio)
         shown.append(line | times)
     return Table(
-        "Time per iteration at scale",
-        f"{machine.assumptions} In µs.",
-        "ranks nodes method modelled over ratio ratio_low ratio_high",
+        "The modelled time of an iteration on a large machine",
+        f"{machine.assumptions} Times are in µs.",
+        "ranks nodes method modelled over ratio ratio_low ratio_high doubt",
         rows,
         {"Ranks": column("ranks", ",")}
-        | {label(each): column(each, ".0f", 1e-6) for each in machine.methods},
+        | {label(each): wording.trusted(column(each, ",.0f", 1e-6)) for each in machine.methods},
         shown[::-4][::-1],
         folded=True,
         notes={"assumptions": machine.assumptions},
+        warning=machine.warning,
     )
+
+
+def _leaders(row: Row) -> str:
+    are_tied = row["leaders"] and row["method"] == intervals.UNDECIDED
+    return row["leaders"] + ", too close to rank" * bool(are_tied)
 
 
 def model_ranges(task: Task) -> Table:
     machine, rows = _Machine(task), []
     methods = machine.methods
-    # The variants of p-BiCGSafe take the same typical iteration, so only noise would tell them apart.
-    distinct = [each for each in methods if not each.startswith("p-bicgsafe-") or _PAIR[0] not in methods]
-    contests = {"all methods": distinct} if distinct else {}
+    contests = {"all methods": methods} if methods else {}
     if set(_PAIR) <= set(methods):
         contests["p-BiCGSafe and ssBiCGSafe2"] = list(_PAIR)
     for among, rivals in contests.items():
         winners, last = {ranks: machine.fastest(ranks, rivals) for ranks in machine.rank_counts(150)}, 0
-        for method, group in groupby(winners, key=winners.__getitem__):
+        for leaders, group in groupby(winners, key=winners.__getitem__):
             first, last = min(last + machine.per_node, machine.most), max(group)
             ends = {"first_ranks": first, "last_ranks": last}
             nodes = {"first_nodes": machine.nodes(first), "last_nodes": machine.nodes(last)}
-            rows.append({"among": among, "method": method or intervals.UNDECIDED, **ends, **nodes})
+            row = {"among": among, "method": leaders[0] if len(leaders) == 1 else intervals.UNDECIDED}
+            row |= {"leaders": wording.listed(map(label, leaders)), "doubt": machine.doubt}
+            rows.append(row | ends | nodes)
     return Table(
-        "Where each method has the fastest iteration",
-        f"{machine.assumptions} A range is undecided where no method leads at {intervals.CONFIDENCE:.0%} confidence, "
-        "so a crossing lies within it. This leaves out that the methods need different numbers of iterations.",
-        "among method first_nodes last_nodes first_ranks last_ranks",
+        "Which method has the fastest iteration on a large machine",
+        f"{machine.assumptions} A method is named only if it leads at {intervals.CONFIDENCE:.0%} confidence. "
+        "The model ignores how many iterations each method needs.",
+        "among method first_nodes last_nodes first_ranks last_ranks leaders doubt",
         rows,
         {
-            "Among": column("among"),
-            "Fastest": lambda row: label(row["method"]),
+            "Methods compared": column("among"),
+            "Fastest": wording.trusted(lambda row: _leaders(row) or wording.CANNOT_TELL),
             "Nodes": lambda row: f"{row['first_nodes']:,} to {row['last_nodes']:,}",
             "Ranks": lambda row: f"{row['first_ranks']:,} to {row['last_ranks']:,}",
         },
+        warning=machine.warning,
     )

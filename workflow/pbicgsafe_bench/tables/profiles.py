@@ -3,12 +3,13 @@
 from statistics import median
 
 from pbicgsafe_bench.jobs.task import Task
+from pbicgsafe_bench.tables import summary, wording
 from pbicgsafe_bench.tables.table import Row, Table, about, column, method_label, timed_on
 from pbicgsafe_bench.terms.outcomes import succeeded
 
 FILL = (
-    "Fill is the entries that a preconditioner stores, over those of A, where it tells them. The set-up of ours "
-    "includes the solver's taking up A."
+    "Fill is the number of entries that a preconditioner stores, divided by that of A. For this project's "
+    "preconditioners, the set-up includes converting A."
 )
 
 
@@ -34,26 +35,37 @@ def profiles(task: Task) -> Table:
             rows[-1]["seconds"] = median(times["seconds"])
     solved_rows = [row for row in rows if row["solved"]]
     compare_with_the_best(solved_rows, "matrix")
-    processors = "; ".join(dict.fromkeys(row["processor"] for row in rows if "processor" in row))
-    set_up = {"Of which set-up": column("set_up_seconds", ".3g"), "Fill": column("fill", ".2f")}
-    set_up = set_up if any(row.get("set_up_seconds") for row in rows) else {}
+    for name, record in timed.items():
+        own = [row for row in solved_rows if row["matrix"] == name]
+        if why := summary.doubt(record, [row["method"] for row in own]):
+            for row in own:
+                row |= {"doubt": why, "seconds_ratio": None}
+    processors = wording.listed(row["processor"] for row in rows if "processor" in row)
+    columns = {
+        "Matrix": column("matrix"),
+        "Method": method_label,
+        "Matrix-vector products": column("products", ","),
+        "Relative to the fewest": column("products_ratio", ".2f"),
+    }
+    if processors:
+        columns["Seconds"] = column("seconds", ".3g")
+        columns["Relative to the fastest"] = lambda row: (
+            wording.NO_CONCLUSION if "doubt" in row else column("seconds_ratio", ".2f")(row)
+        )
+    if has_set_up := any(row.get("set_up_seconds") for row in rows):
+        columns |= {"Seconds of set-up": column("set_up_seconds", ".3g"), "Fill": column("fill", ".2f")}
+    remark, warning = summary.caveats(rows)
     return Table(
-        "Cost to solution",
-        "Measured on one rank, set-up included, for the runs that succeeded."
-        + f" The processor: {processors}." * bool(processors)
-        + f" {FILL}" * bool(set_up),
+        "The cost of each successful solve",
+        wording.SOLVED
+        + f" Times are medians on one core of {processors}, with set-up." * bool(processors)
+        + f" {FILL}" * has_set_up
+        + remark,
         "matrix method solved products seconds products_ratio seconds_ratio matrix_sha256 "
-        "set_up_seconds fill processor",
+        "set_up_seconds fill processor doubt",
         rows,
-        {
-            "Matrix": column("matrix"),
-            "Method": method_label,
-            "Products": column("products"),
-            "Over the best": column("products_ratio", ".2f"),
-            "Seconds": column("seconds", ".3g"),
-            "Over the fastest": column("seconds_ratio", ".2f"),
-            **set_up,
-        },
+        columns,
         solved_rows,
         folded=True,
+        warning=warning,
     )

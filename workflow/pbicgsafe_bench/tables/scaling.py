@@ -1,15 +1,27 @@
 """Measured times against the number of ranks."""
 
 import hashlib
+from functools import partial
 from statistics import median
 
 import numpy as np
 
-from pbicgsafe_bench.analysis import intervals
+from pbicgsafe_bench.analysis import intervals, trust
 from pbicgsafe_bench.jobs.records import Record
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published
-from pbicgsafe_bench.tables.table import Row, Table, about, bracketed, column, method_label, text, timed_on
+from pbicgsafe_bench.tables import wording
+from pbicgsafe_bench.tables.table import (
+    Columns,
+    Row,
+    Table,
+    about,
+    bracketed,
+    column,
+    method_label,
+    text,
+    timed_on,
+)
 from pbicgsafe_bench.terms.methods import compared_with, label
 from pbicgsafe_bench.terms.outcomes import succeeded
 from pbicgsafe_bench.terms.systems import follows_paper, system
@@ -19,14 +31,24 @@ _FIELDS = (
     "wait_seconds speedup efficiency repeats site hosts machines async_progress n "
     "paper_name paper_protocol true_residual matrix_sha256 progress out_of_date series written processor "
     "over ratio ratio_low ratio_high finding iteration_ratio iteration_ratio_low iteration_ratio_high "
-    "iteration_finding speedup_low speedup_high efficiency_low efficiency_high iteration_from"
+    "iteration_finding speedup_low speedup_high efficiency_low efficiency_high iteration_from doubt "
+    "iteration_doubt"
 )
 _METHOD = (
-    "Median and [range] of interleaved repeats, set-up included. Waiting is for reductions, averaged over the ranks. "
-    "Progress is what drove a reduction on during a product. Speed-up and efficiency are per iteration, from the "
-    "fewest ranks. The ratios are of paired timings: of whole solves, and of bursts of a few iterations, which leave "
-    f"out the set-up and any recomputing of vectors. They have {intervals.CONFIDENCE:.0%} confidence intervals."
+    "Seconds are the median and range of the repeats, with set-up. Other brackets are "
+    f"{intervals.CONFIDENCE:.0%} confidence intervals."
 )
+
+
+def _screened(record: Record) -> Record:
+    """Whole solves and bursts are timed one after the other, and so are judged apart."""
+    methods = record["methods"]
+    whole = trust.doubt_against(list(methods.values()), methods[compared_with(list(methods))])
+    bursts = trust.doubt(timed["bursts"] for timed in methods.values() if "bursts" in timed)
+    screened = {method: trust.screened(timed, whole) for method, timed in methods.items()}
+    for timed in (timed for timed in screened.values() if "bursts" in timed):
+        timed["bursts"] = trust.screened(timed["bursts"], bursts)
+    return record | {"methods": screened, "doubt": whole, "burst_doubt": bursts}
 
 
 def _per_iteration(timed: Row) -> Row:
@@ -53,6 +75,7 @@ def _compared(record: Record, method: str) -> Row:
         ratio = intervals.paired_ratio(*timings)
         found |= ratio.fields("iteration_ratio") | {"iteration_finding": ratio.finding}
         found["iteration_from"] = "bursts" if have_bursts else "whole solves"
+        found["iteration_doubt"] = record["burst_doubt" if have_bursts else "doubt"]
     return found
 
 
@@ -64,7 +87,7 @@ def _rows(record: Record, out_of_date: str) -> list[Row]:
     series = hashlib.sha256(repr([*alike, out_of_date]).encode()).hexdigest()[:8]
     shared = {
         **about(record) | timed_on(record) | system(protocol),
-        **{key: record[key] for key in ("ranks", "machines", "async_progress", "written")},
+        **{key: record[key] for key in ("ranks", "machines", "async_progress", "written", "doubt")},
         "site": "cluster" if settings["unit"] == "nodes" else "one machine",
         "nodes": len(record["hosts"]),
         "hosts": " ".join(record["hosts"]),
@@ -97,7 +120,7 @@ def _rows(record: Record, out_of_date: str) -> list[Row]:
 def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
     reasons = [""] * len(task.inputs) + [other["out_of_date"] for other in task.settings["others"]]
     timed = [pair for pair in zip(task.sources, reasons, strict=True) if pair[0]["kind"] == "scaling"]
-    rows = [row for pair in timed for row in _rows(*pair)]
+    rows = [row for record, reason in timed for row in _rows(_screened(record), reason)]
     rows.sort(key=lambda row: (bool(row["out_of_date"]), row["series"], row["site"], row["ranks"]))
     bases: dict[tuple[str, ...], Row] = {}
     for row in rows:
@@ -107,46 +130,69 @@ def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
         value = base["seconds_per_iteration"] / row["seconds_per_iteration"]  # as the table's columns give it
         _, low, high = (1, 1, 1) if row is base else intervals.unpaired_ratio(base["samples"], row["samples"])
         gain = value, min(low, value), max(high, value)
+        row["speedup_doubt"] = row["doubt"] or base["doubt"]
         growth = row["ranks"] / base["ranks"]
         row |= intervals.Estimate(*np.multiply(gain, growth if weak else 1).tolist()).fields("speedup")
         row |= intervals.Estimate(*np.divide(gain, 1 if weak else growth).tolist()).fields("efficiency")
-    skipped, cores = ", ".join(map(str, task.settings["skipped"])), task.settings["cores"]
+    skipped, cores = wording.listed(map(str, task.settings["skipped"])), task.settings["cores"]
     note = f"{skipped} ranks were skipped: this machine has {cores} cores." if skipped else ""
-    processors = dict.fromkeys(row["processor"] for row in rows)
-    over = " or ".join(dict.fromkeys(label(row["over"]) for row in rows))
-    has_stand_ins = any(row.get("iteration_from") == "whole solves" for row in rows)
-    columns = {
-        "Matrix": column("matrix"),
+    processors = wording.listed(row["processor"] for row in rows)
+    caption += " † marks a solve that did not converge." * any("†" in _iterations(weak, row) for row in rows)
+    if rows:
+        over = " or ".join(dict.fromkeys(label(row["over"]) for row in rows))
+        matrices = "" if weak else f"of {wording.listed(row['matrix'] for row in rows)} "
+        caption = f"Measured solves {matrices}on {processors}.{caption} "
+        caption += f"Relative times are divided by {over}'s. {_METHOD}"
+    doubts = (
+        (f"{'solves' if row['doubt'] else 'iterations'} {wording.on_ranks(row['ranks'])}", why)
+        for row in rows
+        if (why := row["doubt"] or row.get("iteration_doubt")) and not row["out_of_date"]
+    )
+    subject = f"the {title.lower()} times of {{}}"
+    return Table(
+        title,
+        f"{caption if rows else 'Nothing was timed.'} {note}".strip(),
+        _FIELDS,
+        rows,
+        _columns(rows, weak),
+        folded=True,
+        notes={"skipped": note},
+        warning=wording.warning(doubts, subject),
+    )
+
+
+def _iterations(weak: bool, row: Row) -> str:
+    return f"{row['iterations']}{'' if weak or row['status'] == 'converged' else '†'}"
+
+
+def _columns(rows: list[Row], weak: bool) -> Columns:
+    def if_it_varies(heading: str, key: str) -> Columns:
+        return {heading: column(key)} if len({row.get(key) for row in rows} - {None}) > 1 else {}
+
+    gain = "Parallel efficiency" if weak else "Speed-up of an iteration"
+    return {
+        **({} if weak else if_it_varies("Matrix", "matrix")),
         "Ranks": column("ranks"),
-        "Hosts": column("hosts"),
-        **({"Processor": column("processor")} if len(processors) > 1 else {}),
+        **if_it_varies("Hosts", "hosts"),
         "Method": method_label,
-        "Iterations": lambda row: f"{row['iterations']}{'' if weak or row['status'] == 'converged' else '†'}",
+        **if_it_varies("Processor", "processor"),
+        "Iterations": partial(_iterations, weak),
         "Seconds": lambda row: "{} [{}–{}]".format(
             *(text(row[f"seconds{end}"], ".3g") for end in ("", "_min", "_max"))
         ),
-        "µs per iteration": column("seconds_per_iteration", ".0f", 1e-6),
-        f"Solve over {over}'s": bracketed("ratio", ".2f"),
-        "So it is": column("finding"),
-        f"Iteration over {over}'s": bracketed("iteration_ratio", ".2f"),
-        "So that is": column("iteration_finding"),
-        **({"Timed in": column("iteration_from")} if has_stand_ins else {}),
-        "ms waiting": column("wait_seconds", ".2f", 1e-3),
-        "Progress": column("progress"),
-        "Speed-up": bracketed("speedup", ".2f"),
-        "Efficiency": bracketed("efficiency", ".2f"),
+        "Relative time of a solve": bracketed("ratio", ".2f"),
+        "Solve is faster or slower": wording.finding("finding"),
+        "Relative time of an iteration": bracketed("iteration_ratio", ".2f"),
+        "Iteration is faster or slower": wording.finding("iteration_finding", "iteration_doubt"),
+        gain: wording.trusted(bracketed("efficiency" if weak else "speedup", ".2f"), doubt="speedup_doubt"),
+        **({"Out of date": column("out_of_date")} if any(row["out_of_date"] for row in rows) else {}),
     }
-    columns |= {"Out of date": column("out_of_date")} if any(reasons) else {}
-    on = f"The processor: {'; '.join(processors)}." if rows else ""
-    how = " ".join(filter(None, [caption, _METHOD, on, note]))
-    return Table(title, how, _FIELDS, rows, columns, folded=True, notes={"skipped": note})
 
 
 def scaling(task: Task) -> Table:
-    caption = "Measured time to solution; † marks a run that did not converge."
-    return _table(task, False, "Strong scaling", caption)
+    return _table(task, False, "Strong scaling", "")
 
 
 def weak_scaling(task: Task) -> Table:
-    caption = "Measured over a fixed number of iterations, on a generated problem that grows with the ranks."
+    caption = " The problem is generated and grows with the ranks, and the number of iterations is fixed."
     return _table(task, True, "Weak scaling", caption)

@@ -1,10 +1,12 @@
 """For each matrix: what solved it, and what was fastest."""
 
+from collections import Counter
 from statistics import median
 
-from pbicgsafe_bench.analysis import intervals
+from pbicgsafe_bench.analysis import intervals, trust
 from pbicgsafe_bench.jobs.records import Record
 from pbicgsafe_bench.jobs.task import Task
+from pbicgsafe_bench.tables import wording
 from pbicgsafe_bench.tables.table import Row, Table, column, text, timed_on
 from pbicgsafe_bench.terms.methods import label
 from pbicgsafe_bench.terms.outcomes import succeeded
@@ -14,9 +16,31 @@ def _listed(methods: list[str]) -> str:
     return "; ".join(map(label, methods))
 
 
+def doubt(record: Record, solved: list[str]) -> str:
+    """Why the times of the methods that solved a matrix cannot be ranked."""
+    timings = [timed for method, timed in record["methods"].items() if method in solved]
+    return (
+        trust.doubt_against(timings, min(timings, key=lambda timed: median(timed["seconds"])))
+        if timings
+        else ""
+    )
+
+
+def caveats(rows: list[Row]) -> tuple[str, str]:
+    """Words for the caption, or else a warning.
+
+    The budget allows a large matrix only one timing. That calls for no warning while other matrices can be ranked.
+    """
+    words = wording.warning(((row["matrix"], row.get("doubt")) for row in rows), "the times to solve {}")
+    doubts = {row.get("doubt") for row in rows if "processor" in row}
+    return (f" {words}", "") if doubts == {None, trust.FEW} else ("", words)
+
+
 def _fastest(record: Record, solved: list[str]) -> Row:
     if not (timed := {method: record["methods"][method] for method in solved if method in record["methods"]}):
         return {}
+    if why := doubt(record, solved):
+        return timed_on(record) | {"doubt": why}
     best = min(timed, key=lambda method: median(timed[method]["seconds"]))
     findings = {method: intervals.paired_ratio(timed[method], timed[best]).finding for method in timed}
     level = [method for method in timed if method != best and findings[method] != intervals.SLOWER]
@@ -24,8 +48,68 @@ def _fastest(record: Record, solved: list[str]) -> Row:
     return timed_on(record) | {"fastest": best, "seconds": seconds, "level": _listed(level)}
 
 
+def _solvers(row: Row) -> str:
+    solved, failed = row["solvers"], row["failures"]
+    if not solved:
+        return "none"
+    if len(solved) > max(1, len(failed)):
+        return f"all but {wording.listed(map(label, failed))}" if failed else "all"
+    return wording.listed(map(label, solved))
+
+
+def _time(row: Row) -> str:
+    if "fastest" not in row:
+        return wording.NO_CONCLUSION if "doubt" in row else ""
+    return f"{text(row['seconds'] * 1e3, ',.1f')} ms: {label(row['fastest'])}"
+
+
+def _leaders(methods: list[str]) -> tuple[list[str], int]:
+    """The labels of those that occur most often, and how often."""
+    counts = Counter(methods)
+    most = max(counts.values(), default=0)
+    return [label(method) for method in counts if counts[method] == most], most
+
+
+def _sentence(rows: list[Row], methods: list[str]) -> str:
+    """The answer for someone who has brought their own matrices and methods."""
+    if not rows:
+        return "No matrix was available."
+    total = len(rows)
+    every = rows[0]["matrix"] if total == 1 else "both matrices" if total == 2 else f"all {total} matrices"
+    leaders, most = _leaders([method for row in rows for method in row["solvers"]])
+    if not most:
+        return f"No method solved {every if total == 1 else f'any of the {total} matrices'}."
+    are_all = len(leaders) == len(methods) > 1
+    first = "Every method" if are_all else wording.listed(leaders, 3)
+    first += f" solved {every if most == total else f'{most} of the {total} matrices'}"
+    first += ", more than any other method" * (len(leaders) < len(methods) and most < total)
+    if unsolved := [row["matrix"] for row in rows if not row["solvers"]]:
+        first += f"; no method solved {wording.listed(unsolved, 3)}"
+    if len(methods) == 1:
+        return f"{first}."
+
+    def winners(found: list[str], deed: str) -> str:
+        names, wins = _leaders(found)
+        where = f" on {wins} of the {total}{' each' * (len(names) > 1)}" * (total > 1)
+        return f"{wording.listed(names, 2)} {deed}{where}" if wins else ""
+
+    cheapest = [method for row in rows for method in row["cheapest"]]
+    second = winners(cheapest, "needed the fewest matrix-vector products")
+    timed = [row for row in rows if "fastest" in row]
+    if fastest := winners(
+        [row["fastest"] for row in timed if not row["level"]], "clearly took the least time"
+    ):
+        second += f", and {fastest}"
+    elif timed:
+        second += ", and no method was clearly the fastest"
+    elif any("doubt" in row for row in rows):
+        second += "; the timings allow no conclusion"
+    return f"{first}. {second}."
+
+
 def summary(task: Task) -> Table:
     times, rows = {each["matrix"]["name"]: each for each in task.records("time_to_solution")}, []
+    methods = task.settings["methods"]
     for matrix in (matrix for matrix in task.records("matrix") if matrix["available"]):
         runs = [run for run in task.records("run") if run["matrix"]["name"] == matrix["name"]]
         products = {
@@ -33,35 +117,36 @@ def summary(task: Task) -> Table:
             for run in runs
             if succeeded(run["status"], run["true_residual"], run["settings"]["protocol"]["rtol"])
         }
-        row = {"matrix": matrix["name"], "n": matrix.get("n"), "solved_by": _listed(list(products))}
-        row["not_solved_by"] = _listed([each for each in task.settings["methods"] if each not in products])
+        least, failures = min(products.values(), default=None), [m for m in methods if m not in products]
+        cheapest = [method for method in products if products[method] == least]
+        row = {"matrix": matrix["name"], "n": matrix.get("n"), "cheapest": cheapest}
+        row |= {"solvers": list(products), "solved_by": _listed(list(products))}
+        row |= {"failures": failures, "not_solved_by": _listed(failures)}
         if products:
-            row["products"] = least = min(products.values())
-            row["fewest"] = _listed([method for method in products if products[method] == least])
+            row |= {"products": least, "fewest": _listed(cheapest)}
         if matrix["name"] in times:
             row |= _fastest(times[matrix["name"]], list(products))
         rows.append(row)
     columns = {
         "Matrix": column("matrix"),
         "Rows": column("n", ","),
-        "Solved by": lambda row: row["solved_by"] or "none",
-        "Not by": column("not_solved_by"),
-        "Fastest": lambda row: (
-            f"{label(row['fastest'])}, {text(row['seconds'] * 1e3, ',.1f')} ms" if "fastest" in row else ""
+        "Solved by": _solvers,
+        "Fastest": _time,
+        "Not clearly slower than it": column("level"),
+        "Fewest matrix-vector products": lambda row: (
+            f"{row['products']:,}: {row['fewest']}" if "fewest" in row else ""
         ),
-        "Not surely slower": column("level"),
-        "Fewest products": lambda row: f"{row['fewest']}, {row['products']:,}" if "fewest" in row else "",
     }
-    processors = "; ".join(dict.fromkeys(row["processor"] for row in rows if "processor" in row))
+    processors = wording.listed(row["processor"] for row in rows if "processor" in row)
+    remark, warning = caveats(rows)
     return Table(
-        "What solved each matrix, and what was fastest",
-        "Measured, and judged on the true residual. "
-        + (
-            f"Times are medians of paired repeats on one core, set-up included, on {processors}. "
-            * bool(processors)
-        )
-        + "A solver that could not run has its cause in the table of iterations.",
-        "matrix n solved_by not_solved_by fastest seconds level fewest products processor",
+        "Which methods solved each matrix, and at what cost",
+        wording.SOLVED
+        + f" Times are medians on one core of {processors}, with set-up." * bool(processors)
+        + remark,
+        "matrix n solved_by not_solved_by fastest seconds level fewest products processor doubt",
         rows,
         {heading: show for heading, show in columns.items() if any(map(show, rows))},
+        notes={"sentence": _sentence(rows, methods)},
+        warning=warning,
     )

@@ -13,7 +13,8 @@ from pbicgsafe.files import write_text
 from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.sources import is_current
 from pbicgsafe_bench.jobs.task import Task
-from pbicgsafe_bench.tables import markup
+from pbicgsafe_bench.tables import latex, markup
+from pbicgsafe_bench.tables.wording import listed, on_ranks
 from pbicgsafe_bench.terms.methods import label
 from pbicgsafe_bench.terms.systems import PLAIN, in_words, system
 from pbicgsafe_bench.terms.text import printable
@@ -38,11 +39,13 @@ def column(key: str, form: str = "", unit: float = 1) -> Callable[[Row], str]:
 
 
 def bracketed(key: str, form: str, unit: float = 1, absent: str = "") -> Callable[[Row], str]:
-    """Shows an `Estimate` with its interval. If an end can be `absent`, the others are shown without it."""
+    """Shows an `Estimate` with its interval. A blank end is infinite, and `absent` stands for a blank value."""
 
     def show(row: Row) -> str:
         value, low, high = (column(key + end, form, unit)(row) or absent for end in ("", "_low", "_high"))
-        return "" if key not in row else f"{value} [{low}, {high}]" if low and high else value
+        if f"{key}_high" not in row or not value:
+            return value if key in row else ""
+        return f"{value} [{low or '−∞'}, {high or '∞'}]"
 
     return show
 
@@ -77,13 +80,29 @@ def warning(sources: list[dict[str, Any]]) -> str:
     return words if stale else ""
 
 
-def _own_preconditioners(sources: list[dict[str, Any]]) -> dict[str, str]:
-    """Of the solvers that do not take the protocol's."""
+def own_preconditioners(sources: Iterable[Mapping[str, Any]]) -> dict[str, str | None]:
+    """For each method that these records ran. None is the protocol's."""
     solvers: dict[str, Any] = {}
     for settings in (source["settings"] for source in sources):
-        solvers |= settings.get("peers", {}) | {settings.get("method"): settings.get("peer") or {}}
-    kinds = {name: solver.get("preconditioner") for name, solver in solvers.items()}
-    return {name: kind["label"] for name, kind in kinds.items() if kind}
+        for method in filter(None, [*settings.get("methods", ()), settings.get("method")]):
+            solvers[method] = settings.get("peer") or settings.get("peers", {}).get(method) or {}
+    return {name: (solver.get("preconditioner") or {}).get("label") for name, solver in solvers.items()}
+
+
+def system_in_words(fields: Row, own: Mapping[str, str | None]) -> str:
+    """With the preconditioner that each of the methods in `own` really had. With no method, there is none to name."""
+    users: dict[str, list[str]] = {}
+    for method, kind in own.items():
+        users.setdefault(kind or fields["preconditioner"], []).append(label(method))
+    if len(users) == 1 or (not users and fields["preconditioner"] != "none"):
+        return in_words(fields | {"preconditioner": next(iter(users), fields["preconditioner"])})
+    rhs, _, scaling = in_words(fields | {"preconditioner": "none"}).rpartition(" no preconditioner,")
+    if not users:
+        return rhs + scaling
+    *named, usual = sorted(users, key=lambda kind: (len(users[kind]), kind == fields["preconditioner"]))
+    kinds = ", ".join(f"{kind} for {listed(users[kind])}" for kind in named)
+    rest = "the other methods" if len(users[usual]) > 1 else users[usual][0]
+    return f"{rhs}{scaling}; the preconditioner is {kinds}, and {usual} for {rest}"
 
 
 @functools.cache
@@ -109,6 +128,8 @@ class Table:
     """Facts for the figures, kept in the table's .meta.json."""
     says_what_was_solved: bool = True
     """False if the caption does so already."""
+    warning: str = ""
+    """A sentence on the timings that allow no conclusion. It ends the caption, and is among the notes."""
 
     def _say_what_was_solved(self, task: Task, sources: list[dict[str, Any]]) -> None:
         """In the data for each row, and to readers once if it is the same for all."""
@@ -122,23 +143,42 @@ class Table:
         for row in (*self.rows, *(self.shown or ())):
             row |= systems.get(row.get("matrix"), only) | row
         self.fields += "".join(f" {key}" for key in PLAIN if key not in names)
-        words = {in_words(row) for row in self.rows if "rhs" in row}
+        own = own_preconditioners(sources)
+        words = {system_in_words(row, own) for row in self.rows if "rhs" in row}
+        for row in (row for row in self.rows if own.get(row.get("method", ""))):
+            row["preconditioner"] = own[row["method"]]
+
+        def show(row: Row) -> str:
+            return "" if "rhs" not in row else in_words(row) if "method" in row else system_in_words(row, own)
+
         if len(words) > 1:
-            self.columns = {**self.columns, "System": lambda row: in_words(row) if "rhs" in row else ""}
+            self.columns = {**self.columns, "System": show}
         elif words:
             self.caption += f" The system: {words.pop()}."
-        own = _own_preconditioners(sources)
-        for row in (row for row in self.rows if row.get("method") in own):
-            row["preconditioner"] = own[row["method"]]
-        if words:
-            self.caption += "".join(f" {method} has its own preconditioner: {own[method]}." for method in own)
+
+    def _without_the_unavailable(self) -> list[Row]:
+        """The rows for readers. The caption names the matrices that could not be had, in place of their rows."""
+        had = {row.get("matrix") for row in self.rows if row.get("status") != "unavailable"}
+        causes: dict[str, list[str]] = {}
+        for row in (row for row in self.rows if row.get("matrix") not in had):
+            cause = "" if row.get("just_missing") else row.get("cause") or ""
+            causes.setdefault(cause.rstrip("."), []).append(row["matrix"])
+        for cause, names in causes.items():
+            self.caption += f" Left out as unavailable: {listed(names)}{f' ({cause})' * bool(cause)}."
+        absent = {name for names in causes.values() for name in names}
+        if any(row.get("cause") for row in self.rows if row.get("matrix") not in absent):
+            self.columns = {**self.columns, "Cause": column("cause")}
+        shown = self.rows if self.shown is None else self.shown
+        return [row for row in shown if row.get("matrix") not in absent]
 
     def write(self, task: Task) -> None:
         sources = lineage(task.sources)
         if self.says_what_was_solved:
             self._say_what_was_solved(task, sources)
-        if any(row.get("cause") and not row.get("just_missing") for row in self.rows):
-            self.columns = {**self.columns, "Cause": column("cause")}
+        shown = self._without_the_unavailable()
+        if self.warning:
+            self.caption += f" {self.warning}"
+            self.notes["warning"] = printable(self.warning)
         self.caption = printable(self.caption + warning(sources) + self._left_out(task))
         names = self.fields.split()
         values = ([*map(row.get, names), records.FORMAT_VERSION] for row in self.rows)
@@ -146,12 +186,13 @@ class Table:
         data = pd.DataFrame(cells, columns=[*names, "format_version"], dtype=object)
         write_text(task.output(".csv"), data.to_csv(index=False))
         header = list(self.columns)
-        shown = self.rows if self.shown is None else self.shown
         body = [[printable(show(row)) for show in self.columns.values()] for row in shown] if header else []
         stamp = f"Format version {records.FORMAT_VERSION}. Provenance: {task.output('.json').name}"
         for path in task.outputs:
-            if render := {".md": markup.markdown, ".tex": markup.latex}.get(path.suffix):
-                write_text(path, render(self.title, self.caption, header, body, stamp))
+            if path.suffix == ".md":
+                write_text(path, markup.markdown(self.title, self.caption, header, body, stamp))
+            elif path.suffix == ".tex":
+                write_text(path, latex.table(path.stem, self.title, self.caption, header, body, stamp))
         words = {"title": self.title, "caption": self.caption, "header": header, "body": body}
         task.write("table", **words, folded=self.folded, notes=self.notes, sources=sources)
 
@@ -164,13 +205,13 @@ class Table:
             left.append((f"{label(method)} on {matrix}" if method else matrix, each["cause"]))
         for each in task.sources:
             for method, cause in each.get("left_out", {}).items():
-                left.append((f"{label(method)} on {each['ranks']} rank{'s' * (each['ranks'] > 1)}", cause))
+                left.append((f"{label(method)} {on_ranks(each['ranks'])}", cause))
         return "".join(dict.fromkeys(f" {name} is left out: {cause.rstrip('.')}." for name, cause in left))
 
 
 _TEXT_FIELDS = (
     "matrix method paper_name matrix_sha256 hosts kind evidence cause rhs out_of_date series problem over "
-    "preconditioner"
+    "preconditioner doubt iteration_doubt"
 )
 
 
