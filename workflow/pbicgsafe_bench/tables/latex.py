@@ -56,7 +56,9 @@ _LOWERED = "₀₁₂₃₄₅₆₇₈₉₋₊"
 _ACCENTS = {"\u0300", "\u0301", "\u0302", "\u0303", "\u0307", "\u0308", "\u030a", "\u030c", "\u0327"}
 PAGE_WIDTH, PAGE_LINES, GAP = 86, 62, 1.5
 """In digits and lines of the table's type. The gap is that between two columns."""
-LONGEST_WORD, PROSE_WIDTH = 18, 16
+WIDEST = 1.3 * PAGE_WIDTH
+"""A table up to this wide is shrunk to fit the page. A wider one is split."""
+LONGEST_WORD, PROSE_WIDTH = 22, 16
 """A longer word may be broken anywhere. A column of sentences is no narrower."""
 Cells = list[list[str]]
 
@@ -96,7 +98,7 @@ def _width(text: str) -> float:
     """An estimate, in digits."""
     return sum(
         0.65
-        if each in " .,;:'[]()-iljtf"
+        if each in " \u00a0.,;:'[]()-iljtf"
         else 1.6
         if each.isupper() or each in "mw%×∞−"
         else 1.1
@@ -107,7 +109,7 @@ def _width(text: str) -> float:
 
 
 def _narrowest(cells: list[str]) -> float:
-    words = (word if len(word) <= LONGEST_WORD else word[:10] for cell in cells for word in cell.split())
+    words = (word if len(word) <= LONGEST_WORD else word[:10] for cell in cells for word in cell.split(" "))
     prose = PROSE_WIDTH * any(len(cell) > 2 * PROSE_WIDTH for cell in cells[1:])
     return max([1, prose, *map(_width, words)])
 
@@ -116,7 +118,8 @@ def _widths(columns: Cells) -> list[float]:
     """Each column has its heading first. If they are too wide for the page, those with long cells give way."""
     least = list(map(_narrowest, columns))
     wanted = [max([low, *map(_width, cells[1:])]) for low, cells in zip(least, columns, strict=True)]
-    spare = max(0.0, PAGE_WIDTH - sum(least) - GAP * len(columns))
+    needed = sum(least) + GAP * len(columns)
+    spare = max(0.0, min(max(PAGE_WIDTH, 1.1 * needed), WIDEST) - needed)
     widths, waiting = list(least), sorted(range(len(columns)), key=lambda at: wanted[at] - least[at])
     for done, at in enumerate(waiting):
         share = wanted[at] ** 0.5 / sum(wanted[each] ** 0.5 for each in waiting[done:])
@@ -127,11 +130,11 @@ def _widths(columns: Cells) -> list[float]:
 
 def _bands(columns: Cells) -> Iterator[list[int]]:
     """The places of as many columns at a time as fit a page. Each band repeats those that name the row."""
-    headings = [cells[0] for cells in columns[:4]]
-    keys = list(range(headings.index("Method") + 1 if "Method" in headings else min(1, len(columns))))
+    distinct = [len(set(zip(*columns[:count], strict=True))) for count in (1, 2, 3)]
+    keys = list(range(min(len(columns), distinct.index(max(distinct)) + 1)))
     band = list(keys)
     for place in range(len(keys), len(columns)):
-        if band != keys and sum(_narrowest(columns[at]) + GAP for at in (*band, place)) > PAGE_WIDTH:
+        if band != keys and sum(_narrowest(columns[at]) + GAP for at in (*band, place)) > WIDEST:
             yield band
             band = list(keys)
         band.append(place)
@@ -163,25 +166,28 @@ def _line(row: list[str], widths: list[float], sides: list[str], align: str = "t
         if _width(text) <= width:
             return escape(text)
         ragged = r"\raggedleft" if side == "r" else r"\raggedright"
-        return rf"\parbox[{align}]{{{width / PAGE_WIDTH:.3f}\linewidth}}{{{ragged}\strut {_breakable(text)}\strut}}"
+        return rf"\parbox[{align}]{{{width / 2:.1f}em}}{{{ragged}\strut {_breakable(text)}\strut}}"
 
     return " & ".join(map(cell, row, widths, sides)) + r" \\"
 
 
 def table(name: str, title: str, caption: str, header: list[str], body: Cells, stamp: str) -> str:
-    """Its label is tab:NAME. What does not fit one page is continued in further tables."""
+    """Its label is tab:NAME. What does not fit one page is continued under the same number."""
     parts = [
         f"% {stamp}",
-        r"% Needs \usepackage{booktabs}. With graphicx too, it shrinks to fit a narrow page.",
+        r"% Needs \usepackage{booktabs,graphicx}. Without graphicx, a wide table is not shrunk to fit.",
     ]
     words, label = f"{title}. {caption}", rf"\label{{tab:{name}}}"
+    # An interval stays on one line.
+    body = [[re.sub(r"(\[\S+,) (\S+\])", "\\1\u00a0\\2", cell) for cell in row] for row in body]
     columns = [list(cells) for cells in zip(header, *body, strict=True)]
     for band in _bands(columns):
         widths = _widths([columns[at] for at in band])
         sides = ["r" if is_numeric(body, at) else "l" for at in band]
         headings, *rows = ([row[at] for at in band] for row in (header, *body))
         for page in _pages(headings, rows, widths, words):
-            parts += [r"\begin{table}", rf"\caption[{{{escape(title)}}}]{{{_breakable(words)}}}{label}"]
+            opening = rf"\caption[{{{escape(title)}}}]" if label else r"\addtocounter{table}{-1}\caption[]"
+            parts += [r"\begin{table}", f"{opening}{{{_breakable(words)}}}{label}"]
             parts += [r"\smallskip\scriptsize\setlength{\tabcolsep}{3pt}\setbox0=\hbox{%"]
             parts += [rf"\begin{{tabular}}{{{''.join(sides) or 'l'}}}", r"\toprule"]
             parts += [_line(headings, widths, sides, "b"), r"\midrule"]

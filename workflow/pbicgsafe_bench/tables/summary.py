@@ -132,7 +132,7 @@ def summary(task: Task) -> Table:
         "Rows": column("n", ","),
         "Solved by": _solvers,
         "Fastest": _time,
-        "Not clearly slower than it": column("level"),
+        "Not clearly slower than the fastest": column("level"),
         "Fewest matrix-vector products": lambda row: (
             f"{row['products']:,}: {row['fewest']}" if "fewest" in row else ""
         ),

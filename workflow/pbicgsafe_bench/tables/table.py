@@ -111,6 +111,12 @@ def _inert(value: str) -> str:
     return f"'{value}" if (value := printable(value)).lstrip().startswith(tuple("=+-@")) else value
 
 
+def _is_unavailable(row: Row) -> bool:
+    """Whether all that it says is that its matrix could not be had."""
+    said = (f"{row.get('matrix')} {verb} unavailable" for verb in ("is", "was"))
+    return row.get("status") == "unavailable" or row.get("evidence") in said
+
+
 @dataclass
 class Table:
     title: str
@@ -158,7 +164,7 @@ class Table:
 
     def _without_the_unavailable(self) -> list[Row]:
         """The rows for readers. The caption names the matrices that could not be had, in place of their rows."""
-        had = {row.get("matrix") for row in self.rows if row.get("status") != "unavailable"}
+        had = {row.get("matrix") for row in self.rows if not _is_unavailable(row)}
         causes: dict[str, list[str]] = {}
         for row in (row for row in self.rows if row.get("matrix") not in had):
             cause = "" if row.get("just_missing") else row.get("cause") or ""
