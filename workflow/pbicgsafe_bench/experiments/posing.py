@@ -1,5 +1,6 @@
 """Posing a prepared matrix as a protocol asks: with its right-hand side, and scaled."""
 
+import hashlib
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from pbicgsafe_bench.experiments.serial import SerialProblem
 from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.task import Obstacle, Task
 from pbicgsafe_bench.matrices import store
+from pbicgsafe_bench.terms.methods import PETSC
 from pbicgsafe_bench.terms.outcomes import B_IS_ZERO
 
 
@@ -47,13 +49,15 @@ def _factors(diagonal: np.ndarray, scaling: str) -> np.ndarray:
 def _on_scipy(
     A: scipy.sparse.csr_array, b: np.ndarray | None, scaling: str, subject: dict[str, Any]
 ) -> SerialProblem:
-    b = (A @ np.ones(A.shape[0]) if b is None else b).astype(complex)
-    scale = scipy.sparse.diags_array(_factors(A.diagonal(), scaling))
+    """A is scaled in place, which keeps the order of its entries and the zeros among them."""
+    b = A @ np.ones(A.shape[0]) if b is None else b
+    b, factors = b.astype(np.result_type(A.dtype, b.dtype)), _factors(A.diagonal(), scaling)
     if scaling in ("left", "symmetric"):
-        A, b = scale @ A, scale @ b
+        A.data *= factors.repeat(np.diff(A.indptr))
+        b *= factors
     if scaling in ("right", "symmetric"):
-        A = A @ scale
-    return SerialProblem(scipy.sparse.csr_array(A), b, subject)
+        A.data *= factors[A.indices]
+    return SerialProblem(A, b, subject)
 
 
 def _scale(A: Any, b: Any, scaling: str) -> None:
@@ -64,15 +68,27 @@ def _scale(A: Any, b: Any, scaling: str) -> None:
         b.pointwiseMult(b, factors)
 
 
+def _is_for_petsc(settings: dict[str, Any]) -> bool:
+    """Whether the task is a timing, which is launched on ranks, or its method is wholly or partly PETSc's."""
+    peer = settings.get("peer") or {}
+    parts = peer, peer.get("preconditioner") or {}
+    return "launch" in settings or any(each.get("library") == PETSC for each in parts)
+
+
 def load(task: Task, protocol: dict[str, Any] | None = None, place: int = 0) -> Problem | SerialProblem:
     """The prepared matrix at this place among the task's inputs, with the protocol's right-hand side and scaling.
 
-    A complex system stays in SciPy, as PETSc is built for real numbers.
+    It stays in SciPy unless the task is for PETSc. The library then computes its true residuals too with its own
+    product, whereas the bits of `MatMult` depend on how PETSc was compiled. A complex system always stays in SciPy,
+    as PETSc is built for real numbers.
     """
     protocol = protocol or task.settings["protocol"]
     folder, matrix = task.inputs[place].parent, task.sources[place]
     given, subject = _right_hand_side(folder, matrix, protocol), records.subject(matrix)
-    if matrix.get("complex") or (given is not None and np.iscomplexobj(given)):
+    if given is not None and protocol["rhs"] != "random":  # the protocol does not say what a file holds
+        subject["rhs_sha256"] = hashlib.sha256(given.tobytes()).hexdigest()
+    is_complex = matrix.get("complex") or (given is not None and np.iscomplexobj(given))
+    if is_complex or not _is_for_petsc(task.settings):
         return _on_scipy(store.load_rows(folder), given, protocol["scaling"], subject)
     A = assemble(matrix["n"], partial(store.load_rows, folder), matrix.get("block_size", 1))
     b = times_ones(A)

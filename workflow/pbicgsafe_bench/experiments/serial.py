@@ -48,10 +48,11 @@ class SerialProblem:
             return self.b - self.A @ x
 
     def relative(self, r: np.ndarray) -> float:
-        """Its norm over that of b, at any scale."""
+        """Its norm over that of b, at any scale. NumPy's own sum has one order, which that of BLAS has not."""
         with np.errstate(all="ignore"):
             unit = abs(self.b).max() or 1.0
-            return float(np.linalg.norm(r / unit) / (np.linalg.norm(self.b / unit) or 1.0))
+            above, below = (np.sqrt(np.square((each / unit).view(float)).sum()) for each in (r, self.b))
+            return float(above / (below or 1.0))
 
     def true_residual(self, x: np.ndarray) -> float:
         return self.relative(self.residual(x))

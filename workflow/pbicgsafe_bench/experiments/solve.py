@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pbicgsafe_bench.experiments import posing, solvers
+from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.task import Obstacle, Task, progress
 
 TRUE_RESIDUAL_EVERY = 20
@@ -31,6 +32,7 @@ def single(task: Task) -> None:
         refreshes=result.refreshes,
         product=result.product,
         residuals=[float(f"{residual:.6g}") for residual in result.residuals],
+        exact_residuals=records.packed(result.residuals),
         true_residuals=list((true_history | {result.iterations: result.true_residual}).items()),
     )
 

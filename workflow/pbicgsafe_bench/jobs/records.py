@@ -1,7 +1,10 @@
 """Records: the JSON file that each task leaves, with all that is needed to tell where it came from."""
 
+import base64
 import json
 import math
+import struct
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,12 @@ def _strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def packed(numbers: Iterable[float]) -> str:
+    """Every bit of them, as little-endian doubles in base64. Processors differ in their NaNs, so all are made one."""
+    doubles = (struct.pack("<d", math.nan if math.isnan(each) else each) for each in numbers)
+    return base64.b64encode(b"".join(doubles)).decode()
 
 
 def make(kind: str, settings: dict[str, Any], fingerprint: str | None = None, **contents: Any) -> Record:
