@@ -6,7 +6,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: env reproduce test test-complex test-manual test-slurm test-wheel lint bench bench-auto bench-link rehearsal
+.PHONY: env reproduce reference test test-complex test-manual test-slurm test-wheel lint bench bench-auto bench-link rehearsal
 
 # pip would compile the bytecode on one core while all else waits, so that is done beside the setup.
 env: .venv/installed
@@ -26,6 +26,12 @@ env: .venv/installed
 	touch $@
 
 reproduce: env
+	$(BIN)/snakemake --cores $(CORES)
+
+# The results that `pbicgsafe compare DIR` checks against. The report says whether it matches them, so it is made again.
+reference: env
+	$(BIN)/snakemake --cores $(CORES) results/reference.json
+	cp results/reference.json workflow/pbicgsafe_bench/comparison/reference.json
 	$(BIN)/snakemake --cores $(CORES)
 
 test: env

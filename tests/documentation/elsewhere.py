@@ -105,6 +105,12 @@ ELSEWHERE = [
         "It runs these tests or their like.",
         ".ci/run",
     ),
+    Entry(
+        r"pbicgsafe compare( \S+){0,2}",
+        "It needs folders in which the workflow has run.",
+        "workflow/test_compare.py::test_one_bit_is_a_difference_and_its_iteration_is_named",
+    ),
+    Entry("make reference", "It runs the whole workflow.", "workflow/test_reference.py::test_all_of_it"),
     Entry("make test-manual", "It takes minutes.", "workflow/test_manual.py::test_every_table"),
     Entry("make rehearsal", "It takes as long as the paper's whole job.", None),
     Entry(r"source \.venv/bin/activate|\$EDITOR config/config\.yaml", "It runs nothing of ours.", None),

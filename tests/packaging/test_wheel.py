@@ -16,6 +16,7 @@ import yaml
 
 from pbicgsafe_bench.matrices.generate import convection_diffusion
 from pbicgsafe_bench.project import ROOT
+from pbicgsafe_bench.report.commit import commit
 from terminal_support import run_on_terminal
 from workflow_support import QUICK, grid
 
@@ -122,6 +123,11 @@ def install_and_use(tmp_path, source):
     assert (tmp_path / "history.pdf").read_bytes().startswith(b"%PDF")
     lend_kernels(tmp_path / "venv")
     assert re.search("absent .*snakemake(?s:.*)absent  mpi4py and petsc4py", run(pbicgsafe, "doctor"))
+
+    cite = "from pbicgsafe_bench.report import commit; print(commit.STAMP.read_text())"
+    assert json.loads(run(programs / "python", "-c", cite))["commit"] == commit(ROOT)["commit"]
+    released = ROOT / "tests/compatibility/version-1"
+    assert "the reference have no solve in common" in run(pbicgsafe, "compare", released, status=2)
 
     declined = run(pbicgsafe, "reproduce", "my study", status=2, typed="n\n")
     assert "Install them now?" in declined and "add --yes" in declined

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from pbicgsafe_bench.comparison import differences, folders, reference
 from pbicgsafe_bench.project import ROOT, read_yaml
 from pbicgsafe_bench.terms.methods import label
 from workflow_support import Project
@@ -19,14 +20,6 @@ def printed(section):
         [cell.strip() for cell in line.split("|")[1:-1]] for line in re.findall(r"^\|.*", text, re.M)
     )
     return {row[0]: dict(zip(header[1:], row[1:], strict=True)) for row in rows}
-
-
-def iteration_tables():
-    """As it is printed, and as it is where PETSc's product has fused multiply-adds."""
-    fused = printed("Iterations")
-    name, cell = re.search(r"With those fused, the last cell for (\w+) is `(.*?)`", RESULTS).groups()
-    fused[name][label("p-bicgsafe-auto")] = cell
-    return printed("Iterations"), fused
 
 
 def project_with(folder, real_matrix, names):
@@ -58,7 +51,9 @@ def test_one_row_of_the_iteration_table(tmp_path, real_matrix):
     project = project_with(tmp_path, real_matrix, ["sherman3"])
     project.configure(matrices=project.config["matrices"][2:3])
     project.run("results/ensembles.csv")
-    assert ensemble_cells(project) in [{"sherman3": table["sherman3"]} for table in iteration_tables()]
+    assert ensemble_cells(project) == {"sherman3": printed("Iterations")["sherman3"]}
+    found = differences.compare(folders.read(tmp_path), reference.read())
+    assert (found.differences, found.only[0], found.histories.compared) == ([], [], 8)
 
 
 def test_the_readme_quotes_the_results():
@@ -77,7 +72,7 @@ def test_the_readme_quotes_the_results():
 def test_every_table(tmp_path, real_matrix):
     project = project_with(tmp_path, real_matrix, FILES)
     project.run("results/verdicts.csv")
-    assert ensemble_cells(project) in iteration_tables()
+    assert ensemble_cells(project) == printed("Iterations")
     verdicts = project.table("verdicts").itertuples()
     assert {row.claim: {"Verdict": row.finding, "Evidence": row.evidence} for row in verdicts} == printed(
         "Verdicts"

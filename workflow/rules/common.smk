@@ -2,6 +2,7 @@ import json
 import re
 import sys
 
+from pbicgsafe_bench.comparison import reference
 from pbicgsafe_bench.jobs.sources import code
 from pbicgsafe_bench.plan.files import REPORT, SURVEY, figure, index, table
 from pbicgsafe_bench.plan.products import Product, Products
@@ -65,6 +66,13 @@ def histories(choose):
 def in_the_report():
     """The names of its tables and figures, with the histories of the matrices that can be had."""
     return {*REPORTED, *(f"histories/{slug}{end}" for slug in matrices.available() for end in ("", ".png"))}
+
+
+def repeatable():
+    """The records of every solve behind the report. They should be the same on any machine."""
+    runs = [path for slug in matrices.available() for path in solves.history_runs(slug)]
+    studies = solves.replacement_studies() if "replacement_study" in REPORTED else []
+    return runs + solves.ensembles() + solves.protocol_studies() + studies
 
 
 def part(wildcards):

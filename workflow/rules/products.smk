@@ -20,6 +20,7 @@ CONVERGENCE = {
     "replacement_study": Product("tables.studies", solves.replacement_studies),
     "protocol_study": Product("tables.studies", solves.protocol_studies),
     "misses": Product("tables.studies", solves.protocol_studies),
+    "reference": Product("tables.reference", repeatable, reference=reference.fingerprint),
 }
 HISTORIES = {
     **{

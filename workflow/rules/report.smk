@@ -1,4 +1,4 @@
-localrules: tabulate_and_plot, tabulate, tabulate_history, plot, write_report
+localrules: tabulate_and_plot, tabulate, tabulate_history, plot, write_report, record_reference
 
 
 rule tabulate_and_plot:
@@ -15,6 +15,15 @@ rule write_report:
     output: REPORT
     params: tasks(named(*OF_THE_REPORT))
     log: "logs/write_report.log"
+    shell: RUN_TASKS
+
+
+rule record_reference:
+    """The checksums and counts of what should repeat. `make reference` copies them into the package."""
+    input: lambda wildcards: solves.via(repeatable()), table("verdicts", "cell_verdicts")
+    output: "results/reference.json"
+    params: task("comparison.reference:write", reads=lambda wildcards: repeatable() + table("verdicts", "cell_verdicts"))
+    log: "logs/record_reference.log"
     shell: RUN_TASKS
 
 
