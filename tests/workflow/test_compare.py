@@ -121,7 +121,9 @@ def test_checksums_bracket_every_place_at_which_histories_can_part(length):
 )
 def test_a_count_of_an_ensemble(first, second, compare, change):
     edit(second / ENSEMBLE, lambda record: record["runs"][1].update(change))
-    assert "ensemble: 1 of 2 solves differ. The first (member 2): " in compare(first, second, status=1)
+    assert "ensemble: 1 of 2 solves differ. The first (right-hand side 2): " in compare(
+        first, second, status=1
+    )
 
 
 @pytest.mark.parametrize(("status", "exit_status"), [("crashed", 1), ("timed out", 0)])
@@ -148,6 +150,24 @@ def test_solves_that_have_left_the_config_are_left_out(first, second, compare):
     edit(second / RUN, flip_the_last_bit_at_11)
     (second / "results/records/generated-grid/OUT-OF-DATE.txt").write_text("Out of date\nssbicgsafe2\n")
     assert "no longer asks for are left out: 2." in compare(first, second, status=0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "contents"),
+    [
+        ("protocol_study", lambda n: {"counts": [{"scaling": "left", "rtol": 0.1, "iterations": n}]}),
+        ("replacement_study", lambda n: {"runs": [{"M": 5, "status": "x", "iterations": n, "matvecs": 1}]}),
+        ("opening_study", lambda n: {"residuals": [[[1, n], [1, 2]]]}),
+    ],
+)
+def test_a_study(second, tmp_path, compare, kind, contents):
+    third, run = shutil.copytree(second, tmp_path / "third"), records.read(second / RUN)
+    settings = {"protocol": run["settings"]["protocol"]}
+    for folder, count, status in ((second, 7, 0), (third, 7, 0), (third, 8, 1)):
+        path = folder / "results/records/generated-grid/studies/study.json"
+        records.write(path, kind, settings, matrix=run["matrix"], **contents(count))
+        output = compare(second, third, status=status)
+    assert "12 of 13 solves" in output and "generated-grid, study of " in output
 
 
 def judged(folder, name, verdict, size=3):

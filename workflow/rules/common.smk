@@ -71,8 +71,9 @@ def in_the_report():
 def repeatable():
     """The records of every solve behind the report. They should be the same on any machine."""
     runs = [path for slug in matrices.available() for path in solves.history_runs(slug)]
-    studies = solves.replacement_studies() if "replacement_study" in REPORTED else []
-    return runs + solves.ensembles() + solves.protocol_studies() + studies
+    others = (products.task(name) for name in CONVERGENCE if name in REPORTED and name != "reference")
+    studies = {str(path) for task in others for path in task.inputs if path.match("records/*/studies/*.json")}
+    return runs + solves.ensembles() + sorted(studies)
 
 
 def part(wildcards):

@@ -146,13 +146,16 @@ def compare(one: Results, other: Results) -> Comparison:
 
 def listed(solves: list[Solves], opposite: Results) -> list[str]:
     """A line for each matrix. It says why, if the `opposite` side has a matrix of that name."""
-    by_matrix, lines = defaultdict(list), []
+    groups, lines = defaultdict(list), []
     for each in solves:
-        by_matrix[each.matrix].append(each)
-    for matrix, own in by_matrix.items():
+        groups[each.matrix, _why(each, opposite)].append(each)
+    for (matrix, why), own in groups.items():
         count = sum(len(each.counts) for each in own)
-        names = ", ".join(dict.fromkeys(each.method or f"the {KINDS[each.kind]}" for each in own))
-        lines.append(f"{matrix}: {count:,} solve{'s' * (count > 1)} of {names}{_why(own[0], opposite)}")
+        methods = {each.posed["method"] for each in own if each.method}
+        names = [f"{len(methods)} methods"] if len(methods) > 3 else [each.method for each in own]
+        names += [f"the {KINDS[each.kind]}" for each in own if not each.method]
+        named = ", ".join(dict.fromkeys(filter(None, names)))
+        lines.append(f"{matrix}: {count:,} solve{'s' * (count > 1)} of {named}{why}")
     return lines
 
 
@@ -163,6 +166,8 @@ def _why(solves: Solves, opposite: Results) -> str:
         ours, theirs = solves.posed["protocol"], near.posed["protocol"]
         if solves.posed["matrix"] != near.posed["matrix"]:
             return " (the other matrix of this name has other entries)"
+        if len({solves.rhs_sha256, near.rhs_sha256} - {None}) > 1:
+            return " (the other run has another right-hand side)"
         if changed := [f"{key} {ours[key]}" for key in ours if ours[key] != theirs.get(key)]:
             return f" (with {', '.join(changed)})"
     return ""

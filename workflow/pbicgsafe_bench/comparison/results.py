@@ -22,6 +22,7 @@ KINDS = {
     "ensemble": "ensemble",
     "replacement_study": "study of residual replacement",
     "protocol_study": "study of other protocols",
+    "opening_study": "study of the first iterations",
 }
 """The kinds of record that hold solves, and what a reader calls each."""
 BITS, DIGITS = "bits", "digits"
@@ -128,7 +129,8 @@ def _count(row: dict[str, Any], rtol: float) -> list[Any]:
 
 
 def _which(row: dict[str, Any]) -> str:
-    return ", ".join(f"{key} {row[key]}" for key in row if key not in _MEASURED and row[key] is not None)
+    given = (key for key in row if key not in _MEASURED and row[key] is not None)
+    return ", ".join(f"{'right-hand side' if key == 'member' else key} {row[key]}" for key in given)
 
 
 def solves_in(record: Record) -> Solves | None:
@@ -138,6 +140,9 @@ def solves_in(record: Record) -> Solves | None:
         kind, rows = RUN, {"": {"status": record.get("status") or "not solved"}}
     elif kind == RUN:
         rows = {"": record}
+    elif kind == "opening_study":  # it keeps residuals, and no counts
+        sums = (f"residuals with the checksum {checksum(each)[:8]}" for each in record["residuals"])
+        rows = {_which({"member": member}): {"status": words} for member, words in enumerate(sums)}
     elif kind in KINDS:
         rows = {_which(row): row for row in record["counts" if kind == "protocol_study" else "runs"]}
     else:
@@ -200,7 +205,8 @@ class Results:
 
     def add(self, record: Record) -> None:
         if solves := solves_in(record):
-            self.solves[solves.key] = solves
+            # Two studies of one kind may have solved one system, each with its own settings.
+            self.solves.setdefault(solves.key, solves).counts.update(solves.counts)
         elif record["kind"] in ("time_to_solution", "scaling"):
             self._add_timings(record)
 
