@@ -3,19 +3,21 @@
 import hashlib
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
 
 from pbicgsafe_bench.experiments import solvers
-from pbicgsafe_bench.experiments.problem import Problem, assemble, times_ones
 from pbicgsafe_bench.experiments.serial import SerialProblem
 from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.task import Obstacle, Task
 from pbicgsafe_bench.matrices import store
 from pbicgsafe_bench.terms.methods import PETSC
 from pbicgsafe_bench.terms.outcomes import B_IS_ZERO
+
+if TYPE_CHECKING:
+    from pbicgsafe_bench.experiments.problem import Problem
 
 
 def _right_hand_side(folder: Path, matrix: records.Record, protocol: dict[str, Any]) -> np.ndarray | None:
@@ -75,7 +77,7 @@ def _is_for_petsc(settings: dict[str, Any]) -> bool:
     return "launch" in settings or any(each.get("library") == PETSC for each in parts)
 
 
-def load(task: Task, protocol: dict[str, Any] | None = None, place: int = 0) -> Problem | SerialProblem:
+def load(task: Task, protocol: dict[str, Any] | None = None, place: int = 0) -> "Problem | SerialProblem":
     """The prepared matrix at this place among the task's inputs, with the protocol's right-hand side and scaling.
 
     It stays in SciPy unless the task is for PETSc. The library then computes its true residuals too with its own
@@ -90,6 +92,8 @@ def load(task: Task, protocol: dict[str, Any] | None = None, place: int = 0) -> 
     is_complex = matrix.get("complex") or (given is not None and np.iscomplexobj(given))
     if is_complex or not _is_for_petsc(task.settings):
         return _on_scipy(store.load_rows(folder), given, protocol["scaling"], subject)
+    from pbicgsafe_bench.experiments.problem import Problem, assemble, times_ones  # late, as it starts MPI
+
     A = assemble(matrix["n"], partial(store.load_rows, folder), matrix.get("block_size", 1))
     b = times_ones(A)
     if given is not None:
@@ -99,7 +103,7 @@ def load(task: Task, protocol: dict[str, Any] | None = None, place: int = 0) -> 
     return Problem(A, b, subject)
 
 
-def first_solvable(task: Task, method: str) -> Problem:
+def first_solvable(task: Task, method: str) -> "Problem":
     """Of the task's inputs, under its `protocols`. The one that is taken becomes the task's `protocol`."""
     for place, protocol in enumerate(protocols := task.settings.pop("protocols")):
         task.settings["protocol"] = protocol
