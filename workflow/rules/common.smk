@@ -2,6 +2,7 @@ import json
 import re
 import sys
 
+from pbicgsafe_bench.comparison import reference
 from pbicgsafe_bench.jobs.sources import code
 from pbicgsafe_bench.plan.files import REPORT, SURVEY, figure, index, table
 from pbicgsafe_bench.plan.products import Product, Products
@@ -66,6 +67,14 @@ def histories(choose):
 def in_the_report():
     """The names of its tables and figures, with the histories of the matrices that can be had."""
     return {*REPORTED, *(f"histories/{slug}{end}" for slug in matrices.available() for end in ("", ".png"))}
+
+
+def repeatable():
+    """The records of every solve behind the report. They should be the same on any machine."""
+    runs = [path for slug in matrices.available() for path in solves.history_runs(slug)]
+    others = (products.task(name) for name in CONVERGENCE if name in REPORTED and name != "reference")
+    studies = {str(path) for task in others for path in task.inputs if path.match("records/*/studies/*.json")}
+    return runs + solves.ensembles() + sorted(studies)
 
 
 def part(wildcards):

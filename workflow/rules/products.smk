@@ -24,6 +24,7 @@ CONVERGENCE = {
     "external": Product("verdicts.external", table("ensembles"), external=read_yaml("config/external.yaml")),
     "protocol_study": Product("tables.studies", solves.protocol_studies),
     "misses": Product("tables.studies", solves.protocol_studies),
+    "reference": Product("tables.reference", repeatable, reference=reference.fingerprint),
 }
 HISTORIES = {
     **{
