@@ -169,3 +169,16 @@ def test_auto_solves_a_system_of_optimal_power_flow(real_matrix, method):
     for seed in range(10):
         b = A @ np.random.default_rng(seed).standard_normal(A.shape[0])
         assert residual(A, b, solve(A, b, method, M="auto").x) <= 1e-8
+
+
+def test_a_restart_does_not_factor_the_same_matrix_again():
+    solver = Solver(EASY, "ilut", rtol=0, maxiter=60)
+    with mock.patch("scipy.sparse.linalg.spilu", side_effect=AssertionError):
+        assert solver.solve(B).restarts
+
+
+def test_a_trial_is_not_blamed_for_a_matrix_that_was_changed_in_place():
+    solver = Solver(A := EASY.copy(), "auto")
+    A.data *= 2.5
+    result = solver.solve(B)
+    assert result.converged and result.restarts and result.preconditioner == "ilu"

@@ -174,3 +174,19 @@ def test_keep_last_gives_up_the_best_but_not_for_a_ruined_x(method):
     assert result.true_residual == pytest.approx(residual(A, b, result.x)) and result.true_residual > 1
     ruined = spoiled(A, range(6, 10**6), lambda y: y * np.nan)
     assert np.isfinite(solve(ruined, b, method, maxiter=4, keep_last=True).x).all()
+
+
+@pytest.mark.parametrize("guess", [None, np.ones(144)], ids=["from zero", "from a guess"])
+def test_an_operator_that_writes_over_b_cannot_fake_convergence(method, guess):
+    A, out = general()[0], np.empty(144)
+
+    def into_one_buffer(x):
+        out[:] = A @ x
+        return out
+
+    operator = LinearOperator(A.shape, into_one_buffer, dtype=float)
+    b = A @ random_vector(144)
+    result = solve(operator, into_one_buffer(random_vector(144)), method, guess, maxiter=3)
+    assert not result.converged and result.true_residual == pytest.approx(residual(A, b, result.x))
+    given = b.copy()
+    assert residual(A, b, solve(A, given, method, guess, monitor=lambda *_: given.fill(0)).x) <= 1e-8

@@ -1,7 +1,7 @@
 """The compiled part of a solve's control: the start of a cycle, the rules of each iteration, and the true residual.
 
 A cycle is one run of a method's loop, from a start or a restart. The method solves for a correction to a base x.
-An ordinary solve ends in `report` or `offer`, with no call of Python.
+An ordinary solve ends in `report` or `offer`.
 """
 
 import math

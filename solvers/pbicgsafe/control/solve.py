@@ -62,7 +62,7 @@ class Solve:
         self.work = driver.workspace(self.method.rows, self._tests_in_python)
         self._may_be_stale = not (driver.operators.is_lent or side.A is side.original)
         """Whether A is a copy that this solve has not made itself."""
-        self.work.begin(b, self._guess)
+        self.work.begin(b, self._guess, is_observed or side.A.opaque or bool(side.M and side.M.opaque))
         self.work.bind(side, self.method, driver.settings, self._guess is not None)
         self.x = self.work.x
 
@@ -87,8 +87,9 @@ class Solve:
             or (status in BREAKDOWNS and not p.safeguards)
             or (status == RESIDUAL_GAP and not p.keeps_best)
         )
-        if self._may_be_stale and (self._cycles.contradicted or not is_final):
-            self._read_again(plan)
+        was_stale = (
+            self._may_be_stale and (self._cycles.contradicted or not is_final) and self._read_again(plan)
+        )
         if is_final or (status == OVERFLOW and criterion.is_hopeless()):
             return status
         if not p.best_norm:
@@ -111,13 +112,15 @@ class Solve:
 
         self.work.space.restarts += 1
         plan = self.driver.plan
-        is_given_up = status in (LATE, AT_ROUNDING) or (plan.current.is_trial and not has_gained)
+        is_given_up = status in (LATE, AT_ROUNDING) or (
+            plan.current.is_trial and not (has_gained or was_stale)
+        )
         if is_given_up and (following := plan.after(self._cycles.rate())):
             self._fall_back(following)
         return self._set_up()
 
     def _has_another_preconditioner(self) -> bool:
-        """One that can be built. A KSP's limit on growth may only have shown the present factors to be unstable."""
+        """A KSP's limit on growth may only have shown the present factors to be unstable."""
         plan = self.driver.plan
         following = plan.after(self._cycles.rate()) if plan.current.is_trial else None
         return bool(following and following.current.preconditioner != plan.current.preconditioner)
@@ -180,13 +183,17 @@ class Solve:
             self._set_up()
         return RUNNING
 
-    def _read_again(self, plan: Plan) -> None:
-        """Take up the caller's matrix as it is now, with this plan's preconditioner or the next that can be built."""
+    def _read_again(self, plan: Plan) -> bool:
+        """Take up the caller's matrix as it is now, with this plan's preconditioner or the next that can be built.
+
+        Returns whether the size of the entries, or the kind of preconditioner, has changed.
+        """
         driver, before = self.driver, (self.work.side.A.magnitude, self.driver.operators.preconditioner)
         driver.update(*driver.operators.given, plan)
         self.work.side, self._may_be_stale = driver.side(self._transposed), False
-        if (self.work.side.A.magnitude, driver.operators.preconditioner) != before:
+        if has_changed := (self.work.side.A.magnitude, driver.operators.preconditioner) != before:
             self.work.forget_the_scale()
+        return has_changed
 
     def _fall_back(self, plan: Plan) -> None:
         driver, p, own = self.driver, self.work.progress, self.driver.operators.own

@@ -84,11 +84,12 @@ class Workspace:
 
     # Setting up, which is this rank's own work. It is done inside `Ranks.together`.
 
-    def begin(self, b: Array, guess: Any) -> None:
+    def begin(self, b: Array, guess: Any, is_exposed: bool) -> None:
+        """b `is_exposed` if code that is not ours runs during the solve. That might write to it, so it is copied."""
         vectors, header, p = self.vectors, self.vectors.header, self.progress
         header.products = header.reductions = header.flops = self.space.restarts = 0
         p.iteration = p.unread = p.best = p.base = 0
-        self.b = np.ascontiguousarray(b if b.flags.aligned else b.copy(), vectors.dtype)
+        self.b = np.ascontiguousarray(b.copy() if is_exposed or not b.flags.aligned else b, vectors.dtype)
         self.x = np.empty(vectors.n, vectors.dtype)
         self._history: list[float] = []
         p.b, p.x, p.has_residual = vectors.identify(self.b), id(self.x), True
@@ -214,6 +215,7 @@ class Workspace:
             generator = np.random.default_rng([self.space.restarts, self.space.reducer.rank])
             generator.standard_normal(out=(noise := self.vectors[BETWEEN]).view(np.float64))
             self.vectors[SHADOW][:] += np.divide(noise, math.sqrt(self.space.size), noise)
+        self.history()  # so that the loop has room for more
         self._running[:], self.progress.has_residual = [cycles], False
         try:
             return self._loop()

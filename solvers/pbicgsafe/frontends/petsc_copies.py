@@ -139,7 +139,7 @@ class PetscBlock(Block):
             lack = (
                 f"needs entries that a matrix of type {self.P.getType()} does not give: {petsc_cause(error)}"
             )
-            raise UnfitPreconditioner(f"{_TITLES[recipe.name]} {lack}") from error
+            raise UnfitPreconditioner(f"{_TITLES.get(recipe.name, recipe.name)} {lack}") from error
 
     def diagonal(self, recipe: Recipe) -> Array:
         vector = self._collectively(recipe, self.P.getDiagonal)
@@ -157,7 +157,7 @@ class PetscBlock(Block):
         ):
             # PETSc would convert it, at the cost of a product for each column.
             raise UnfitPreconditioner(
-                f"{_TITLES[recipe.name]} needs entries, which a matrix of type {kind} lacks"
+                f"{_TITLES.get(recipe.name, recipe.name)} needs entries, which a matrix of type {kind} lacks"
             )
         if not _form(P):
             P = self._collectively(recipe, partial(P.convert, PETSc.Mat.Type.AIJ, PETSc.Mat()))

@@ -38,6 +38,8 @@ class Triangular(Preconditioner):
 
     exact = False
     """Rounding errors can grow in a triangular solve."""
+    source: list[int] | None = None
+    """For ILUT: checksums of the matrix that was factored."""
     _transposed: "Triangular | None" = None
     _transposed_is_stale = False
 

@@ -1,5 +1,6 @@
 """An ILU with a drop tolerance: matched and scaled here, and reordered and factored by SciPy's SuperLU."""
 
+import zlib
 from itertools import pairwise
 from typing import Any
 
@@ -122,5 +123,13 @@ def _factored(pattern: Pattern, values: Array, drop: float) -> Triangular:
 
 
 def build(recipe: Recipe, block: Block, earlier: Any) -> Preconditioner:
+    """A kept solver reads its matrix again when it restarts, and this is too dear to repeat for the same one."""
     pattern, values = ungrouped(*block.entries(recipe))
-    return block.logged(lambda: _factored(pattern, values, recipe.drop))
+    source = [
+        zlib.crc32(np.ascontiguousarray(each).data) for each in (pattern.indptr, pattern.indices, values)
+    ]
+    if earlier and earlier.source == source:
+        return earlier
+    made: Any = block.logged(lambda: _factored(pattern, values, recipe.drop))
+    made.source = source
+    return made
