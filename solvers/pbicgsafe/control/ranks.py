@@ -42,10 +42,10 @@ class Ranks:
 
 
 class MPIRanks(Ranks):
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: Any, after_an_error: Callable[[], object]) -> None:
         from mpi4py import MPI
 
-        self.comm, self.size, self._mpi = comm, comm.size, MPI
+        self.comm, self.size, self._mpi, self._after_an_error = comm, comm.size, MPI, after_an_error
         self._depth = self._machines = 0
         self._deferred: BaseException | None = None
         self._shared: BaseException | None = None
@@ -89,6 +89,7 @@ class MPIRanks(Ranks):
             return found[3], found[4]
         shared = self._common_error(error, {name: ascii(value) for name, value in same.items()})
         self._shared = shared if self._depth else None
+        self._after_an_error()
         raise shared
 
     def _common_error(self, error: BaseException | None, same: dict[str, str]) -> BaseException:

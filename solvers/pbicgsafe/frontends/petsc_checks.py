@@ -1,5 +1,6 @@
 """Checks of PETSc's objects, each by one rank for itself."""
 
+import functools
 import re
 from typing import Any
 
@@ -24,9 +25,16 @@ def communicator(A: Any) -> Any:
     return A.getComm().tompi4py()
 
 
+@functools.cache
+def _last_object(size: int) -> Any:
+    """An error can leave an object on some ranks only. PETSc then hangs at exit, unless the others have one too."""
+    return PETSc.Vec().create(PETSc.COMM_WORLD) if size == PETSc.COMM_WORLD.size else None
+
+
 def ranks_of(thing: Any) -> Ranks:
     """Of a Mat, a KSP or a PC."""
-    return MPIRanks(comm) if (comm := communicator(thing)).size > 1 else ALONE
+    size = (comm := communicator(thing)).size
+    return MPIRanks(comm, lambda: _last_object(size)) if size > 1 else ALONE
 
 
 def check_object(thing: Any, kinds: tuple[Any, ...], A: Any, name: str, other: str = "A") -> None:
