@@ -71,10 +71,10 @@ class MPIRanks(Ranks):
 
     def census(self, count: int) -> tuple[int, int]:
         name = self._mpi.Get_processor_name()
-        if not self._machines:
+        if self.anywhere(not self._machines):
             most, least = self.largest(digest := zlib.crc32(name.encode()), -digest)
             self._machines = 1 if most == -least else len(set(self.comm.allgather(name)))
-        self.call(self.comm.Allreduce, self._mpi.IN_PLACE, total := array("q", [count]))
+        self.comm.Allreduce(self._mpi.IN_PLACE, total := array("q", [count]))
         return self._machines, total[0]
 
     def defer(self, error: BaseException) -> None:
