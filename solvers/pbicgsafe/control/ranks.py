@@ -94,11 +94,10 @@ class MPIRanks(Ranks):
 
     def _common_error(self, error: BaseException | None, same: dict[str, str]) -> BaseException:
         """One of the class that the first failed rank has raised, or else one that names what differs."""
-        own = (
-            None
-            if error is None
-            else ([(each.__module__, each.__name__) for each in type(error).__mro__], str(error))
-        )
+        cause = error
+        while cause and cause.__cause__ and type(cause).__module__.startswith("petsc4py"):
+            cause = cause.__cause__  # PETSc wraps a monitor's exception, and drops its message
+        own = cause and ([(each.__module__, each.__name__) for each in type(cause).__mro__], str(cause))
         failures, values = zip(*self.comm.allgather((own, same)), strict=True)
         if first := next(filter(None, failures), None):
             if error is not None and own and own[0] == first[0]:

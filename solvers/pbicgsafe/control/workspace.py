@@ -234,7 +234,7 @@ class Workspace:
         try:
             if criterion.observe:
                 criterion.observe(self.progress.iteration, norm, self.progress.b_norm, current)
-        except Exception as error:
+        except BaseException as error:
             self.system.ranks.defer(error)
             self.vectors[R].fill(math.nan)
 
