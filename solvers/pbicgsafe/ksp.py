@@ -226,7 +226,8 @@ class KSP:
             if ksp.getErrorIfNotConverged():
                 raise
             self._criterion.fail(REASONS.DIVERGED_PCSETUP_FAILED)
-            if not ksp.getComm().rank:
-                warnings.warn(str(error), RuntimeWarning, stacklevel=3)
+            with ranks.together:  # a filter may make the warning an error
+                if not ksp.getComm().rank:
+                    warnings.warn(str(error), RuntimeWarning, stacklevel=3)
         finally:
             self._criterion = outer

@@ -44,8 +44,9 @@ class PC:
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         except (ZeroPivot, NotFinite) as error:
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
-            if not pc.getComm().rank:
-                warnings.warn(str(error), RuntimeWarning, stacklevel=2)
+            with ranks_of(pc).together:  # a filter may make the warning an error
+                if not pc.getComm().rank:
+                    warnings.warn(str(error), RuntimeWarning, stacklevel=2)
 
     def reset(self, pc: Any) -> None:
         self._frozen = None

@@ -1,5 +1,6 @@
 """When a faster storage will repay its making. No result depends on that: the storages give the same bits."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -88,4 +89,5 @@ class Converter:
         except Exception as error:
             self.operators = []
             if not isinstance(error, MemoryError):
-                warnings.warn(f"pbicgsafe goes on with a slower storage: {error!r}", stacklevel=1)
+                with contextlib.suppress(Warning):  # as an error, it would leave the other ranks waiting
+                    warnings.warn(f"pbicgsafe goes on with a slower storage: {error!r}", stacklevel=1)
