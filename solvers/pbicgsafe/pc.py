@@ -5,6 +5,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from pbicgsafe.control.ranks import ALONE
 from pbicgsafe.errors import NotFinite, ZeroPivot, announced
 from pbicgsafe.frontends.petsc_checks import ranks_of
 from pbicgsafe.preconditioners.own import Frozen
@@ -20,6 +21,8 @@ class PC:
     def __init__(self, type: str = "ilu", drop: float | None = None) -> None:
         self._given, self._recipe = (type, drop), recipe_of(type, drop)
         self._frozen: Frozen | None = None
+        self._applied: set[bool] = set()
+        """Whether it was transposed, in the applications since its set-up."""
 
     @property
     def nnz(self) -> int:
@@ -38,7 +41,7 @@ class PC:
     @announced
     def setUp(self, pc: Any) -> None:
         """As with PETSc's own, a failure is a reason that SNES and TS can recover from."""
-        self._frozen = None
+        self._frozen, self._applied = None, set()
         try:
             self._frozen = freeze(pc.getOperators()[1], *self._given)
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
@@ -58,7 +61,10 @@ class PC:
     def _apply(self, pc: Any, x: Any, y: Any, transposed: bool) -> None:
         if self._frozen and self._frozen.recipe != self._recipe:  # the options have changed since
             self.setUp(pc)
-        y.array = self._frozen.apply(x.array_r, transposed) if self._frozen else float("inf")
+        # The first application converts the factors and makes vectors, so it may fail on one rank.
+        with (ALONE if transposed in self._applied else ranks_of(pc)).together:
+            y.array = self._frozen.apply(x.array_r, transposed) if self._frozen else float("inf")
+        self._applied.add(transposed)
 
     @announced
     def apply(self, pc: Any, x: Any, y: Any) -> None:
