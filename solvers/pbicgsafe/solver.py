@@ -174,7 +174,11 @@ class Solver:
                 with driver.ranks.together:
                     trans = require_trans(trans)
                     b = driver.system.check(driver.operators, b, x0)
-                    if driver.ranks.anywhere(driver.is_out_of_date(), x0=x0 is None, trans=trans):
+                    lacks = driver.is_out_of_date(), driver.work is None
+                    lacks_update, lacks_vectors = driver.ranks.largest(*lacks, x0=x0 is None, trans=trans)
+                    if lacks_vectors:  # a solve has failed, perhaps while other ranks made another call
+                        driver.drop_vectors()
+                    if lacks_update:
                         driver.update(*driver.operators.given)
                     holder = driver.system.holder(b)
                     observer = self._observer(driver.system, holder, trans) if self._is_observed else None

@@ -91,7 +91,7 @@ class Driver:
         """The one that is kept, if it has this many vectors of the right length and type."""
         operators, system, instruments = self.operators, self.system, self.instruments
         if not self.work or self._shape != (operators.layout, operators.dtype) or self._rows < rows:
-            self._drop_vectors()
+            self.drop_vectors()
             system.forget_vectors()
             vectors = Vectors(rows, operators.n, operators.dtype, system.threads)
             space = instruments.make_space(vectors, instruments.reduction or system.reduction, operators.size)
@@ -103,7 +103,7 @@ class Driver:
             self.work = Workspace(system, space, tests_in_python)
         return self.work
 
-    def _drop_vectors(self) -> None:
+    def drop_vectors(self) -> None:
         if self.work:
             self.work.vectors.close()
         self.work = None
@@ -112,12 +112,12 @@ class Driver:
         """After an exception, which may have come in the middle of a product or a reduction. It is not collective."""
         if self.work:
             self.work.space.reducer.abandon(self.work.space)
-        self._drop_vectors()
+        self.drop_vectors()
         self.plan = self.plan.for_the_next_solve(True)
         self.system.recover(error, trans != "N")
 
     def close(self) -> None:
-        self._drop_vectors()
+        self.drop_vectors()
         self.system.forget_vectors()
         self.operators.plain.A.close()
         self._transposed.A.close()
