@@ -56,6 +56,7 @@ class MPIRanks(Ranks):
         return self
 
     def __enter__(self) -> None:
+        self._deferred = None  # one is left only if another error has ended its solve first
         self._depth += 1
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
