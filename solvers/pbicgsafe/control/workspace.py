@@ -236,6 +236,7 @@ class Workspace:
                 criterion.observe(self.progress.iteration, norm, self.progress.b_norm, current)
         except BaseException as error:
             self.system.ranks.defer(error)
+            self.system.recover(error, False)  # it may have come from the preconditioner, as x was formed
             self.vectors[R].fill(math.nan)
 
     # Iterates and their true residuals
