@@ -166,6 +166,17 @@ class Twins:
         zeroing = [self.zero_rows, self.zero_rows, self.zero_rows_columns, self.eliminate_zeros]
         return [*every, *zeroing, self.new_nonzeros, self.axpy]
 
+    def with_a_singular_block(self):
+        """Another matrix, in which one row has no entry in its own rank's columns."""
+        twin, row, edges = (
+            scipy.sparse.lil_array(self.twin),
+            self.rng.integers(self.n),
+            np.cumsum([0, *self.sizes]),
+        )
+        rank = edges.searchsorted(row, "right") - 1
+        twin[row, edges[rank] : edges[rank + 1]] = 0
+        return self.distributed(twin)
+
     def make_singular(self):
         """With the constants as its null space, on both sides."""
         self._become(neumann(self.side))

@@ -2,7 +2,8 @@
 
     mpiexec -n 2 python -m mpi4py -m sequences.run FIRST_SEED COUNT [SECONDS]
 
-Every rank draws the same numbers. Hypothesis is not used, as its ranks would have to shrink a failure in step.
+Every rank draws the same numbers, some of which say that one rank is to differ or to fail.
+Hypothesis is not used, as its ranks would have to shrink a failure in step.
 A failure prints its seed and its steps, and that seed alone repeats it.
 """
 
@@ -17,7 +18,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from library.programs.distributed import WORLD
-from sequences.clients import KeptKSP, KeptOnSciPy, KeptSolver, pick
+from sequences.clients import FAULTS, KeptKSP, KeptOnSciPy, KeptSolver, pick
+from sequences.faults import deadline
 from sequences.matrix import Twins
 
 STEPS = 25
@@ -55,7 +57,8 @@ class Program:
 
     def _do(self, action):
         self.done.append(f"{type(action.__self__).__name__}.{action.__name__}")
-        action()
+        with deadline():
+            action()
 
     def step(self):
         twins = self.twins
@@ -78,7 +81,7 @@ class Program:
 def main(first, count, seconds=np.inf):
     faulthandler.enable()
     warnings.simplefilter("error", RuntimeWarning)
-    deadline, tally = time.monotonic() + seconds, collections.Counter()
+    end, tally = time.monotonic() + seconds, collections.Counter()
     for seed in range(first, first + count):
         done = []
         if not WORLD.rank:
@@ -97,10 +100,10 @@ def main(first, count, seconds=np.inf):
         program.ksp.ksp.destroy()
         PETSc.garbage_cleanup(WORLD)
         tally.update(["sequences", *done])
-        if WORLD.bcast(time.monotonic() > deadline):
+        if WORLD.bcast(time.monotonic() > end):
             break
     if not WORLD.rank:
-        print(json.dumps(tally, sort_keys=True))
+        print(json.dumps(tally + FAULTS, sort_keys=True))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ STEPS = (
         "axpy",
     ),
     *("change_type", "new_matrix", "new_pc", "null_space", "reset", "update", "solve"),
+    *("mistake", "singular_block", "failed_update"),
 )
 
 
@@ -27,6 +28,9 @@ def test_sequences(ranks):
     finished = run_python(
         ranks, "-m", "sequences.run", 0, SEEDS, env={"NUMBA_BOUNDSCHECK": "1"}, many_messages=True
     )
-    assert finished.returncode == 0, f"{finished.stdout[-20:]}\n{finished.stderr}"
+    assert finished.returncode == 0 and finished.stdout.endswith("}\n"), (
+        f"{finished.stdout[-20:]}\n{finished.stderr}"
+    )
     tally = json.loads(finished.stdout.splitlines()[-1])
     assert tally["sequences"] == SEEDS and set(STEPS) <= {name.partition(".")[2] for name in tally}
+    assert tally["injected"] > 5 * SEEDS and tally["raised"] > SEEDS
