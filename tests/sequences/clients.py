@@ -237,10 +237,10 @@ class KeptKSP:
             monitor = looker(may_read=False)  # as building x is collective
             if on_one_rank(rng):
                 ksp.setMonitor(monitor)
-        ksp.setConvergenceTest(test if rng.random() < 0.5 else None)
+        ksp.setConvergenceTest(test if (has_test := rng.random() < 0.5) else None)
         self.shell.ksp = ksp if rng.random() < 0.5 else None
         self.shell.calls_left = rng.integers(1, 8) if rng.random() < 0.3 else -1
-        return asked
+        return asked if has_test else None
 
     def solve(self):
         rng, ksp, mat = self.rng, self.ksp, self.twins.mat
@@ -254,7 +254,7 @@ class KeptKSP:
         if survives(rng, lambda: (ksp.solveTranspose if transposed else ksp.solve)(b, x)):
             assert ksp.is_converged, (ksp.getConvergedReason(), self.pc, ksp.getPythonContext().result)
             system.assert_solved(gathered(x), rtol)
-            assert sorted(set(asked)) == list(range(ksp.getIterationNumber() + 1)) or not asked
+            assert asked is None or sorted(set(asked)) == list(range(ksp.getIterationNumber() + 1))
         else:  # PETSc's PC counts a solve that an error has ended as still under way, and refuses a third
             self.renew_pc(reset=False)
         self.shell.ksp = None
