@@ -42,10 +42,10 @@ class Ranks:
 
 
 class MPIRanks(Ranks):
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: Any, after_an_error: Callable[[], object]) -> None:
         from mpi4py import MPI
 
-        self.comm, self.size, self._mpi = comm, comm.size, MPI
+        self.comm, self.size, self._mpi, self._after_an_error = comm, comm.size, MPI, after_an_error
         self._depth = self._machines = 0
         self._deferred: BaseException | None = None
         self._shared: BaseException | None = None
@@ -56,6 +56,7 @@ class MPIRanks(Ranks):
         return self
 
     def __enter__(self) -> None:
+        self._deferred = None  # one is left only if another error has ended its solve first
         self._depth += 1
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
@@ -71,10 +72,10 @@ class MPIRanks(Ranks):
 
     def census(self, count: int) -> tuple[int, int]:
         name = self._mpi.Get_processor_name()
-        if not self._machines:
+        if self.anywhere(not self._machines):
             most, least = self.largest(digest := zlib.crc32(name.encode()), -digest)
             self._machines = 1 if most == -least else len(set(self.comm.allgather(name)))
-        self.call(self.comm.Allreduce, self._mpi.IN_PLACE, total := array("q", [count]))
+        self.comm.Allreduce(self._mpi.IN_PLACE, total := array("q", [count]))
         return self._machines, total[0]
 
     def defer(self, error: BaseException) -> None:
@@ -89,15 +90,15 @@ class MPIRanks(Ranks):
             return found[3], found[4]
         shared = self._common_error(error, {name: ascii(value) for name, value in same.items()})
         self._shared = shared if self._depth else None
+        self._after_an_error()
         raise shared
 
     def _common_error(self, error: BaseException | None, same: dict[str, str]) -> BaseException:
         """One of the class that the first failed rank has raised, or else one that names what differs."""
-        own = (
-            None
-            if error is None
-            else ([(each.__module__, each.__name__) for each in type(error).__mro__], str(error))
-        )
+        cause = error
+        while cause and cause.__cause__ and type(cause).__module__.startswith("petsc4py"):
+            cause = cause.__cause__  # PETSc wraps a monitor's exception, and drops its message
+        own = cause and ([(each.__module__, each.__name__) for each in type(cause).__mro__], str(cause))
         failures, values = zip(*self.comm.allgather((own, same)), strict=True)
         if first := next(filter(None, failures), None):
             if error is not None and own and own[0] == first[0]:
