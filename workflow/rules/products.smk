@@ -1,6 +1,7 @@
 # Every table, figure and page: its module, its inputs and its settings. A name with no ending is a table.
 # The function in the module has the same name. An input or a setting that depends on the matrices is a function.
 
+from pbicgsafe_bench.report import outline
 
 PANELS = config["figures"]
 TRACE = ["results/records/trace.json"]
@@ -16,6 +17,7 @@ CONVERGENCE = {
     "iterations": Product("tables.iterations", matrices.prepared, solves.runs, methods=config["methods"]),
     "ensembles": Product("tables.iterations", matrices.prepared, solves.runs, solves.ensembles, methods=config["methods"]),
     "ensembles.png": Product("figures.comparisons", table("ensembles")),
+    "agreement.png": Product("figures.agreement", table("ensembles")),
     "cell_verdicts": Product("verdicts.cells", table("ensembles")),
     "replacement_study": Product("tables.studies", solves.replacement_studies),
     "replacement_sweep": Product("tables.studies", solves.replacement_sweeps),
@@ -68,31 +70,8 @@ TIMINGS = {
     "model.png": Product("figures.latency", table("model", "model_ranges")),
 }
 
-# The report's sections.
-CONTENTS = {
-    "Verdicts": ["verdicts", "cell_verdicts"],
-    "Methods": ["costs", "phases.png", "phases"],
-    "Matrices": ["matrices"],
-    "Convergence": ["iterations", "ensembles.png", "ensembles", "histories.png", "profiles.png", "summary", "profiles"],
-    "Further evidence": ["external", "early_agreement", "smoothness"],
-    "Repairing the drift": ["replacement.png", "replacement_study.png", "replacement_sweep", "residual_gap.png"],
-    "Scaling": ["nodes.png", "scaling.png", "scaling", "weak_scaling.png", "weak_scaling"] if IS_TIMED else [],
-    "Will it pay?": ["payoff.png", "break_even", "payoff"] if HAS_LATENCY else [],
-    "Emulated latency": ["latency.png", "hiding", "latency"] if HAS_LATENCY else [],
-    "Model": ["model.png", "model_ranges", "model"] if HAS_LATENCY else [],
-    "Studies": ["misses", "protocol_study"] + ["replacement_study"] * ("replacement" in config["studies"]["run"]),
-}
-# With none of the paper's matrices. Of these it shows what is not empty.
-OWN_CONTENTS = {
-    "Summary": ["summary"],
-    "Cost": ["profiles.png", "profiles"],
-    "Convergence": ["iterations", "histories.png", "ensembles.png", "ensembles"],
-    "Matrices": ["matrices"],
-    "Scaling": ["scaling.png", "scaling"] if IS_TIMED else [],
-    **{title: CONTENTS[title] for title in ("Will it pay?", "Emulated latency", "Model", "Studies")},
-}
-# The verdicts read the table of scaling even if it is empty, and so not shown.
-REPORTED = {"scaling", *(name for names in CONTENTS.values() for name in names)}
+# pbicgsafe_bench/report/outline.py places each of them in the report.
+REPORTED = outline.reported(IS_TIMED, HAS_LATENCY, "replacement" in config["studies"]["run"])
 
 OF_THE_REPORT = {
     "verdicts": Product(
@@ -103,8 +82,7 @@ OF_THE_REPORT = {
     "report.html": Product(
         "report.page:run",
         lambda: products.files(in_the_report()),
-        contents=list(CONTENTS.items()),
-        own_contents=list(OWN_CONTENTS.items()),
+        reported=sorted(REPORTED),
         plan=session.fingerprint,
     ),
 }

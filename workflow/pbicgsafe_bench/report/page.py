@@ -2,6 +2,8 @@
 
 import base64
 import html
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +19,25 @@ from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.matrices.supply import is_about_the_paper
 from pbicgsafe_bench.project import published
+from pbicgsafe_bench.report.citation import citation
+from pbicgsafe_bench.report.conclusion import CENTRAL_CLAIM, conclusion
+from pbicgsafe_bench.report.outline import (
+    BEYOND_THE_PAPER,
+    EACH_HISTORY,
+    LATENCY,
+    OPENING_FIGURE,
+    THE_PAPER,
+    YOUR_MATRICES,
+    Section,
+)
 from pbicgsafe_bench.tables.survey import heading
 from pbicgsafe_bench.tables.table import histories, lineage, read_tables
 from pbicgsafe_bench.terms.methods import label
 
+Item = dict[str, Any]
 
-def _item(name: str) -> dict[str, Any]:
+
+def _item(name: str) -> Item:
     if not name.endswith(".png"):
         return records.read(f"results/{name}.meta.json") | {"name": name}
     path = Path("figures", name)
@@ -31,7 +46,7 @@ def _item(name: str) -> dict[str, Any]:
     return words | {"kind": "figure", "data": base64.b64encode(path.read_bytes()).decode()}
 
 
-def _has_content(item: dict[str, Any]) -> bool:
+def _has_content(item: Item) -> bool:
     return not item["caption"].startswith(NOTHING_TO_SHOW) if item["kind"] == "figure" else bool(item["body"])
 
 
@@ -72,31 +87,64 @@ def _write(task: Task, template: str, **contents: Any) -> None:
     common = {
         "record": records.make("report", task.settings, task.began_with),
         "provenance": _provenance(task),
+        "citation": citation(),
     }
     write_text(task.output(".html"), environment.get_template(template).render(common | contents))
 
 
+def _sections(
+    outline: Iterable[Section], items: dict[str, Item], verdicts: list[Item], emulated: str
+) -> Iterator[Item]:
+    """Each with what this run has for it. One with nothing is left out, unless it is the paper's."""
+    for section in outline:
+        shown, folded = (
+            [items[name] for name in names if name in items] for names in (section.shown, section.folded)
+        )
+        if section.source and section.shown[0] in items:
+            shown[0] = shown[0] | {"title": f"Our {section.source}. {shown[0]['title']}"}
+        claims = [claim for claim in verdicts if claim["source"] == section.source]
+        is_central = any(claim["id"] == CENTRAL_CLAIM for claim in claims)
+        if shown or folded or section.source:
+            yield section._asdict() | {
+                "id": re.sub(r"\W+", "-", (section.source or section.title).lower()),
+                "shown": shown,
+                "folded": folded,
+                "claims": claims if section.source else [],
+                "stand_in": emulated * is_central,
+                "explores": EACH_HISTORY in section.shown,
+            }
+
+
 def run(task: Task) -> None:
     tables = read_tables(task)
-    matrices = tables["matrices"][0]
-    plots = [path for path in task.inputs if path.match("figures/histories/*.png")]
+    matrices, notes = tables["matrices"][0], {name: meta["notes"] for name, (_, meta) in tables.items()}
     available = matrices.status == "available"
     as_records: Any = matrices.assign(available=available, paper_name=matrices.paper_name.notna())
     of_the_paper = is_about_the_paper(as_records.to_dict("records"))
-    contents = task.settings["contents" if of_the_paper else "own_contents"]
-    sections = {title: list(map(_item, names)) for title, names in contents}
-    sections["Each matrix"] = [_item(f"histories/{path.name}") for path in plots]
-    if not of_the_paper:
-        sections = {title: list(filter(_has_content, items)) for title, items in sections.items()}
-        sections["Cost"] = [item | {"folded": False} for item in sections["Cost"]]
+    every = {name: _item(name) for name in task.settings["reported"]}
+    items = {name: item for name, item in every.items() if _has_content(item)}
+    verdicts: Any = tables["verdicts"][0].fillna("").to_dict("records")
+    emulated = notes["break_even"].get("sentence", "") if "break_even" in items else ""
+    others = list(_sections(BEYOND_THE_PAPER if of_the_paper else YOUR_MATRICES, items, verdicts, emulated))
     _write(
         task,
         "report.html.j2",
         of_the_paper=of_the_paper,
         had=matrices[available].paper_name.dropna().unique().tolist(),
-        causes=tables["iterations"][1]["notes"]["causes"],
         total=len(published()["matrices"]),
-        sections=[(title, items) for title, items in sections.items() if items],
+        warnings=dict.fromkeys(each["warning"] for each in notes.values() if each.get("warning")),
+        causes=notes["iterations"]["causes"],
+        conclusion=conclusion(verdicts, emulated),
+        answer=notes["summary"].get("sentence", ""),
+        opening=[items[OPENING_FIGURE]] if OPENING_FIGURE in items else [],
+        paper=list(_sections(THE_PAPER, items, verdicts, emulated)),
+        others=others,
+        latency=next((each for each in others if each["title"] == LATENCY.title), None),
+        verdicts=every["verdicts"],
+        reference=every["reference"],
+        each_matrix=[
+            _item(f"histories/{path.name}") for path in task.inputs if path.match("figures/histories/*.png")
+        ],
         histories=_curves(task),
         plotly=get_plotlyjs(),
     )

@@ -7,7 +7,7 @@ from pbicgsafe_bench.project import published
 from pbicgsafe_bench.tables.table import Row, Table, column, method_label, missing
 
 COUNTED = {
-    "products": "Products",
+    "products": "Products with A",
     "inner_products": "Inner products",
     "reductions": "Reductions",
     "overlapped": "Overlapped reductions",
@@ -28,17 +28,17 @@ def costs(task: Task) -> Table:
         for method, traced in trace["methods"].items()
     ]
     return Table(
-        "Cost of an iteration",
-        f"Counted in a traced solve of {trace['matrix']['name']}, and averaged over its iterations; the published "
-        "counts are in brackets. Work vectors are the method's own, without those of the safeguards. "
-        "Scalings and additions of vectors are not counted here.",
+        "The cost of an iteration",
+        "Measured, with the counts of the paper's Table 3.1 in brackets. Each is the mean over the iterations of a "
+        f"traced solve of {trace['matrix']['name']}. An overlapped reduction runs while a product is computed. The work "
+        "vectors are the method's own. We do not count scalings and additions of vectors, which our kernels fuse.",
         " ".join(["method", *COUNTED, *(f"paper_{key}" for key in (*COUNTED, "scalings", "additions"))]),
         rows,
         {
             "Method": method_label,
             **{heading: partial(_beside_published, key) for key, heading in COUNTED.items()},
-            "Published scalings": column("paper_scalings"),
-            "Published additions": column("paper_additions"),
+            "Scalings, published": column("paper_scalings"),
+            "Additions, published": column("paper_additions"),
         },
     )
 
@@ -57,6 +57,9 @@ def phases(task: Task) -> Table:
         for step, event in enumerate(events):
             rows.append({"method": method, "step": step, "phase": event["kind"], "sums": event["sums"]})
         shown.append({"method": method, "phases": ", ".join(event["kind"] for event in events)})
-    caption = "The calls of one iteration, as traced. Start and wait are the two halves of a reduction."
+    caption = (
+        "The steps of one iteration, as traced. A reduction begins with start and ends with wait. Vectors is a pass "
+        "over the vectors, and a plus sign joins steps that are done in one sweep."
+    )
     fields, columns = "method step phase sums", {"Method": method_label, "Phases": column("phases")}
     return Table("Phases of an iteration", caption, fields, rows, columns, shown, folded=True)

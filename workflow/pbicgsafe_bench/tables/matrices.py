@@ -1,6 +1,7 @@
 """The matrix table."""
 
 import math
+from functools import partial
 
 from pbicgsafe_bench.jobs.records import Record
 from pbicgsafe_bench.jobs.task import Task
@@ -28,31 +29,36 @@ def _row(matrix: Record, condition: Record | None) -> Row:
     }
 
 
-def _condition(row: Row) -> str:
-    source = row.get("condition_source")
-    if source == "published":
-        return f"{text(row['condition'], '.2e')} (published)"
-    return "not computed" if source == "over budget" else text(row.get("condition"), ".2e")
+def _beside(key: str, form: str, row: Row) -> str:
+    """Our figure, and the published one in brackets."""
+    if row["status"] != "available":
+        return ""
+    ours, paper = (
+        ("yes" if value else "no") if isinstance(value, bool) else text(value, form)
+        for value in (row[key], row[f"paper_{key}"])
+    )
+    ours = "not computed" if key == "condition" and row["condition_source"] != "measured" else ours
+    return f"{ours} ({paper})" if paper else ours
 
 
 def matrices(task: Task) -> Table:
     conditions = {record["matrix"]["name"]: record for record in task.records("condition")}
+    rows = [_row(matrix, conditions.get(matrix["name"])) for matrix in task.records("matrix")]
+    has_published = any(row["paper_name"] and row["status"] == "available" for row in rows)
     return Table(
         "The matrices",
-        "Measured, except where marked as published. The condition number is estimated in the 1-norm from a "
-        "sparse LU, or where that would exceed its budget, from iterative solves if they converge. The kind is the "
-        "collection's.",
+        f"Measured{', with the figures of Table 5.1 of the paper in brackets' * has_published}. The condition number is "
+        "an estimate in the 1-norm. It comes from a sparse LU factorisation, or for a large matrix from iterative solves.",
         "matrix status origin n nnz nnz_per_row condition condition_source symmetric kind paper_name paper_n "
         "paper_nnz paper_condition paper_symmetric matrix_sha256 cause",
-        [_row(matrix, conditions.get(matrix["name"])) for matrix in task.records("matrix")],
+        rows,
         {
             "Matrix": column("matrix"),
-            "N": lambda row: text(row.get("n"), ",", "unavailable"),
-            "nnz": column("nnz", ","),
-            "nnz per row": column("nnz_per_row", ".1f"),
-            "Condition": _condition,
-            "Published condition": column("paper_condition", ".2e"),
-            "Symmetric": lambda row: {True: "yes", False: "no", None: ""}[row.get("symmetric")],
-            "Kind": column("kind"),
+            "Rows": lambda row: _beside("n", ",", row) if "n" in row else "unavailable",
+            "Nonzeros": partial(_beside, "nnz", ","),
+            "Nonzeros per row": column("nnz_per_row", ".1f"),
+            "Condition number": partial(_beside, "condition", ".2e"),
+            "Symmetric": partial(_beside, "symmetric", ""),
+            "Field": column("kind"),
         },
     )
