@@ -42,5 +42,5 @@ def agreement(task: Task) -> Plate:
     axes.set_ylim(place - 0.5, -0.7)
     failures.set(xlabel="Runs that fail", xlim=(0, 1), xticks=[])
     failures.tick_params(left=False)
-    caption = "Our runs are measured, on right-hand sides that differ in the last bit. The paper's are from its Table 5.2."
+    caption = "Measured on right-hand sides that differ in the last bit, beside the paper's Table 5.2."
     return Plate(TITLE, caption, figure)

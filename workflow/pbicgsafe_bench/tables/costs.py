@@ -30,8 +30,8 @@ def costs(task: Task) -> Table:
     return Table(
         "The cost of an iteration",
         "Measured, with the counts of the paper's Table 3.1 in brackets. Each is the mean over the iterations of a "
-        f"traced solve of {trace['matrix']['name']}. An overlapped reduction runs while a product is computed. The work "
-        "vectors are the method's own. We do not count scalings and additions of vectors, which our kernels fuse.",
+        f"traced solve of {trace['matrix']['name']}. An overlapped reduction runs while a product is computed. "
+        "The work vectors are the method's own. We do not count scalings and additions, which our kernels fuse.",
         " ".join(["method", *COUNTED, *(f"paper_{key}" for key in (*COUNTED, "scalings", "additions"))]),
         rows,
         {

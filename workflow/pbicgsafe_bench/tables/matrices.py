@@ -47,8 +47,8 @@ def matrices(task: Task) -> Table:
     has_published = any(row["paper_name"] and row["status"] == "available" for row in rows)
     return Table(
         "The matrices",
-        f"Measured{', with the figures of Table 5.1 of the paper in brackets' * has_published}. The condition number is "
-        "an estimate in the 1-norm. It comes from a sparse LU factorisation, or for a large matrix from iterative solves.",
+        f"Measured{', with the figures of Table 5.1 of the paper in brackets' * has_published}. The condition number "
+        "is an estimate in the 1-norm, from a sparse LU factorisation, or for a large matrix from iterative solves.",
         "matrix status origin n nnz nnz_per_row condition condition_source symmetric kind paper_name paper_n "
         "paper_nnz paper_condition paper_symmetric matrix_sha256 cause",
         rows,
