@@ -109,7 +109,8 @@ def _width(text: str) -> float:
 
 
 def _narrowest(cells: list[str]) -> float:
-    words = (word if len(word) <= LONGEST_WORD else word[:10] for cell in cells for word in cell.split(" "))
+    pieces = (word for cell in cells for word in re.split(r" |(?<=\w{4}-)(?=\w{2})", cell))
+    words = (word if len(word) <= LONGEST_WORD else word[:10] for word in pieces)
     prose = PROSE_WIDTH * any(len(cell) > 2 * PROSE_WIDTH for cell in cells[1:])
     return max([1, prose, *map(_width, words)])
 
@@ -179,7 +180,7 @@ def table(name: str, title: str, caption: str, header: list[str], body: Cells, s
     ]
     words, label = f"{title}. {caption}", rf"\label{{tab:{name}}}"
     # An interval stays on one line.
-    body = [[re.sub(r"(\[\S+,) (\S+\])", "\\1\u00a0\\2", cell) for cell in row] for row in body]
+    body = [[re.sub(r"(\[\S{1,8},) (\S{1,8}\])", "\\1\u00a0\\2", cell) for cell in row] for row in body]
     columns = [list(cells) for cells in zip(header, *body, strict=True)]
     for band in _bands(columns):
         widths = _widths([columns[at] for at in band])

@@ -41,10 +41,11 @@ _METHOD = (
 
 
 def _screened(record: Record) -> Record:
-    """Whole solves and bursts are timed one after the other, and so are judged apart."""
+    """Whole solves and bursts have their own numbers of repeats, but share the machine."""
     methods = record["methods"]
     whole = trust.doubt_against(list(methods.values()), methods[compared_with(list(methods))])
     bursts = trust.doubt(timed["bursts"] for timed in methods.values() if "bursts" in timed)
+    bursts = whole if whole == trust.BUSY else bursts
     screened = {method: trust.screened(timed, whole) for method, timed in methods.items()}
     for timed in (timed for timed in screened.values() if "bursts" in timed):
         timed["bursts"] = trust.screened(timed["bursts"], bursts)
@@ -87,7 +88,10 @@ def _rows(record: Record, out_of_date: str) -> list[Row]:
     series = hashlib.sha256(repr([*alike, out_of_date]).encode()).hexdigest()[:8]
     shared = {
         **about(record) | timed_on(record) | system(protocol),
-        **{key: record[key] for key in ("ranks", "machines", "async_progress", "written", "doubt")},
+        **{
+            key: record[key]
+            for key in ("ranks", "machines", "async_progress", "written", "doubt", "burst_doubt")
+        },
         "site": "cluster" if settings["unit"] == "nodes" else "one machine",
         "nodes": len(record["hosts"]),
         "hosts": " ".join(record["hosts"]),
@@ -143,12 +147,7 @@ def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
         matrices = "" if weak else f"of {wording.listed(row['matrix'] for row in rows)} "
         caption = f"Measured solves {matrices}on {processors}.{caption} "
         caption += f"Relative times are divided by {over}'s. {_METHOD}"
-    doubts = (
-        (f"{'solves' if row['doubt'] else 'iterations'} {wording.on_ranks(row['ranks'])}", why)
-        for row in rows
-        if (why := row["doubt"] or row.get("iteration_doubt")) and not row["out_of_date"]
-    )
-    subject = f"the {title.lower()} times of {{}}"
+    current = (_doubted(row) for row in rows if not row["out_of_date"])
     return Table(
         title,
         f"{caption if rows else 'Nothing was timed.'} {note}".strip(),
@@ -157,8 +156,15 @@ def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
         _columns(rows, weak),
         folded=True,
         notes={"skipped": note},
-        warning=wording.warning(doubts, subject),
+        warning=wording.warning(current, f"the {title.lower()} times {{}}"),
     )
+
+
+def _doubted(row: Row) -> tuple[str, str]:
+    """Which of its job's timings are in doubt, and why."""
+    whole, bursts = row["doubt"], row["burst_doubt"]
+    which = "" if whole and bursts else "of whole solves " if whole else "of single iterations "
+    return which + wording.on_ranks(row["ranks"]), whole or bursts
 
 
 def _iterations(weak: bool, row: Row) -> str:

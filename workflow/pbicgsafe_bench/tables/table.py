@@ -41,8 +41,12 @@ def column(key: str, form: str = "", unit: float = 1) -> Callable[[Row], str]:
 def bracketed(key: str, form: str, unit: float = 1, absent: str = "") -> Callable[[Row], str]:
     """Shows an `Estimate` with its interval. A blank end is infinite, and `absent` stands for a blank value."""
 
+    def part(row: Row, name: str) -> str:
+        is_huge = not missing(row.get(name)) and abs(row[name] / unit) >= 1e6
+        return column(name, ".0e" if is_huge else form, unit)(row) or absent
+
     def show(row: Row) -> str:
-        value, low, high = (column(key + end, form, unit)(row) or absent for end in ("", "_low", "_high"))
+        value, low, high = (part(row, key + end) for end in ("", "_low", "_high"))
         if f"{key}_high" not in row or not value:
             return value if key in row else ""
         return f"{value} [{low or '−∞'}, {high or '∞'}]"
