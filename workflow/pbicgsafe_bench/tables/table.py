@@ -117,7 +117,7 @@ def _inert(value: str) -> str:
 
 def _is_unavailable(row: Row) -> bool:
     """Whether all that it says is that its matrix could not be had."""
-    said = (f"{row.get('matrix')} {verb} unavailable" for verb in ("is", "was"))
+    said = [f"{row.get('matrix')} {verb} unavailable" for verb in ("is", "was")]
     return row.get("status") == "unavailable" or row.get("evidence") in said
 
 
