@@ -232,7 +232,7 @@ def early_agreement(results: Results) -> Finding:
         return _by_matrix({}, "")
     lengths = listed(f"{row['median']:.0f} iterations on {name}" for name, row in rows.items())
     details = f"The residuals stay together for a median of {lengths}.{_chances(events)}"
-    reason = f"rounding usually parts them sooner on {_few(early)}" if (early := _against(parts)) else ""
+    reason = f"they usually drift apart sooner on {_few(early)}" if (early := _against(parts)) else ""
     return _by_matrix(parts, details, reason)
 
 
@@ -297,7 +297,7 @@ def always_converges(results: Results) -> Finding:
     tallies = "; ".join(f"{len(ours.counts)} of {ours.runs} on {name}" for name, ours in had.items())
     details, failing = f"The runs that converge: {tallies}.{_chances(events)}", _against(parts)
     if failing:
-        details += f" Only {listed(failing)} speak{'s' * (len(failing) == 1)} against the claim"
+        details += f" Most runs fail only on {listed(failing)}"
         fit = results.other_protocol(failing)
         details += f". The published counts there fit another protocol: {fit}." if fit else "."
     how = " in most runs" * any(events[name].hits for name in failing)
@@ -354,7 +354,8 @@ def twice_as_fast(results: Results) -> Finding:
     "equal steps over its whole range, and pick none. The claim holds on a matrix if at least half of the runs "
     "converge at every M above 0. It is refuted there only if the paper's single run has a chance of under 1 in "
     f"{rules.ONE_IN} at every M. It depends on M if one test of the whole sweep finds, with "
-    f"{shares.CONFIDENCE:.0%} confidence, that M matters.",
+    f"{shares.CONFIDENCE:.0%} confidence, that M matters. "
+    "A run that meets the paper's stopping rule counts against refuting the claim, whatever its true residual.",
     "residual replacement makes p-BiCGSafe converge on utm5940 and sherman3",
 )
 def replacement_rescues(results: Results) -> Finding:
