@@ -34,7 +34,9 @@ def test_the_central_claim_comes_first_with_what_stands_in_for_it():
 
 
 def test_nothing_stands_in_for_a_claim_that_was_tested():
-    assert said(claim(CENTRAL_CLAIM, "not reproduced")) == [f"The central claim, that <{CENTRAL_CLAIM}>, did not hold."]
+    assert said(claim(CENTRAL_CLAIM, "not reproduced")) == [
+        f"The central claim, that <{CENTRAL_CLAIM}>, did not hold."
+    ]
 
 
 def test_every_finding_is_said_once_and_only_a_whole_success_is_said_to_have_held():

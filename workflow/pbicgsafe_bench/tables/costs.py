@@ -62,4 +62,4 @@ def phases(task: Task) -> Table:
         "over the vectors, and a plus sign joins steps that are done in one sweep."
     )
     fields, columns = "method step phase sums", {"Method": method_label, "Phases": column("phases")}
-    return Table("Phases of an iteration", caption, fields, rows, columns, shown, folded=True)
+    return Table("Phases of an iteration", caption, fields, rows, columns, shown)

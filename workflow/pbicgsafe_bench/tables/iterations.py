@@ -144,5 +144,4 @@ def ensembles(task: Task) -> Table:
             **({"The paper's count": published} if any(map(published, rows)) else {}),
         },
         [row for at, row in enumerate(rows) if "runs" in row or not _repeats(rows, at)],
-        folded=True,
     )

@@ -120,7 +120,6 @@ def latency(task: Task) -> Table:
             "Model's time, µs": wording.trusted(column("modelled", ".0f", 1e-6)),
             "Time without polling, µs": column("emulated_unpolled", ".0f", 1e-6),
         },
-        folded=True,
         warning=warning(rows),
     )
 

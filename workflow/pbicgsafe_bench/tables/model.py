@@ -92,7 +92,6 @@ def model(task: Task) -> Table:
         {"Ranks": column("ranks", ",")}
         | {label(each): wording.trusted(column(each, ",.0f", 1e-6)) for each in machine.methods},
         shown[::-4][::-1],
-        folded=True,
         notes={"assumptions": machine.assumptions},
         warning=machine.warning,
     )

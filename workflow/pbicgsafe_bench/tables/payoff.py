@@ -98,7 +98,6 @@ def payoff(task: Task) -> Table:
             "Model's prediction": wording.trusted(column("modelled_ratio", ".2f")),
         },
         [row for row in rows if row["kind"] != MODELLED],
-        folded=True,
         notes={"summary": _summary(rows)},
         warning=warning((row["name"], row["doubt"]) for row in rows),
         says_what_was_solved=False,

@@ -66,6 +66,5 @@ def profiles(task: Task) -> Table:
         rows,
         columns,
         solved_rows,
-        folded=True,
         warning=warning,
     )

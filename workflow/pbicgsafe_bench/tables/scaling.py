@@ -154,7 +154,6 @@ def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
         _FIELDS,
         rows,
         _columns(rows, weak),
-        folded=True,
         notes={"skipped": note},
         warning=wording.warning(current, f"the {title.lower()} times {{}}"),
     )

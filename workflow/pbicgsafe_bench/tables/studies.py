@@ -75,7 +75,6 @@ def replacement_sweep(task: Task) -> Table:
             ),
             "Runs that met the stopping rule": column("met_stopping_rule"),
         },
-        folded=True,
     )
 
 
@@ -135,7 +134,6 @@ def protocol_study(task: Task) -> Table:
             "Largest difference from the paper, %": column("worst_miss", ".0f", 0.01),
             "Fits the paper": lambda row: "yes" if row.get("would_fit") else "",
         },
-        folded=True,
         says_what_was_solved=False,
     )
 

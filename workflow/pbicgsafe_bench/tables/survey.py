@@ -88,7 +88,6 @@ def survey_set_ups(task: Task) -> Table:
             "Set-up, ms": column("set_up_seconds", ",.2f", 1e-3),
             "Fill": column("fill", ".2f"),
         },
-        folded=len(rows) > 30,
         says_what_was_solved=False,
     )
 

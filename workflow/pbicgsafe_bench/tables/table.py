@@ -132,8 +132,6 @@ class Table:
     """The headings that readers see, and each one's text for a row."""
     shown: list[Row] | None = None
     """The rows that readers see, if they are not `rows`."""
-    folded: bool = False
-    """Whether the report shows it only on request, as with the numbers behind a figure."""
     notes: dict[str, Any] = field(default_factory=dict)
     """Facts for the figures, kept in the table's .meta.json."""
     says_what_was_solved: bool = True
@@ -204,7 +202,7 @@ class Table:
             elif path.suffix == ".tex":
                 write_text(path, latex.table(path.stem, self.title, self.caption, header, body, stamp))
         words = {"title": self.title, "caption": self.caption, "header": header, "body": body}
-        task.write("table", **words, folded=self.folded, notes=self.notes, sources=sources)
+        task.write("table", **words, notes=self.notes, sources=sources)
 
     def _left_out(self, task: Task) -> str:
         """A table with no field for a cause gives it in its caption."""

@@ -72,6 +72,5 @@ def cell_verdicts(task: Task) -> Table:
             "Chance of the paper's run": column("likelihood"),
             "Our runs": column("evidence"),
         },
-        folded=True,
         says_what_was_solved=False,
     )
