@@ -99,7 +99,7 @@ def test_the_sentence_on_latency_gives_the_crossing_and_the_best_ratio():
     table = payoff.break_even(task_with(swept(QUIET)))
     assert table.rows[0]["emulated"] == pytest.approx(20e-6, abs=5e-6) and not table.warning
     words = table.notes["sentence"]
-    assert "emulated" in words and "from about 28 µs" in words and "0.80 times" in words
+    assert "emulated" in words and "28 µs or more" in words and "0.80 times" in words
     assert len(words.split()) < 45
     slow = swept(QUIET, [("ssbicgsafe2", 100), ("p-bicgsafe", 300)])
     assert "still slower" in latency.central_claim(task_with(slow))

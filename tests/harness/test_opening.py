@@ -13,7 +13,7 @@ def claim(name, finding, reason=""):
 
 
 def said(*claims):
-    return [" ".join(sentence) for sentence in conclusion(list(claims), EMULATED)]
+    return [f"{lead} {'; '.join(parts)}." for lead, parts in conclusion(list(claims), EMULATED)]
 
 
 def test_the_central_claim_comes_first_with_what_stands_in_for_it():

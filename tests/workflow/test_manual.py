@@ -14,8 +14,8 @@ RESULTS = (ROOT / "docs/results.md").read_text(encoding="utf-8")
 
 
 def printed(section):
-    """The rows of its table, by their first cells."""
-    text = RESULTS.partition(f"## {section}\n")[2].partition("\n## ")[0]
+    """The rows of its first table, by their first cells."""
+    text = re.search(r"^\|.*?\n\n", RESULTS.partition(f"## {section}\n")[2], re.M | re.S)[0]
     header, _, *rows = (
         [cell.strip() for cell in line.split("|")[1:-1]] for line in re.findall(r"^\|.*", text, re.M)
     )
@@ -63,9 +63,9 @@ def test_the_readme_quotes_the_results():
         for name in ("sherman3", "utm5940")
     )
     assert f"in {sherman3} and {utm5940} runs" in readme
-    evidence = printed("Verdicts")["The table of iteration counts"]["Evidence"]
-    tested, reproduced = re.search(r"Of (\d+) published counts: (\d+) reproduced", evidence).groups()
-    assert f"{reproduced} of the {tested} published iteration counts" in readme
+    assert (
+        len(re.findall(r"\b\d\.\d\d\b", readme.replace("3.11", ""))) <= 4
+    )  # the other ratios are in the manual
 
 
 @pytest.mark.manual
@@ -73,7 +73,8 @@ def test_every_table(tmp_path, real_matrix):
     project = project_with(tmp_path, real_matrix, FILES)
     project.run("results/verdicts.csv")
     assert ensemble_cells(project) == printed("Iterations")
-    verdicts = project.table("verdicts").itertuples()
-    assert {row.claim: {"Verdict": row.finding, "Evidence": row.evidence} for row in verdicts} == printed(
-        "Verdicts"
-    )
+    verdicts = project.table("verdicts").fillna("").itertuples()
+    ours = {
+        row.claim: {"In the paper": row.source, "Verdict": row.finding, "Why": row.reason} for row in verdicts
+    }
+    assert ours == printed("Verdicts")

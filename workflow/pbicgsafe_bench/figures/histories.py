@@ -164,7 +164,11 @@ def _with_replacement(task: Task, title: str, others: Sequence[str]) -> Plate:
     if not panels:
         return Plate.empty(title, "none of its matrices is available.")
     plate = _plate(title, panels, 3, 3.6, 3.2)
-    plate.caption = f"{label(REPLACEMENT)} recomputes its residual every m iterations. {_HOW}"
+    ends = {notes.get("M") for _, notes in found.values()}
+    until = "to the end of the run" if ends == {None} else "until the iteration M that the config gives"
+    plate.caption = (
+        f"One run of each. {label(REPLACEMENT)} recomputes its residual every m iterations, {until}. {_HOW}"
+    )
     return plate
 
 

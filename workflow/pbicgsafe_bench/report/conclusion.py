@@ -22,28 +22,27 @@ _FATES = {
 
 class Sentence(NamedTuple):
     lead: str
-    words: str
+    parts: list[str]
 
 
 def _fate(claim: Claim) -> str:
     return _FATES.get(claim["finding"], IN_PART)
 
 
-def _listed(claims: list[Claim]) -> str:
+def _listed(claims: list[Claim]) -> list[str]:
     """Claims that have the same reason share it."""
     by_reason: dict[str, list[str]] = {}
     for claim in claims:
         by_reason.setdefault(claim["reason"], []).append(claim["clause"])
-    parts = ("; ".join(clauses) + f" ({reason})" * bool(reason) for reason, clauses in by_reason.items())
-    return "; ".join(parts) + "."
+    return ["; ".join(clauses) + f" ({reason})" * bool(reason) for reason, clauses in by_reason.items()]
 
 
 def conclusion(claims: list[Claim], emulated: str) -> list[Sentence]:
     """`emulated` is what the emulated latency shows, if anything: it stands in for timings on several nodes."""
     (central,) = (claim for claim in claims if claim["id"] == CENTRAL_CLAIM)
     words = f"that {central['clause']}, {_fate(central)}" + f": {central['reason']}" * bool(central["reason"])
-    stand_in = f" {emulated}" if central["verdict"] == NOT_TESTED and emulated else ""
-    sentences = [Sentence("The central claim,", f"{words}.{stand_in}")]
+    stand_in = f". {emulated.rstrip('.')}" if central["verdict"] == NOT_TESTED and emulated else ""
+    sentences = [Sentence("The central claim,", [words + stand_in])]
     for fate in dict.fromkeys(_FATES.values()):
         if those := [claim for claim in claims if claim is not central and _fate(claim) == fate]:
             where = ", wherever it could be tested" * any(claim["finding"] == HELD for claim in those)

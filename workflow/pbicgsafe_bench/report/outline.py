@@ -21,7 +21,8 @@ EACH_HISTORY = "each history"
 THE_PAPER = (
     Section(
         "the phases of an iteration",
-        "The paper draws where each method waits for a global reduction, and which products can hide that wait.",
+        "The paper draws where each method waits for a global reduction, and which products can hide that wait. "
+        "The verdict on Table 3.1 covers the numbers of reductions, and how many of them are hidden.",
         ("phases.png",),
         ("phases",),
         "Figure 3.1",
@@ -86,7 +87,7 @@ _MODEL = Section(
 )
 _SCALING = Section(
     "Time on several ranks",
-    "These are measured times of all the methods, PETSc's own among them.",
+    "A rank is one MPI process. In strong scaling, more ranks share the same matrix.",
     ("scaling.png",),
     ("scaling", "weak_scaling.png", "weak_scaling"),
 )

@@ -100,7 +100,7 @@ def _sections(
         shown, folded = (
             [items[name] for name in names if name in items] for names in (section.shown, section.folded)
         )
-        if section.source and section.shown[0] in items:
+        if section.shown[0] in items and section.source not in shown[0]["title"]:
             shown[0] = shown[0] | {"title": f"Our {section.source}. {shown[0]['title']}"}
         claims = [claim for claim in verdicts if claim["source"] == section.source]
         is_central = any(claim["id"] == CENTRAL_CLAIM for claim in claims)

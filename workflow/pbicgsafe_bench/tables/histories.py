@@ -23,7 +23,7 @@ def history(task: Task) -> Table:
     protocol = first["settings"]["protocol"]
     notes = {"matrix": first["matrix"]["name"], "rtol": protocol["rtol"], "runs": runs, "causes": causes}
     notes |= {"paper_protocol": follows_paper(protocol), "system": in_words(system(protocol), briefly=True)}
-    notes["posed"] = system(protocol)
+    notes["posed"], notes["M"] = system(protocol), protocol.get("replace_until")
     fields = "run method m iteration residual true_residual refreshed"
     caption = (
         f"Residual norms are divided by that of b. The system: {system_in_words(system(protocol), kinds)}."

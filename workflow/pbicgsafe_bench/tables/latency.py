@@ -79,9 +79,8 @@ def central_claim(task: Task) -> str:
     at = overtaking.for_good(latencies, ratios)
     if at.high < math.inf:
         ratios = [ratio for latency, ratio in zip(latencies, ratios, strict=True) if latency >= at.high]
-        start = (
-            f"from about {_rounded(at.high)} µs per reduction" if at.high else "even with no added latency"
-        )
+        between = f"when a reduction takes {_rounded(at.high)} µs or more, and perhaps at less"
+        start = between if at.high else "even with no added latency"
         outcome = f"is faster than ssBiCGSafe2's {start}"
     elif at.low < math.inf:
         outcome = f"does not clearly stay ahead of ssBiCGSafe2's at up to {_rounded(latencies[-1])} µs"

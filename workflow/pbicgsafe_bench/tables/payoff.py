@@ -20,7 +20,7 @@ FINE_MICROSECONDS = np.geomspace(1, 1000, 25)
 STEPS_BETWEEN_SIZES = 4
 WHAT_IS_TIMED = (
     "The time of an iteration of this project's pipelined p-BiCGSafe-auto, divided by ssBiCGSafe2's. Its occasional "
-    "residual replacements are left out: they add at most a tenth to the matrix-vector products."
+    "recomputations of vectors are left out: they add at most a tenth to the matrix-vector products."
 )
 
 

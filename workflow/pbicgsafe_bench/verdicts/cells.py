@@ -67,7 +67,7 @@ def cell_verdicts(task: Task) -> Table:
         {
             "Matrix": column("matrix"),
             "Method": method_label,
-            "Published iterations": lambda row: text(row["paper_iterations"], absent="fails"),
+            "Published iterations": lambda row: text(row["paper_iterations"], ",", "fails"),
             "Verdict": column("verdict"),
             "Chance of the paper's run": column("likelihood"),
             "Our runs": column("evidence"),

@@ -373,7 +373,7 @@ def replacement_rescues(results: Results) -> Finding:
     if (finding := rules.combine(list(parts.values()))) == NOT_TESTED:
         return Finding(finding, " ".join(details), f"the sweep of M was not run on {' or '.join(parts)}")
     clauses = {
-        DEPENDS_ON_M: "on {} it depends on the unstated M",
+        DEPENDS_ON_M: "on {} it depends on when replacement stops",
         PLAUSIBLE: "on {} only some runs converge",
         NOT_SEEN: "on {} no run converges",
         NOT_REPRODUCED: "on {} no M that we tried works",

@@ -37,10 +37,10 @@ def external(task: Task) -> Table:
         {
             "Matrix": column("matrix"),
             "External method": column("external_method"),
-            "External median": lambda row: text(row["external_median"], absent="fails"),
+            "External median": lambda row: text(row["external_median"], ",", "fails"),
             "Our method": method_label,
             "Our median": lambda row: (
-                text(row["median"], ".0f", "fails") if "runs" in row else "not run here"
+                text(row["median"], ",.0f", "fails") if "runs" in row else "not run here"
             ),
             "Our runs that converged": lambda row: (
                 f"{row['successes']} of {row['runs']}" if "runs" in row else ""
