@@ -6,6 +6,8 @@ An ordinary solve ends in `report` or `offer`.
 
 import math
 
+import numpy as np
+
 from pbicgsafe.engine.calling import vector_of
 from pbicgsafe.engine.compiler import Array, Scalar
 from pbicgsafe.engine.norms import norm as norm_of
@@ -102,7 +104,7 @@ def start(V: Array, end: int, n: int, p: Progress, zeroed: Scalar, to_one: Scala
     for k in packs(0, end):
         r = v[RESIDUAL, k]
         v[SHADOW, k], v[R, k] = to_one.real * r, to_unit.real * r
-    for row in range(X, int(zeroed.real)):
+    for row in range(X, np.int64(zeroed.real)):
         for k in packs(0, end):
             v[row, k] = zero(v)
     p.first_norm = p.norm = p.peak = p.copied_norm = p.best_norm
@@ -114,7 +116,7 @@ def start(V: Array, end: int, n: int, p: Progress, zeroed: Scalar, to_one: Scala
 @Routine
 def form(V: Array, end: int, p: Progress, apply_inverse: Slot, correction: Scalar) -> None:
     """The x that the method's correction in this row stands for, into row TRIAL."""
-    v, row = packed(V), int(correction.real)
+    v, row = packed(V), np.int64(correction.real)
     if p.best == IN_TRIAL:
         p.best, x = IN_X, vector_of(V, p.x)
         for k in range(len(x)):

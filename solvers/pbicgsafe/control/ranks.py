@@ -72,9 +72,11 @@ class MPIRanks(Ranks):
 
     def census(self, count: int) -> tuple[int, int]:
         name = self._mpi.Get_processor_name()
-        if self.anywhere(not self._machines):
-            most, least = self.largest(digest := zlib.crc32(name.encode()), -digest)
-            self._machines = 1 if most == -least else len(set(self.comm.allgather(name)))
+        most, least = self.largest(digest := zlib.crc32(name.encode()), -digest)
+        if most == -least:
+            self._machines = 1
+        elif self.anywhere(not self._machines):
+            self._machines = len(set(self.comm.allgather(name)))
         self.comm.Allreduce(self._mpi.IN_PLACE, total := array("q", [count]))
         return self._machines, total[0]
 
@@ -82,7 +84,7 @@ class MPIRanks(Ranks):
         self._deferred = self._deferred or error
 
     def _agree(self, error: BaseException | None, numbers: tuple[float, float], same: dict[str, Any]) -> Any:
-        digest = zlib.crc32(ascii(same).encode())
+        digest = zlib.crc32(ascii(same).encode()) if same else 0
         error, self._deferred = self._deferred or error, None
         found = array("d", [error is not None, digest, -digest, *numbers])
         self.comm.Allreduce(self._mpi.IN_PLACE, found, self._mpi.MAX)

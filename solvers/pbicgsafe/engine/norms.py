@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from pbicgsafe.engine.compiler import Array, Scalar, helper
 from pbicgsafe.engine.packs import packed, packs, squared, total, zero
 from pbicgsafe.engine.steps import kernel
@@ -18,7 +20,7 @@ def squares(A: None, V: Array, lo: int, hi: int, sums: Array, n: int, of: Scalar
 
     The norm is NaN if the row `beside` it is not finite.
     """
-    row, witness = int(of.real), int(beside.real)
+    row, witness = np.int64(of.real), np.int64(beside.real)
     if hi >= n:  # a breakdown can leave NaN after the n entries
         clear_padding(V, row, n)
         clear_padding(V, witness, n)
