@@ -125,7 +125,7 @@ def form(V: Array, end: int, p: Progress, apply_inverse: Slot, correction: Scala
         for k in packs(0, end):
             v[TRIAL, k] = v[row, k]
         apply_inverse()
-        row = BETWEEN
+        row = np.int64(BETWEEN)
     unit, rest = p.x_unit, p.x_unit_rest
     for k in packs(0, end):
         v[TRIAL, k] = rest * (unit * v[row, k])
