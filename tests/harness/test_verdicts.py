@@ -160,7 +160,10 @@ def test_claim_about_iterations(claim, cells, verdict):
 )
 def test_the_one_matrix_that_fails_is_named_with_the_protocol_that_fits_it(fits, ending):
     cells = [("epb3", "ssbicgsafe2", FAST), ("xenon2", "ssbicgsafe2", FAILS)]
-    assert claims.always_converges(results(cells, fits=fits)).reason == f"only xenon2 fails{ending}"
+    assert (
+        claims.always_converges(results(cells, fits=fits)).reason
+        == f"every run fails on xenon2 alone{ending}"
+    )
 
 
 def sweep(name, successes, runs=20, stopped=0, **changes):

@@ -75,7 +75,7 @@ def payoff(task: Task) -> Plate:
     figure = new_figure(max(8.5, 5 * len(groups) + 0.8), 5)
     panels = figure.subplots(1, len(groups), squeeze=False)[0]
     filled = [_panel(axes, rows) for axes, rows in zip(panels, groups, strict=True)]
-    for marker, words in (("s", "measured"), ("o", "emulated (? means cannot tell from 1)")):
+    for marker, words in (("s", "measured"), ("o", "emulated (?: not clearly above or below 1)")):
         panels[0].plot([], [], marker, color="black", fillstyle="none", ms=9, mew=0.6, label=words)
     if colours := next((each for each in filled if each is not None), None):
         ticks = [0.7, 0.8, 0.9, 1, 1.1, 1.2, 1.3]

@@ -35,13 +35,16 @@ THE_PAPER = (
     ),
     Section(
         "the matrices",
-        "The paper's twelve matrices are from the SuiteSparse Matrix Collection.",
+        "The paper's twelve matrices are from the SuiteSparse Matrix Collection. A matrix whose name begins with "
+        "“generated” is a model problem of ours. It is not in the paper, and counts towards no verdict.",
         ("matrices",),
         source="Table 5.1",
     ),
     Section(
         "residual histories",
-        "The paper plots the residuals of its four methods, with no preconditioner and b = A·1.",
+        "The paper plots the residuals of its four methods, with no preconditioner and b = A·1. Its claims are about "
+        "the six matrices of its figure, of which its text names only epb3, poisson3Db and tmt_unsym. We test them "
+        "on all that we have.",
         ("histories.png",),
         ("early_agreement", "smoothness"),
         "Figure 5.1",
@@ -58,7 +61,8 @@ THE_PAPER = (
     Section(
         "residual replacement",
         "p-BiCGSafe-rr recomputes its residual every m iterations, but only before iteration M. The paper reports that "
-        "this rescues two matrices on which p-BiCGSafe fails. It gives m, and no M.",
+        "this rescues two matrices on which p-BiCGSafe fails. It gives m, and no M. The first figure shows one "
+        "value of M, and the second shows how many runs converge at each M.",
         ("replacement.png", "replacement_study.png"),
         ("replacement_sweep", "replacement_study"),
         "Figure 5.2",
@@ -76,12 +80,13 @@ LATENCY = Section(
     "When pipelining pays, under emulated latency",
     "On one machine a reduction takes almost no time, so there is nothing to hide. Here each reduction is held back, "
     "as a network would hold it, and the methods are timed in turn.",
-    ("payoff.png", "break_even"),
-    ("latency.png", "hiding", "payoff", "latency"),
+    ("latency.png", "payoff.png", "break_even"),
+    ("hiding", "payoff", "latency"),
 )
 _MODEL = Section(
     "A model of many nodes",
-    "These times are modelled and not measured. The model joins the costs that were measured here to a stated network.",
+    "These times are modelled and not measured. The model takes the costs of an iteration that were measured here, "
+    "and adds the latency of an assumed network.",
     ("model.png",),
     ("model_ranges", "model"),
 )
@@ -95,7 +100,8 @@ BEYOND_THE_PAPER = (
     Section(
         "Our own method, p-BiCGSafe-auto",
         "p-BiCGSafe fails where rounding makes its auxiliary vectors drift. p-BiCGSafe-auto recomputes them when they "
-        "have drifted, and leaves the residual alone. It is this project's method, and is not in the paper.",
+        "have drifted, and leaves the residual alone. It is this project's method, and is not in the paper. The "
+        "section “All methods on all matrices” says how often it converges.",
         ("own_method.png",),
         ("residual_gap.png",),
     ),

@@ -132,6 +132,7 @@ def run(task: Task) -> None:
         of_the_paper=of_the_paper,
         had=matrices[available].paper_name.dropna().unique().tolist(),
         total=len(published()["matrices"]),
+        protocol=published()["protocol"],
         warnings=dict.fromkeys(each["warning"] for each in notes.values() if each.get("warning")),
         causes=notes["iterations"]["causes"],
         conclusion=conclusion(verdicts, emulated),

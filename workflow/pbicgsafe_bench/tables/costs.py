@@ -31,13 +31,14 @@ def costs(task: Task) -> Table:
         "The cost of an iteration",
         "Measured, with the counts of the paper's Table 3.1 in brackets. Each is the mean over the iterations of a "
         f"traced solve of {trace['matrix']['name']}. An overlapped reduction runs while a product is computed. "
-        "The work vectors are the method's own. We do not count scalings and additions, which our kernels fuse.",
+        "The work vectors are the method's own. We do not count scalar-vector products and vector additions, "
+        "which our kernels fuse.",
         " ".join(["method", *COUNTED, *(f"paper_{key}" for key in (*COUNTED, "scalings", "additions"))]),
         rows,
         {
             "Method": method_label,
             **{heading: partial(_beside_published, key) for key, heading in COUNTED.items()},
-            "Scalings, published": column("paper_scalings"),
+            "Scalar-vector products, published": column("paper_scalings"),
             "Additions, published": column("paper_additions"),
         },
     )

@@ -78,7 +78,8 @@ def central_claim(task: Task) -> str:
     )
     at = overtaking.for_good(latencies, ratios)
     if at.high < math.inf:
-        ratios = [ratio for latency, ratio in zip(latencies, ratios, strict=True) if latency >= at.high]
+        first = next(index for index, latency in enumerate(latencies) if latency >= at.high)
+        latencies, ratios = latencies[first:], ratios[first:]
         between = f"when a reduction takes {_rounded(at.high)} µs or more, and perhaps at less"
         start = between if at.high else "even with no added latency"
         outcome = f"is faster than ssBiCGSafe2's {start}"
@@ -86,10 +87,11 @@ def central_claim(task: Task) -> str:
         outcome = f"does not clearly stay ahead of ssBiCGSafe2's at up to {_rounded(latencies[-1])} µs"
     else:
         outcome = f"is still slower than ssBiCGSafe2's when a reduction takes {_rounded(latencies[-1])} µs"
-    best = ratios[overtaking.best(ratios)]
+    best, there = ratios[index := overtaking.best(ratios)], _rounded(latencies[index])
     ends = f"{best.low:.2f} to {best.high:.2f}" if best.high < math.inf else "unbounded"
+    where = f"for {about(record)['matrix']} {wording.on_ranks(record['ranks'])}"
     return (
-        f"Under emulated latency {wording.on_ranks(record['ranks'])}, p-BiCGSafe's iteration {outcome}; at best it "
+        f"Under emulated latency, {where}, p-BiCGSafe's iteration {outcome}; at best, at {there} µs, it "
         f"takes {best.value:.2f} times as long ({intervals.CONFIDENCE:.0%} interval {ends})."
     )
 
@@ -158,7 +160,7 @@ def hiding(task: Task) -> Table:
             "Latency, µs": column("latency", ".0f", 1e-6),
             "Hidden, %": wording.trusted(bracketed("hidden", "z.0f", 0.01)),
             "Hidden without polling, %": wording.trusted(bracketed("hidden_unpolled", "z.0f", 0.01)),
-            "Latency above which it is never slower than ssBiCGSafe2, µs": faster_from(
+            "Latency above which it is never clearly slower than ssBiCGSafe2, µs": faster_from(
                 "overtakes_at", ".0f", 1e-6
             ),
             "Model's worst error, %": wording.trusted(column("worst_model_error", ".0f", 0.01)),

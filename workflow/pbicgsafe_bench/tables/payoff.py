@@ -74,7 +74,9 @@ def _modelled(facts: Row, steps: Ladder) -> Iterator[Row]:
 
 def _summary(rows: list[Row]) -> str:
     errors = [abs(row["model_error"]) for row in rows if row["kind"] == EMULATED and row["ratio_high"]]
-    return f"The model is within {max(errors):.0%} of the emulated times." if errors else ""
+    return (
+        f"The model is within {max(errors):.0%} of the emulated times at its worst point." if errors else ""
+    )
 
 
 def payoff(task: Task) -> Table:

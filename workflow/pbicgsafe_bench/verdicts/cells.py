@@ -35,7 +35,7 @@ def _judged(count: int | None, ours: Ensemble) -> Row:
     words = [str(ours)]
     if count and len(ours.counts) >= LEAST_RUNS:
         words.append(
-            "one more would be expected to take {:,.0f} to {:,.0f}".format(*chances.expected_range(ours))
+            "another run that converges should take {:,.0f} to {:,.0f}".format(*chances.expected_range(ours))
         )
     words += ["too few runs to settle it"] * too_few
     row = {"verdict": verdict, "evidence": "; ".join(words), "too_few_runs": too_few}

@@ -72,12 +72,12 @@ class Results:
             changes + [f"a {'looser' if tolerance > rtol else 'tighter'} tolerance"] * (tolerance != rtol)
         )
 
-    def blame(self, names: list[str], how: str = "") -> str:
-        """The reason for a claim that fails on these matrices alone."""
+    def blame(self, names: list[str], fault: str) -> str:
+        """The reason for a claim that fails on these matrices alone. `fault` is a clause on how it fails."""
         if not names:
             return ""
         is_one, fit = len(names) == 1, self.other_protocol(names)
-        words = f"only {names[0]} fails{how}" if is_one else f"{_few(names)} fail{how}"
+        words = f"{fault} on {_few(names)}" + " alone" * is_one
         return f"{words}, and {'its' if is_one else 'their'} published counts fit {fit}" if fit else words
 
     def lacking(self, name: str) -> Finding:
@@ -118,7 +118,9 @@ def _by_matrix(parts: Mapping[str, str], details: str, reason: str = "", of: int
         why_not = "none of the paper's matrices was run as it requires"
         return Finding(NOT_TESTED, f"{why_not.capitalize()}.", why_not)
     held = len(parts) - len(against := _against(parts))
-    tally = f"We could test {len(parts)} of {of} matrices, and it holds on {held or 'none'} of them."
+    tally = (
+        f"We could test {len(parts)} of the {of} matrices that it concerns, and it holds on {held or 'none'}."
+    )
     reason = reason or (f"it does not hold on {_few(against)}" if against else "")
     return Finding(
         rules.combine([*parts.values(), *[NOT_TESTED] * (of - len(parts))]), f"{tally} {details}", reason
@@ -177,7 +179,7 @@ def cost_table(results: Results) -> Finding:
                 differences.append(
                     f" Our {label(row['method'])} has {ours:g} {what} where the paper has {paper:g}."
                 )
-    evidence = f"{sum(agreed)} of the {len(agreed)} published counts are met.{''.join(differences)}"
+    evidence = f"We meet {sum(agreed)} of the {len(agreed)} published counts.{''.join(differences)}"
     reason = "" if all(agreed) else f"we differ in {agreed.count(False)} of {len(agreed)} counts"
     return Finding(rules.combine(list(map(rules.held, agreed))), evidence, reason)
 
@@ -213,7 +215,9 @@ def iteration_table(results: Results) -> Finding:
         words.append(
             f"For {listed(near)} we come near the paper's result, but it would be unlikely among our runs."
         )
-    reason = results.blame(failed) or ("some cells agree only roughly" if MIXED in parts else "")
+    reason = results.blame(failed, "our counts are far from the paper's") or (
+        "some cells agree only roughly" if MIXED in parts else ""
+    )
     return Finding(rules.combine(parts), " ".join(words), reason)
 
 
@@ -248,8 +252,8 @@ def smoother(results: Results) -> Finding:
     parts = {row["matrix"]: Event(row["bicgsafe_is_smoother"], 1).finding for row in rows}
     details, reason = "This rests on one run of each method on each matrix.", ""
     if rough := _against(parts):
-        details += f" On {listed(rough)}, a BiCGStab curve is at least as smooth as a BiCGSafe curve."
-        reason = f"by our measure it fails on {_few(rough)}, but in only one run each"
+        details += f" On {listed(rough)}, BiCGStab or p-BiCGStab is at least as smooth as a BiCGSafe method."
+        reason = f"our measure does not show it on {_few(rough)}, with one run of each method"
     return _by_matrix(parts, details, reason)
 
 
@@ -296,12 +300,10 @@ def always_converges(results: Results) -> Finding:
     parts = {name: event.finding for name, event in events.items()}
     tallies = "; ".join(f"{len(ours.counts)} of {ours.runs} on {name}" for name, ours in had.items())
     details, failing = f"The runs that converge: {tallies}.{_chances(events)}", _against(parts)
-    if failing:
-        details += f" Most runs fail only on {listed(failing)}"
-        fit = results.other_protocol(failing)
-        details += f". The published counts there fit another protocol: {fit}." if fit else "."
-    how = " in most runs" * any(events[name].hits for name in failing)
-    found = _by_matrix(parts, details, results.blame(failing, how))
+    if failing and (fit := results.other_protocol(failing)):
+        details += f" The published counts on {listed(failing)} fit another protocol: {fit}."
+    fault = "most runs fail" if any(events[name].hits for name in failing) else "every run fails"
+    found = _by_matrix(parts, details, results.blame(failing, fault))
     return found._replace(finding=NOT_REPRODUCED) if NOT_REPRODUCED in parts.values() else found
 
 
@@ -375,7 +377,7 @@ def replacement_rescues(results: Results) -> Finding:
     clauses = {
         DEPENDS_ON_M: "on {} it depends on when replacement stops",
         PLAUSIBLE: "on {} only some runs converge",
-        NOT_SEEN: "on {} no run converges",
+        NOT_SEEN: "on {} no run reaches an accurate solution",
         NOT_REPRODUCED: "on {} no M that we tried works",
     }
     names = {part: [name for name in parts if parts[name] == part] for part in clauses}
@@ -417,7 +419,10 @@ def faster_on_nodes(results: Results) -> Finding:
             details.append(f"{whole} on {nodes} nodes ({how})")
     if not details:
         wanted = "poisson3Db under the paper's protocol on 2 to 5 separate machines"
-        evidence = f"This run has no current timing of {wanted}. The workflow's SLURM profile makes them on a cluster."
+        evidence = (
+            f"This run has no timing of {wanted}, or only outdated ones. "
+            "To make them, run the workflow on a cluster with its SLURM profile."
+        )
         return Finding(
             NOT_TESTED, evidence, "it needs timings of poisson3Db on a cluster, and this run has none"
         )

@@ -36,7 +36,7 @@ def judge(name: str, sweep: pd.DataFrame) -> tuple[str, str]:
             words += "but with too large a true residual"
         bound = lenient.likelihood.replace("about", "up to")
         finding = rules.NOT_REPRODUCED if lenient.finding == rules.NOT_REPRODUCED else rules.NOT_SEEN
-        return finding, f"{words}. The chance of the paper's run, whatever M it had: {bound}."
+        return finding, f"{words}. The chance of the paper's result, at any M: {bound}."
     finding, p = rules.PLAUSIBLE, p_of_equal_shares(list(map(_members, rows)))
     if all(event.finding == rules.REPRODUCED for event in events):
         finding = rules.REPRODUCED if runs >= rules.LEAST_RUNS else rules.HELD
@@ -48,4 +48,4 @@ def judge(name: str, sweep: pd.DataFrame) -> tuple[str, str]:
     effect = "is more than luck" if p < rules.UNLIKELY else "may be luck"
     test = f"The effect of M {effect} (Cochran's Q test, {'p < 0.001' if p < 0.001 else f'p = {p:.3f}'})."
     overall = in_words(sum(hits) / runs / len(rows))
-    return finding, f"{words}. {test} With M drawn at random, the chance of the paper's run is {overall}."
+    return finding, f"{words}. {test} Averaged over M, the chance of the paper's result is {overall}."

@@ -14,7 +14,7 @@ FINDINGS = {
     HELD: (IN_PART, "every part that we could test held"),
     PLAUSIBLE: (
         IN_PART,
-        "most of our runs do not show it, but enough of them do that the paper's single run is not unlikely",
+        "on some matrix most of our runs do not show it, but enough do that the paper's single run is not unlikely",
     ),
     DEPENDS_ON_M: (IN_PART, "the outcome changes with M, a setting for which the paper gives no value"),
     MIXED: (IN_PART, "some parts held and others did not"),
