@@ -17,7 +17,11 @@ def sweep(ranks, *arguments):
 def test_an_error_in_any_step_of_a_set_up():
     tally = sweep(3, 59, "0,1,2")
     assert all(counts["injected"] for counts in tally.values())
-    assert tally["conversion"]["survived"]
     assert all(
         tally[name]["restarts"] for name in ("changed_during_the_solve", "next_preconditioner", "turn_to_idr")
     )
+
+
+def test_a_solve_survives_an_error_in_a_conversion():
+    """The stride is well below the 70 or so calls of the conversion, so that some errors fall within it."""
+    assert sweep(2, 23, "0,1", "conversion")["conversion"]["survived"]

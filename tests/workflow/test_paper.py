@@ -21,7 +21,7 @@ def test_published_figures_that_hold_and_the_row_that_does_not(tmp_path, real_ma
 
     project.run("results/matrices.csv", "--config", "condition_budget=0")
     assert set(project.table("matrices").condition_source) == {"published"}
-    assert "7.45 × 10⁴ (published)" in (tmp_path / "results/matrices.md").read_text()
+    assert "not computed (7.45 × 10⁴)" in (tmp_path / "results/matrices.md").read_text()
 
 
 def test_the_protocol_study_runs_by_itself_for_a_row_that_is_far_off(tmp_path, real_matrix):

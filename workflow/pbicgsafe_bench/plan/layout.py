@@ -38,7 +38,9 @@ def lay_out(folder: Path) -> None:
     try:
         for name in (name for name in EDITABLE if not (folder / name).exists()):
             text = (ROOT / name).read_text(encoding="utf-8")
-            without_links = re.sub(r"\[([^]]+)\]\(\.\./[^)]+\)", r"\1", text)  # the manual is not there
+            without_links = re.sub(
+                r"\[([^]]+)\]\((?!http|#)[^)]+\)", r"\1", text
+            )  # those files are not there
             write_text(folder / name, without_links)
         if not snakefile.exists():
             write_text(snakefile, STUB)
