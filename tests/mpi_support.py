@@ -95,8 +95,20 @@ def started(ranks, *command, env=None, many_messages=False, **options):
             kill(process)
 
 
-def run(ranks, *command, timeout=600, **options):
-    """Run a command to its end, as `subprocess.run` does. A hang fails the test, but a busy machine does not."""
+def run(ranks, *command, **options):
+    """Run a command to its end, as `subprocess.run` does. A hang fails the test, but a busy machine does not.
+
+    MPICH on UCX now and then aborts inside MPI_Init, as the ranks exchange their addresses. Only then is the command
+    started a second time.
+    """
+    finished = _run_once(ranks, *command, **options)
+    stack = finished.stderr or ""
+    if "Fatal error in internal_Init" in stack and "MPIDI_UCX_comm_addr_exchange" in stack:
+        return _run_once(ranks, *command, **options)
+    return finished
+
+
+def _run_once(ranks, *command, timeout=600, **options):
     with started(ranks, *command, **options) as process:
         try:
             output, errors = process.communicate(timeout=timeout)
