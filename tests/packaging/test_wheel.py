@@ -33,7 +33,8 @@ def follow_the_worked_page(folder, shell):
             (folder / block.partition("\n")[0].removeprefix("# ")).write_text(block, encoding="utf-8")
     summary = pd.read_csv(folder / "study/results/summary.csv")
     assert all("Mine" in solvers and "p-BiCGSafe-auto" in solvers for solvers in summary.solved_by)
-    assert summary.fastest.notna().all() and len(summary) == 2
+    assert len(summary) == 2
+    assert (summary.fastest.notna() != summary.doubt.notna()).all()  # on a busy machine it names no winner
     assert "Solvers on your matrices" in (folder / "study/results/report.html").read_text(encoding="utf-8")
     return output
 
