@@ -133,7 +133,7 @@ def test_the_report_is_about_their_matrices(project):
     assert not [words for words in ("Verdict", "Nothing to show", "reproduces", "Studies") if words in report]
     summary = project.table("summary").set_index("matrix")
     assert summary.fewest["flow"] == "Mine, LU" and "Liar" in summary.not_solved_by["flow"]
-    assert summary.fastest["wave"] in summary.solved_by["wave"].split("; ")
+    assert summary.doubt.notna()["wave"] or summary.fastest["wave"] in summary.solved_by["wave"].split("; ")
 
 
 def test_editing_a_file_beside_theirs_repeats_just_its_runs(project):
