@@ -17,6 +17,7 @@ dependencies:
   - pillow>=10
   - plotly>=6.0
   - psutil>=6.0
+  - pyamg>=5.3
   - pyyaml>=6.0.3
   - requests>=2.32.2
   - scipy>=1.15

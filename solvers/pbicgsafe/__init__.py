@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pbicgsafe.api import pbicgsafe, solve
     from pbicgsafe.ksp import KSP as KSP
     from pbicgsafe.pc import PC as PC
-    from pbicgsafe.preconditioning import ILU, BlockJacobi, Jacobi
+    from pbicgsafe.preconditioning import AMG, ILU, LU, BlockJacobi, Jacobi
     from pbicgsafe.result import Reason, Result
     from pbicgsafe.solver import Solver
 
@@ -22,7 +22,9 @@ sys.meta_path.insert(0, Finder(__name__, MOVED))
 
 # KSP and PC are left out, so that `import *` does not load PETSc.
 __all__ = [
+    "AMG",
     "ILU",
+    "LU",
     "METHODS",
     "BlockJacobi",
     "Jacobi",
@@ -39,6 +41,8 @@ _HOMES = {
     "Solver": "solver",
     "Reason": "result",
     "Result": "result",
+    "AMG": "preconditioning",
+    "LU": "preconditioning",
     "ILU": "preconditioning",
     "Jacobi": "preconditioning",
     "BlockJacobi": "preconditioning",

@@ -20,6 +20,7 @@ MOVED = {
     "frontends.petsc_preconditioner": "frontends.petsc",
     "methods.breakdowns": "methods.status",
     "preconditioners.ladder": "_pickles",
+    "preconditioners.threshold": "preconditioners.direct.superlu",
     "space": "methods.space",
 }
 

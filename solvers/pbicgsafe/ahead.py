@@ -30,6 +30,14 @@ def _solve(A: scipy.sparse.csr_array, convert_first: bool = False, **settings: A
         solver.solve(np.ones(A.shape[0]))
 
 
+def _for_multigrid_and_lu(A: scipy.sparse.csr_array) -> None:
+    for M in ("amg", "lu"):
+        with Solver(A, M, maxiter=2) as solver:
+            solver.update(2 * A)
+            solver.solve(np.ones(A.shape[0]), trans="T")
+            solver.solve(np.ones(A.shape[0]))
+
+
 def _for_several_ranks(A: scipy.sparse.csr_array) -> None:
     n, pattern = A.shape[0], Pattern(A.indptr, A.indices)
     vectors, rows = Vectors(1, n, A.dtype), np.arange(n)
@@ -56,8 +64,12 @@ def compile_kernels() -> None:
         ):
             _solve(unit * A, convert_first, M=M)
         _solve(unit * stencil[::-1], M="ilu", product="ell")
-        _solve(unit * stencil, M="ilut")
+        _solve(unit * stencil[::-1], M="ilut")
+        _for_multigrid_and_lu(unit * _band(16 * _SHORT, 32))
     _solve(1j * stencil, method="idr")
     _solve(long := _band(_LONG, 2), True, maxiter=1, M="ilu", product="ell")
+    order = np.random.default_rng(0).permutation(_LONG // 2 + 8)
+    for unit in (1, 1j):
+        _solve(unit * _band(len(order), 64)[order][:, order], True, maxiter=1, M="amg")
     for A in (stencil, long):
         _for_several_ranks(A)

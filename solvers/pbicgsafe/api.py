@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pbicgsafe.checks import numeric, require_tolerance
+from pbicgsafe.checks import is_petsc, numeric, require_tolerance
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.names import DEFAULT_METHOD
 from pbicgsafe.result import Reason, Result
@@ -39,17 +39,20 @@ def solve(
     trust_recurrence: bool | str = "auto",
     keep_last: bool = False,
     s: int = Settings.s,
+    memory_budget: float | None = None,
+    trans: str = "N",
 ) -> Result:
     """Solve A x = b, until ‖b − A x‖ ≤ max(rtol ‖b‖, atol) or for `maxiter` iterations.
 
     Args:
         A: a SciPy sparse matrix, a dense array, a LinearOperator or a PETSc.Mat.
-        b: the right-hand side. With a PETSc.Mat, b, x0 and the solution are PETSc.Vec.
+        b: the right-hand side, or a dense or sparse matrix with one in each column. x0 and the solution have its
+            shape. With a PETSc.Mat they are PETSc.Vec, or PETSc.Mat.
         method: one of `pbicgsafe.METHODS`.
         x0: the initial guess, zero by default. It is never changed, and neither are A and b.
-        M: a right preconditioner: "auto", "jacobi", "block-jacobi", "ilu" for ILU(0), "ilut", a `pbicgsafe.ILU`,
-            `Jacobi` or `BlockJacobi`, or an approximate inverse of A. With PETSc, that is a Mat or a PC.
-            A PC is set up, for A if it has no operators yet.
+        M: a right preconditioner: "auto", "jacobi", "block-jacobi", "ilu" for ILU(0), "ilut", "amg" for multigrid,
+            "lu", a `pbicgsafe.ILU`, `AMG`, `LU`, `Jacobi` or `BlockJacobi`, or an approximate inverse of A. With
+            PETSc, that is a Mat or a PC. A PC is set up, for A if it has no operators yet.
         safeguards: whether to restart after a breakdown, go on until the true residual meets the
             tolerance, and return nearly the best x reached. False runs the method as printed.
         callback: called as `callback(x)` after each iteration.
@@ -57,13 +60,16 @@ def solve(
         replace_every: the paper's m, for p-bicgsafe-rr.
         replace_until: the paper's M, for p-bicgsafe-rr. None replaces to the end.
         product: how to multiply by a sparse A: "auto", "diagonals", "ell", "csr", or "petsc" for MatMult.
-        threads: how many threads a large SciPy system may use. All cores by default.
+        threads: how many threads a large SciPy system, or many right-hand sides, may use. All cores by default.
         pipeline: whether p-bicgsafe-auto starts in its pipelined form or its flexible one. "auto" pipelines
             where a model says that the network's latency repays it.
         trust_recurrence: whether the recurrence residual alone decides convergence, for an A whose products
             are noisy. "auto" trusts it for PETSc's finite differences and Schur complements.
         keep_last: whether to return the last finite iterate at `maxiter`, and not the best.
         s: the shadow vectors of IDR(s), also when the default method turns to it.
+        memory_budget: the bytes that "lu", "ilut" or "amg" may take on each rank, also under "auto". By default
+            it is half of the machine's memory, shared among its ranks.
+        trans: "T" solves with the transpose of A, and "H" with its conjugate transpose.
 
     Raises:
         ValueError, TypeError: for bad input, on every rank together.
@@ -85,8 +91,9 @@ def solve(
         trust_recurrence=trust_recurrence,
         keep_last=keep_last,
         s=s,
+        memory_budget=memory_budget,
     ) as solver:
-        return solver.solve(b, x0)
+        return solver.solve(b, x0, trans)
 
 
 _BREAKDOWN_CODES = {
@@ -131,9 +138,16 @@ def pbicgsafe(
         >>> info
         0
     """
+    if (
+        len(shape := b.shape if hasattr(b, "shape") else () if is_petsc(A) else numeric(b, "b").shape) == 2
+        and shape[1] != 1
+    ):
+        raise ValueError(
+            f"b has shape {shape}, but this takes one right-hand side. `pbicgsafe.solve` takes many."
+        )
     limit = maxiter
     if limit is None:
-        limit = 10 * max((b if hasattr(b, "shape") else numeric(b, "b")).shape, default=1)
+        limit = 10 * (A.getSize()[0] if is_petsc(A) else max(shape, default=1))
     if require_tolerance(rtol, "rtol", most=math.inf) == math.inf:
         rtol, atol = 0.0, math.inf + require_tolerance(atol, "atol", most=math.inf)
     watch = (lambda x: callback(_in_scipys_type(x, A, b))) if callable(callback) else callback

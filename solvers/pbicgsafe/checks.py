@@ -61,6 +61,11 @@ def require_tolerance(value: Any, name: str, most: float = sys.float_info.max) -
     raise ValueError(f"{name} must be a {'finite ' * (most < math.inf)}number, 0 or more, not {value!r}")
 
 
+def require_budget(value: Any) -> float | None:
+    """Bytes, or None for the default."""
+    return None if value is None else require_tolerance(value, "memory_budget, in bytes,", most=math.inf)
+
+
 def require_switch(value: Any, name: str) -> bool | str:
     if isinstance(value, str) and value == "auto":
         return value

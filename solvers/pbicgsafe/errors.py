@@ -24,7 +24,11 @@ class UnfitPreconditioner(ValueError):
 
 
 class ZeroPivot(UnfitPreconditioner):
-    """ILU(0) met a pivot that it cannot divide by."""
+    """A factorisation met a pivot that it cannot divide by."""
+
+
+class OverBudget(UnfitPreconditioner):
+    """The preconditioner would take more memory than the budget allows."""
 
 
 class NoTranspose(ValueError):

@@ -74,6 +74,7 @@ class KSP:
         trust_recurrence: bool | str = "auto",
         pc: str | None = None,
         s: int = Settings.s,
+        memory_budget: float | None = None,
     ) -> None:
         self.pc = _ours(pc)
         self.settings = Settings(
@@ -86,6 +87,7 @@ class KSP:
             trust_recurrence=trust_recurrence,
             keep_last=True,
             s=s,
+            memory_budget=memory_budget,
         )
         self.result: Result | None = None
         """The last solve's result, whose x is this rank's entries."""
@@ -134,6 +136,7 @@ class KSP:
             **dict.fromkeys(("replace_every", "replace_until", "s"), database.getInt),
             **dict.fromkeys(("pipeline", "trust_recurrence"), switch),
             "safeguards": database.getBool,
+            "memory_budget": database.getReal,
         }
         options = {name: f"ksp_pbicgsafe_{name}" for name in readers}
         given = {name: readers[name](option) for name, option in options.items() if database.hasName(option)}
@@ -201,6 +204,7 @@ class KSP:
         if most:
             driver.update(A, M)
         self._driver = driver
+        driver.choice.solves += 1
         return Solve(driver, criterion, b, guess, trans, bool(is_observed))
 
     @announced

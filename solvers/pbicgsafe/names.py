@@ -22,10 +22,10 @@ DEFAULT_METHOD = "p-bicgsafe-auto"
 PRODUCTS = ("auto", "diagonals", "ell", "csr", "petsc")
 BLOCK_SIZES = range(2, 9)
 """Of the square blocks that our product and our preconditioners use."""
-PRECONDITIONERS = ("jacobi", "block-jacobi", "ilu", "ilut", "auto")
+PRECONDITIONERS = ("jacobi", "block-jacobi", "ilu", "ilut", "amg", "lu", "auto")
 OWN_PRECONDITIONERS = {f"own-{name}": name for name in PRECONDITIONERS}
 """What the command line and the workflow call ours. There, the plain names are SciPy's and PETSc's."""
-ONLY_OURS = ("block-jacobi", "ilut", "auto")
+ONLY_OURS = ("block-jacobi", "ilut", "amg", "auto")
 """Of those, the ones whose plain names are free."""
 DROP = 1e-4
 """The drop tolerance of "ilut"."""

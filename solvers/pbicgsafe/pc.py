@@ -5,6 +5,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from pbicgsafe.checks import require_budget
 from pbicgsafe.control.ranks import ALONE
 from pbicgsafe.errors import NotFinite, ZeroPivot, announced
 from pbicgsafe.frontends.petsc_checks import ranks_of
@@ -15,11 +16,14 @@ from pbicgsafe.preconditioning import freeze, recipe_of
 class PC:
     """The context for `-pc_type python -pc_python_type pbicgsafe.PC`, with any of PETSc's solvers.
 
-    Its arguments are also `-pc_pbicgsafe_type` and `-pc_pbicgsafe_drop`. It is made from the preconditioning matrix.
+    Its arguments are also options, such as `-pc_pbicgsafe_type`. It is made from the preconditioning matrix.
     """
 
-    def __init__(self, type: str = "ilu", drop: float | None = None) -> None:
-        self._given, self._recipe = (type, drop), recipe_of(type, drop)
+    def __init__(
+        self, type: str = "ilu", drop: float | None = None, *, memory_budget: float | None = None
+    ) -> None:
+        self._given, self._recipe = (type, drop, require_budget(memory_budget)), recipe_of(type, drop)
+        self._notes: dict[Any, Any] = {}
         self._frozen: Frozen | None = None
         self._applied: set[bool] = set()
         """Whether it was transposed, in the applications since its set-up."""
@@ -27,23 +31,25 @@ class PC:
     @property
     def nnz(self) -> int:
         """The entries that it stores on this rank, once it is set up."""
-        return len(self._frozen.entries) if self._frozen else 0
+        return self._frozen.nnz if self._frozen else 0
 
     @announced
     def setFromOptions(self, pc: Any) -> None:
         with (ranks := ranks_of(pc)).together:
-            database, (kind, drop) = PETSc.Options(pc.getOptionsPrefix()), self._given
+            database, (kind, drop, budget) = PETSc.Options(pc.getOptionsPrefix()), self._given
             kind = database.getString("pc_pbicgsafe_type", kind)
             drop = database.getReal("pc_pbicgsafe_drop") if database.hasName("pc_pbicgsafe_drop") else drop
+            if database.hasName("pc_pbicgsafe_memory_budget"):
+                budget = require_budget(database.getReal("pc_pbicgsafe_memory_budget"))
             ranks.anywhere(**{"the preconditioner": (recipe := recipe_of(kind, drop))})
-        self._given, self._recipe = (kind, drop), recipe
+        self._given, self._recipe = (kind, drop, budget), recipe
 
     @announced
     def setUp(self, pc: Any) -> None:
         """As with PETSc's own, a failure is a reason that SNES and TS can recover from."""
         self._frozen, self._applied = None, set()
         try:
-            self._frozen = freeze(pc.getOperators()[1], *self._given)
+            self._frozen = freeze(pc.getOperators()[1], *self._given, self._notes)
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         except (ZeroPivot, NotFinite) as error:
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
@@ -52,7 +58,7 @@ class PC:
                     warnings.warn(str(error), RuntimeWarning, stacklevel=2)
 
     def reset(self, pc: Any) -> None:
-        self._frozen = None
+        self._frozen, self._notes = None, {}
 
     def view(self, pc: Any, viewer: Any) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:

@@ -5,48 +5,52 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from pbicgsafe.checks import is_petsc, numeric, require_tolerance
+from pbicgsafe.checks import is_petsc, numeric, require_budget, require_tolerance
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.names import preconditioner_name
 from pbicgsafe.preconditioners.base import Recipe
 from pbicgsafe.preconditioners.own import Frozen, build
 
 
-def freeze(P: Any, name: str, drop: float | None = None) -> Frozen:
-    """For a PETSc matrix it is collective, and of this rank's block."""
+def freeze(
+    P: Any, name: str, drop: float | None = None, budget: float | None = None, notes: Any = None
+) -> Frozen:
+    """For a PETSc matrix it is collective. `notes` are those of a `Block`, kept from an earlier P."""
+    notes = {} if notes is None else notes
     if not is_petsc(P):
         from pbicgsafe.frontends.scipy import block_of
 
-        made = build(recipe := recipe_of(name, drop), block_of(P))
+        made = build(recipe := recipe_of(name, drop), block_of(P).given(require_budget(budget), notes))
         return Frozen(recipe, made.data(), made.permuted)
-    from pbicgsafe.frontends import petsc_checks, petsc_copies
+    from pbicgsafe.frontends import petsc_checks
+    from pbicgsafe.frontends.petsc_block import PetscBlock
 
     with (ranks := petsc_checks.ranks_of(P)).together:
         petsc_checks.check_layout(P)
         ranks.anywhere(**{"the preconditioner": (recipe := recipe_of(name, drop))})
-        made = build(recipe, petsc_copies.PetscBlock(P, ranks))
+        made = build(recipe, PetscBlock(P, ranks).given(require_budget(budget), notes))
         return Frozen(recipe, made.data(), ranks.anywhere(made.permuted))
 
 
 def recipe_of(name: str, drop: float | None) -> Recipe:
     if (name := preconditioner_name(name)) == "auto":
         raise ValueError("auto has to watch the solve, so it needs pbicgsafe.KSP and -ksp_pbicgsafe_pc auto")
-    if drop is not None and name.endswith("jacobi"):
+    if drop is not None and name not in ("ilu", "ilut"):
         raise ValueError(f"{name} has no drop tolerance")
     return Recipe(name) if drop is None else Recipe("ilut", require_tolerance(drop, "drop", most=1.0))
 
 
 class _Kept(LinearOperator):
-    """Of a PETSc matrix, the operator is that of this rank's block."""
+    """Of a PETSc matrix, the operator is for this rank's entries."""
 
-    def __init__(self, P: Any, name: str, drop: float | None = None) -> None:
-        self._frozen = frozen = freeze(P, name, drop)
-        super().__init__(frozen.entries.dtype, (frozen.n, frozen.n))
+    def __init__(self, P: Any, name: str, drop: float | None = None, budget: float | None = None) -> None:
+        self._frozen = frozen = freeze(P, name, drop, budget)
+        super().__init__(frozen.dtype, (frozen.n, frozen.n))
 
     @property
     def nnz(self) -> int:
         """The entries that it stores, on this rank."""
-        return len(self._frozen.entries)
+        return self._frozen.nnz
 
     def _matvec(self, x: Array) -> Array:
         return self._frozen.apply(numeric(x, "x").ravel())
@@ -61,8 +65,22 @@ class ILU(_Kept):
     With no `drop` it is what M="ilu" makes of A, and with `drop=1e-4` what M="ilut" makes.
     """
 
-    def __init__(self, P: Any, drop: float | None = None) -> None:
-        super().__init__(P, "ilu", drop)
+    def __init__(self, P: Any, drop: float | None = None, *, memory_budget: float | None = None) -> None:
+        super().__init__(P, "ilu", drop, memory_budget)
+
+
+class AMG(_Kept):
+    """Algebraic multigrid for P, as M="amg" makes it. On several ranks it is PETSc's GAMG, and is collective."""
+
+    def __init__(self, P: Any, *, memory_budget: float | None = None) -> None:
+        super().__init__(P, "amg", None, memory_budget)
+
+
+class LU(_Kept):
+    """The complete factors of P, as M="lu" makes them. On several ranks they are those of PETSc's parallel solver."""
+
+    def __init__(self, P: Any, *, memory_budget: float | None = None) -> None:
+        super().__init__(P, "lu", None, memory_budget)
 
 
 class Jacobi(_Kept):

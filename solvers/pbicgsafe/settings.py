@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from pbicgsafe.checks import require_count, require_switch, require_tolerance
+from pbicgsafe.checks import require_budget, require_count, require_switch, require_tolerance
 from pbicgsafe.names import (
     DEFAULT_METHOD,
     MOST_SHADOW_VECTORS,
@@ -33,6 +33,7 @@ class Settings:
     trust_recurrence: Any = "auto"
     keep_last: bool = False
     s: int = SHADOW_VECTORS
+    memory_budget: float | None = None
 
     def __post_init__(self) -> None:
         self.method = method_name(self.method)
@@ -48,5 +49,6 @@ class Settings:
             raise ValueError(f"s must be at most {MOST_SHADOW_VECTORS}, not {self.s}")
         if self.product not in PRODUCTS:
             raise ValueError(f"product must be one of {', '.join(PRODUCTS)}, not {self.product!r}")
+        self.memory_budget = require_budget(self.memory_budget)
         self.pipeline = require_switch(self.pipeline, "pipeline")
         self.trust_recurrence = require_switch(self.trust_recurrence, "trust_recurrence")

@@ -2,12 +2,14 @@
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from pbicgsafe import _pickles
 from pbicgsafe.checks import is_petsc, require_count, require_trans
+from pbicgsafe.control.columns import solve_all
 from pbicgsafe.control.criterion import Criterion, Current
 from pbicgsafe.control.driver import NO_INSTRUMENTS, Driver
 from pbicgsafe.control.driver import Instruments as Instruments
@@ -21,7 +23,7 @@ from pbicgsafe.settings import Settings
 
 KEPT: Any = type("Kept", (), {"__repr__": lambda _: "KEPT"})()
 """As M in an update: the preconditioner stays the one that was given before."""
-PICKLE_VERSION = 1
+PICKLE_VERSION = _pickles.VERSION
 _OWN_ATTRIBUTES = "_settings", "_threads", "_hooks", "_is_observed", "_turn", "_driver", "_unpickled"
 """Any other is a subclass's or the caller's, and is copied as it is."""
 
@@ -82,6 +84,7 @@ class Solver:
         trust_recurrence: bool | str = "auto",
         keep_last: bool = False,
         s: int = Settings.s,
+        memory_budget: float | None = None,
         instruments: Instruments = NO_INSTRUMENTS,
     ) -> None:
         if on_petsc := is_petsc(A):
@@ -89,7 +92,7 @@ class Solver:
         with (ranks := ranks_of(A) if on_petsc else ALONE).together:
             self._settings = settings = Settings(
                 *(method, rtol, atol, maxiter, safeguards, replace_every, replace_until),
-                *(product, pipeline, trust_recurrence, keep_last, s),
+                *(product, pipeline, trust_recurrence, keep_last, s, memory_budget),
             )
             self._threads = None if threads is None else require_count(threads, "threads", 1)
             for name, function in (("callback", callback), ("monitor", monitor)):
@@ -128,7 +131,7 @@ class Solver:
             "others": {name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES},
             "settings": vars(self._settings),
             "threads": self._threads,
-            "ladder": driver and _pickles.Ladder.of(plan, driver.choice),
+            "choice": driver and _pickles.stored(plan, driver.choice),
             "hooks": self._hooks,
             "matrices": driver and (A, M),
         }
@@ -146,8 +149,7 @@ class Solver:
             self._driver = Driver(
                 ScipySystem(self._settings.product, self._threads), self._settings, instruments
             )
-            ladder = state.get("ladder")
-            self._unpickled = *state["matrices"], ladder and ladder.restore(self._driver.choice)
+            self._unpickled = *state["matrices"], _pickles.restored(state, self._driver.choice)
 
     def _ready(self) -> Driver:
         if self._driver is None:
@@ -166,28 +168,48 @@ class Solver:
     def solve(self, b: Any, x0: Any = None, trans: str = "N") -> Result:
         """The result is the caller's own: later solves do not change it.
 
-        With `trans` "T" the matrix is the transpose of A, and with "H" its conjugate transpose. So is M.
+        b may be a matrix with a right-hand side in each column. x0 and x then have its shape, and `Result.columns`
+        has the result of each. With `trans` "T" the matrix is the transpose of A, and with "H" its conjugate
+        transpose. So is M.
         """
         with self._turn:
-            driver, settings = self._ready(), self._settings
-            try:
-                with driver.ranks.together:
-                    trans = require_trans(trans)
-                    b = driver.system.check(driver.operators, b, x0)
-                    lacks = driver.is_out_of_date(), driver.work is None
-                    lacks_update, lacks_vectors = driver.ranks.largest(*lacks, x0=x0 is None, trans=trans)
-                    if lacks_vectors:  # a solve has failed, perhaps while other ranks made another call
-                        driver.drop_vectors()
-                    if lacks_update:
-                        driver.update(*driver.operators.given)
-                    holder = driver.system.holder(b)
-                    observer = self._observer(driver.system, holder, trans) if self._is_observed else None
+            return self._solve(self._ready(), b, x0, trans, 1)
+
+    def _solve(self, driver: Driver, b: Any, x0: Any, trans: str, new_solves: int) -> Result:
+        """`new_solves` is 0 for a column of a matrix, as those are counted together."""
+        settings, system = self._settings, driver.system
+        try:
+            with driver.ranks.together:
+                trans, columns = require_trans(trans), system.columns(driver.operators, b, x0)
+                b = b if columns else system.check(driver.operators, b, x0)
+                lacks = driver.is_out_of_date(), driver.work is None
+                same = {
+                    "x0": x0 is None,
+                    "trans": trans,
+                    "the number of right-hand sides": columns and columns.count,
+                }
+                lacks_update, lacks_vectors = driver.ranks.largest(*lacks, **same)
+                if lacks_vectors:  # a solve has failed, perhaps while other ranks made another call
+                    driver.drop_vectors()
+                if lacks_update:
+                    driver.update(*driver.operators.given)
+                driver.choice.solves += columns.count if columns else new_solves
+                if columns:
+                    driver.ranks.call(columns.open)
+                else:
+                    holder = system.holder(b)
+                    observer = self._observer(system, holder, trans) if self._is_observed else None
                     criterion = Criterion(settings.rtol, settings.atol, settings.maxiter, observer)
                     solve = Solve(driver, criterion, b, x0, trans, bool(self._is_observed))
-                return solve.result(solve.run(), driver.system.hand_over(solve.x, holder))
-            except BaseException as error:
-                driver.recover(error, trans)
-                raise
+            if not columns:
+                return solve.result(solve.run(), system.hand_over(solve.x, holder))
+        except BaseException as error:
+            driver.recover(error, trans)
+            raise
+        is_watched = bool(self._is_observed) or driver.instruments != NO_INSTRUMENTS
+        results = solve_all(driver, partial(self._solve, trans=trans, new_solves=0), columns, is_watched)
+        columns.close()
+        return Result.of_columns(columns.x, results, driver.method.name, driver.operators.preconditioner)
 
     def _observer(self, system: System, holder: Any, trans: str) -> Callable[..., None]:
         """Whoever asks for x gets a copy, so that nobody can reach a work vector."""

@@ -1,50 +1,71 @@
 """What to try next: a finite list of attempts, and when to give one up. Nothing here solves, or reads a clock.
 
-The residuals are the same on all ranks, so all decide alike and a solve repeats bit for bit. See docs/auto.md.
+The residuals and the counts of work are the same on all ranks, so all decide alike and a solve repeats bit for bit.
+See docs/preconditioners.md.
 """
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from pbicgsafe.preconditioners.base import Recipe
 
-CANDIDATES = Recipe("ilu"), Recipe("ilut"), Recipe("ilut", 0.0), Recipe("jacobi"), Recipe("none")
-"""For M="auto": the cheapest that is likely to work, the stronger ones, and those left if no factors are stable."""
+CANDIDATES = (
+    Recipe("ilu", reorders=True),
+    Recipe("amg"),
+    Recipe("lu"),
+    Recipe("ilut"),
+    Recipe("ilut", 0.0),
+    Recipe("jacobi"),
+    Recipe("none"),
+)
+"""For M="auto". It starts with the first, and among those that would cost the same it takes the earliest."""
 UNUSABLE = -math.inf
 """The rate of an attempt whose preconditioner cannot be built, or gives numbers that are not finite."""
 SHORTEST_WAIT, WAIT, LONGEST_WAIT = 50, 8.0, 1000
-"""The iterations before an attempt can be late: for a trial, and otherwise times √N and at most."""
+"""The iterations before a method can be late: at least, times √N, and at most."""
 FORESIGHT = 8
-"""An attempt is late if it would go on for over this many times as long again."""
+"""No forecast reaches further than this many times the iterations that it rests on."""
+Price = Callable[[Recipe, float | None], float]
+"""The work of finishing with a preconditioner, given its rate if it has been tried."""
 
 
 class Attempt(NamedTuple):
     method: str
     preconditioner: Recipe
     is_trial: bool = False
-    """Whether it is a short one, to compare its preconditioner with the others."""
-
-    def wait(self, rows: int) -> int:
-        longer = min(LONGEST_WAIT, math.ceil(WAIT * math.sqrt(rows)))
-        return SHORTEST_WAIT if self.is_trial else max(SHORTEST_WAIT, longer)
+    """Whether it is the first with one of several preconditioners. The second is the way back to it."""
 
 
-def next_attempt(attempts: Sequence[Attempt], rates: Mapping[Attempt, float]) -> Attempt | None:
-    """The next trial, or after the trials, the next method with the preconditioner that did best in them.
+def wait(rows: int) -> int:
+    return max(SHORTEST_WAIT, min(LONGEST_WAIT, math.ceil(WAIT * math.sqrt(rows))))
 
-    `rates` has each attempt that was given up, with the logarithm by which the residual fell in an iteration.
-    The result is never one of those, so the attempts come to an end.
+
+def latest(rates: Mapping[Attempt, float]) -> dict[Recipe, float]:
+    """The rate that each preconditioner had when it was last given up."""
+    return {attempt.preconditioner: rate for attempt, rate in rates.items()}
+
+
+def next_attempt(attempts: Sequence[Attempt], rates: Mapping[Attempt, float], price: Price) -> Attempt | None:
+    """The first attempt that is left for the preconditioner with which finishing would cost least.
+
+    `rates` has each attempt that was given up, in that order, with the logarithm by which the residual fell in an
+    iteration. The result is never one of those, so the attempts come to an end. It is None too if the cheapest
+    preconditioner is the one given up last, and has no attempt left.
     """
-    unusable = {attempt.preconditioner for attempt, rate in rates.items() if rate == UNUSABLE}
-    left = [each for each in attempts if each not in rates and each.preconditioner not in unusable]
-    tried = [each for each in rates if each.is_trial and each.preconditioner not in unusable]
-    if tried and not any(each.is_trial for each in left):
-        # Among equals, Jacobi is the likeliest to work.
-        best = max(tried, key=lambda each: (rates[each], each.preconditioner.name == "jacobi"))
-        left = [each for each in left if each.preconditioner == best.preconditioner]
-    return left[0] if left else None
+    known, left = latest(rates), dict[Recipe, Attempt | None]()
+    for attempt in attempts:
+        if attempt not in rates:
+            left.setdefault(attempt.preconditioner, attempt)
+    left.setdefault(list(rates)[-1].preconditioner, None)
+    usable = [recipe for recipe in left if known.get(recipe) != UNUSABLE]
+
+    def rank(recipe: Recipe) -> tuple[float, float, bool]:
+        """If none would finish, the fastest is taken. Among equals, Jacobi is the likeliest to work."""
+        return price(recipe, known.get(recipe)), -known.get(recipe, math.inf), recipe.name != "jacobi"
+
+    return left[min(usable, key=rank)] if usable else None
 
 
 class Plan(NamedTuple):
@@ -62,26 +83,52 @@ class Plan(NamedTuple):
         attempts = *trials, *(Attempt(method, each) for method in methods for each in preconditioners)
         return Plan(attempts, attempts[0], {})
 
-    def after(self, rate: float) -> "Plan | None":
-        """With the current attempt given up. None if it was the last."""
+    @property
+    def chooses(self) -> bool:
+        """Whether there are several preconditioners."""
+        return self.attempts[0].is_trial
+
+    @property
+    def has_trials_left(self) -> bool:
+        return any(each.is_trial and each not in self.rates for each in self.attempts)
+
+    def rivals(self) -> list[Recipe]:
+        """The other preconditioners that could still be taken up."""
+        known, own = latest(self.rates), self.current.preconditioner
+        left = dict.fromkeys(each.preconditioner for each in self.attempts if each not in self.rates)
+        return [recipe for recipe in left if recipe != own and known.get(recipe) != UNUSABLE]
+
+    def after(self, rate: float, price: Price, is_late: bool = False) -> "Plan | None":
+        """With the current attempt given up. None if there is nothing better to go on with.
+
+        If its method `is_late`, that method has no second attempt with this preconditioner.
+        """
         rates = {**self.rates, self.current: rate}
-        attempt = next_attempt(self.attempts, rates)
+        if is_late:
+            rates[self.current._replace(is_trial=False)] = rate
+        attempt = next_attempt(self.attempts, rates, price)
         return Plan(self.attempts, attempt, rates) if attempt else None
 
     def for_the_next_solve(self, succeeded: bool) -> "Plan":
         """It keeps the preconditioner, with the first method. The trials are repeated only after a failure."""
-        rates = {each: rate for each, rate in self.rates.items() if each.is_trial and succeeded}
+        known = latest(self.rates)
+        rates = {each: known[each.preconditioner] for each in self.rates if each.is_trial and succeeded}
         same = (each for each in self.attempts if each.preconditioner == self.current.preconditioner)
         return Plan(self.attempts, next(each for each in same if each not in rates), rates)
 
 
+def recent_rate(norms: Sequence[float]) -> float:
+    """The logarithm by which an attempt's least residual has fallen in an iteration, in its second half."""
+    done, least = len(norms) - 1, min(norms)
+    before = min(norms[: max(0, done - max(1, done // 2)) + 1])
+    return math.log(before / least) / max(1, done / 2) if least else math.inf
+
+
 def is_late(norms: Sequence[float], target: float, left: int) -> bool:
-    """Whether the least of an attempt's residual norms, falling as in its second half so far, would be late.
+    """Whether the residual, falling at its recent rate, would miss the target within the foresight.
 
     `left` is the number of iterations that the limit still allows.
     """
-    done = len(norms) - 1
-    before, least = min(norms[: done - done // 2 + 1]), min(norms)
-    if least <= target:
+    if (least := min(norms)) <= target:
         return False
-    return math.log(before / least) / (done / 2) * min(left, FORESIGHT * done) < math.log(least / target)
+    return recent_rate(norms) * min(left, FORESIGHT * (len(norms) - 1)) < math.log(least / target)

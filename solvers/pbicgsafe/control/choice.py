@@ -1,76 +1,169 @@
-"""Building the preconditioner that a plan has come to, and what M="auto" remembers from one matrix to the next."""
+"""Choosing and building the preconditioner, and what M="auto" remembers from one solve and one matrix to the next."""
 
 import contextlib
+import math
 import zlib
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from pbicgsafe.checks import largest_entry
-from pbicgsafe.control.attempts import CANDIDATES, UNUSABLE, Plan
+from pbicgsafe.control import costs
+from pbicgsafe.control.attempts import CANDIDATES, FORESIGHT, UNUSABLE, Plan, Price, latest
+from pbicgsafe.control.costs import Demand
 from pbicgsafe.control.ranks import Ranks
 from pbicgsafe.control.system import Operators, Reading
 from pbicgsafe.errors import UnfitPreconditioner
 from pbicgsafe.preconditioners import own
-from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
+from pbicgsafe.preconditioners.base import Block, Forecast, Preconditioner, Recipe, Size
 
 RETRY_SHARE = 0.5
 """A new matrix gets new trials once the chosen preconditioner has cost this share of the trials that failed."""
+_UNFIT = UnfitPreconditioner, MemoryError
+_OF_NO_USE = Forecast(math.inf, 0, math.inf)
+Blocks = Callable[[], Block]
+"""Shows the matrix as it is now. It is collective."""
 
 
 class Choice:
-    """Its figures are this rank's own, so they decide nothing until the ranks have agreed."""
+    """Its methods are collective, and all ranks have the same `size`, `forecasts` and `solves`."""
 
+    size = Size(0, 0, 1)
+    solves = 0
+    """The right-hand sides that have been given for this matrix."""
+    demand = Demand()
+    """As it was when a preconditioner was last given up."""
     wasted = spent = 0.0
-    """Flops: in the attempts that were given up, and since then."""
+    """This rank's flops: in the attempts that were given up since the first one last succeeded, and since then."""
     checksum: int | None = None
-    """Of the matrix on which they were given up."""
+    """Of this rank's part of the matrix on which they were given up."""
 
-    def __init__(self, methods: tuple[str, ...], ranks: Ranks) -> None:
-        self.methods, self.ranks = methods, ranks
+    def __init__(self, methods: tuple[str, ...], ranks: Ranks, budget: float | None) -> None:
+        self.methods, self.ranks, self.budget = methods, ranks, budget
+        self.forecasts: dict[Recipe, Forecast] = {}
+        """Those that come from a look at this matrix, or from building the preconditioner. Others are guessed."""
+        self.notes: dict[type, Any] = {}
 
     def first_plan(self, name: str) -> Plan:
         return Plan.of(self.methods, CANDIDATES if name == "auto" else (Recipe(name),))
 
     def plan_for(self, reading: Reading, plan: Plan) -> Plan:
         """After an update: this plan, or one that starts afresh. A multiple of the same matrix is not a new one."""
-        first = self.first_plan(reading.name)
-        if plan.attempts == first.attempts and plan.current != first.current:
+        first, self.demand = self.first_plan(reading.name), Demand()
+        if not reading.keeps_own:
+            self.solves, self.forecasts = 0, {}
+        if plan.attempts != first.attempts:
+            self.wasted, self.notes = 0.0, {}
+        elif plan.current != first.current:
             is_new = not reading.keeps_own and self._checksum_of(reading.block) != self.checksum
             is_new_anywhere, is_too_soon = self.ranks.largest(is_new, self.spent < RETRY_SHARE * self.wasted)
             if is_too_soon or not is_new_anywhere:
                 return plan
-        self.wasted = 0.0
         return first
+
+    # Building
 
     def build(
         self, reading: Reading, plan: Plan, earlier: Operators, is_old: bool
     ) -> tuple[Preconditioner | None, Plan]:
         """The plan's preconditioner, or the next that can be built on all ranks. `is_old` says that the plan is."""
+        block = reading.block.given(self.budget, self.notes)
+        if plan.chooses:
+            rows, nonzeros = self.ranks.largest(*block.size())
+            self.size = Size(rows, nonzeros or 7 * rows, self.ranks.size)
         while (recipe := plan.current.preconditioner).name != "none":
             if reading.keeps_own and earlier.own and earlier.own.recipe == recipe:
                 return earlier.own, plan
             try:
                 with self.ranks.together:
-                    made: Preconditioner | None = own.build(recipe, reading.block, earlier.own)
+                    made: Preconditioner | None = own.build(recipe, block, earlier.own)
                 break
-            except UnfitPreconditioner:
-                if not (following := plan.after(UNUSABLE)):
+            except _UNFIT:
+                if not (following := self.after(plan, UNUSABLE, self.demand, lambda: block)):
                     raise
                 plan, is_old = following, False
         else:
             made = None
-        self.spent += made.cost if made else 0
-        if not is_old and plan.current != plan.attempts[0]:
-            self.checksum = self._checksum_of(reading.block)
+        if made and plan.chooses:
+            expected, (cost, flops) = self._forecast(recipe), self.ranks.largest(made.cost, made.flops)
+            self.forecasts[recipe] = expected._replace(set_up=cost, apply=flops or expected.apply)
+            self.spent += made.cost
+        if not (is_old or earlier.is_lent) and plan.current != plan.attempts[0]:
+            self.checksum = self._checksum_of(block)
         return made, plan
 
     @np.errstate(all="ignore")
     def _checksum_of(self, block: Block) -> int:
         """Of its entries over the largest, in single precision. Zero if it shows none."""
-        with contextlib.suppress(UnfitPreconditioner), self.ranks.together:
+        with contextlib.suppress(*_UNFIT), self.ranks.together:
             values = block.entries(CANDIDATES[0])[1]
             return zlib.crc32((values / largest_entry(values)).astype(np.complex64).data)
         return 0
 
-    def give_up(self, flops: float) -> None:
-        self.wasted, self.spent = self.wasted + flops, 0.0
+    def give_up(self, flops: float, demand: Demand) -> None:
+        self.wasted, self.spent, self.demand = self.wasted + flops, 0.0, demand
+
+    # Choosing
+
+    def _forecast(self, recipe: Recipe) -> Forecast:
+        return self.forecasts.get(recipe) or own.guess(recipe, self.size)
+
+    def _price(self, plan: Plan, demand: Demand) -> Price:
+        """The preconditioner in use needs no set-up."""
+
+        def price(recipe: Recipe, rate: float | None) -> float:
+            forecast = self._forecast(recipe)
+            if recipe == plan.current.preconditioner:
+                forecast = forecast._replace(set_up=0)
+            return costs.of_taking_up(self.size, forecast, demand, rate)
+
+        return price
+
+    def _look_closer(self, recipe: Recipe, blocks: Blocks) -> bool:
+        """Replace a guess by a forecast from the matrix itself. Returns whether there was one to replace."""
+        if recipe in self.forecasts or not own.has_forecast(recipe):
+            return False
+        self.ranks.anywhere()  # an observer's exception may be waiting for an agreement
+        try:
+            with self.ranks.together:
+                found = own.forecast(recipe, blocks().given(self.budget, self.notes), self.size)
+                found = Forecast(*self.ranks.largest(found.set_up, found.apply), found.rate)
+        except _UNFIT:
+            found = _OF_NO_USE
+        self.forecasts[recipe] = found
+        return True
+
+    def after(
+        self, plan: Plan, rate: float, demand: Demand, blocks: Blocks, is_late: bool = False
+    ) -> Plan | None:
+        """As `Plan.after`. No preconditioner is taken up on a guess."""
+        while following := plan.after(rate, self._price(plan, demand), is_late):
+            if not (plan.chooses and self._look_closer(recipe := following.current.preconditioner, blocks)):
+                if not plan.chooses or self._forecast(recipe) != _OF_NO_USE:
+                    return following
+                plan = plan._replace(rates={**plan.rates, following.current: UNUSABLE})
+        return None
+
+    def _cheapest_rival(self, plan: Plan, demand: Demand) -> tuple[float, Recipe | None]:
+        price, known = self._price(plan, demand), latest(plan.rates)
+        priced = ((price(each, known.get(each)), each) for each in plan.rivals())
+        return min(priced, key=lambda each: each[0], default=(math.inf, None))
+
+    def would_gain(self, plan: Plan, demand: Demand, rate: float, done: int, blocks: Blocks) -> bool:
+        """The one rule of M="auto": whether going on is forecast to cost more than another preconditioner in all."""
+        staying = costs.of_going_on(
+            self.size, self._forecast(plan.current.preconditioner), demand, rate, done
+        )
+        while (rival := self._cheapest_rival(plan, demand))[0] < staying:
+            if not (rival[1] and self._look_closer(rival[1], blocks)):
+                return True
+        return False
+
+    def patience(self, plan: Plan, demand: Demand) -> int:
+        """About the fewest iterations after which that can be so, however slow they are."""
+        each = costs.iteration(self.size, self._forecast(plan.current.preconditioner))
+        return (
+            math.floor(min(2**31, self._cheapest_rival(plan, demand)[0] / (FORESIGHT * each * demand.solves)))
+            + 1
+        )

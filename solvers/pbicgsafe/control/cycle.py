@@ -7,14 +7,17 @@ import math
 import sys
 from functools import partial
 
-from pbicgsafe.control.attempts import SHORTEST_WAIT, Plan, is_late
+from pbicgsafe.control.attempts import FORESIGHT, SHORTEST_WAIT, is_late, recent_rate, wait
+from pbicgsafe.control.costs import Demand
 from pbicgsafe.control.criterion import Criterion
+from pbicgsafe.control.driver import Driver
 from pbicgsafe.control.progress import FIRST_AUDIT, NEVER, NO_ROW
 from pbicgsafe.control.workspace import Workspace
 from pbicgsafe.methods.space import X
 from pbicgsafe.methods.status import (
     AT_ROUNDING,
     CONVERGED,
+    COSTLY,
     GAVE_UP,
     GROWN,
     LATE,
@@ -38,17 +41,24 @@ class Cycles:
     contradicted = False
     """Whether a true residual has differed from the recurrence's."""
 
-    def __init__(self, work: Workspace, criterion: Criterion, plan: Plan, keep_last: bool) -> None:
-        self.work, self.criterion, self.plan, self.keep_last = work, criterion, plan, keep_last
+    def __init__(self, work: Workspace, criterion: Criterion, driver: Driver) -> None:
+        self.work, self.criterion, self.driver, self.plan = work, criterion, driver, driver.plan
         p = work.progress
         self.first_iteration, self.first_norm = p.iteration, p.best_norm
         self._first_flops = work.vectors.header.flops
-        self._next_look = p.iteration + SHORTEST_WAIT if p.safeguards and len(plan.attempts) > 1 else NEVER
+        has_others = p.safeguards and len(self.plan.attempts) > 1
+        self._method_is_due = p.iteration + wait(work.space.size) if has_others else NEVER
+        self._cost_is_due = NEVER
+        """The iterations at which to ask whether the method is late, and whether another preconditioner is cheaper."""
+        if has_others and self.plan.chooses:
+            self._cost_is_due = p.iteration + min(
+                SHORTEST_WAIT, driver.choice.patience(self.plan, self.demand())
+            )
 
     def run(self) -> int:
         """Run a cycle from the best x, and keep what is of use of it. Returns its status."""
         work, p = self.work, self.work.progress
-        p.next_review = min(self._next_look, work.next_visit())
+        p.next_review = self._next_review()
         status = work.iterate(self)
         status = p.status if status == STOPPED else status
         if status == CONVERGED and p.true_norm != p.best_norm:
@@ -56,10 +66,18 @@ class Cycles:
         return status if status in (CONVERGED, AT_ROUNDING, UNSCALED) else self._salvage(status)
 
     def rate(self) -> float:
-        """The logarithm by which the true residual has fallen in an iteration, in the attempt so far."""
+        """The logarithm by which the true residual has fallen in an iteration, or less if that has slowed down."""
         p = self.work.progress
         fall = math.log(self.first_norm) - math.log(p.best_norm or math.ulp(0))
-        return fall / max(1, p.iteration - self.first_iteration)
+        mean = fall / max(1, p.iteration - self.first_iteration)
+        return min(mean, max(mean / FORESIGHT, recent_rate(self._norms())))
+
+    def demand(self, norm: float = math.inf) -> Demand:
+        """What is left to do from the best x, or from a residual of this norm if that is smaller."""
+        p, target = self.work.progress, math.log(self._target())
+        norms = min(norm, p.best_norm), self.work.history()[0]
+        fall, whole_fall = (max(0.0, math.log(each or math.ulp(0)) - target) for each in norms)
+        return Demand(fall, whole_fall, max(1, self.driver.choice.solves), p.maxiter - p.iteration)
 
     def flops(self) -> int:
         """This rank's, in the attempt so far."""
@@ -81,10 +99,12 @@ class Cycles:
             return RESIDUAL_GAP
         if self._fails_an_audit():
             return RESIDUAL_GAP
-        if p.iteration >= self._next_look and self._is_late(history):
+        if p.iteration >= self._cost_is_due and self._is_costly():
+            return COSTLY
+        if p.iteration >= self._method_is_due and self._is_late():
             return LATE
         work.converter.visit(history, p.tolerance, p.maxiter, work.bind_again)
-        p.next_review = min(self._next_look, work.next_visit())
+        p.next_review = self._next_review()
         return RUNNING
 
     def examine_pushed_out(self) -> None:
@@ -114,20 +134,42 @@ class Cycles:
             return False
         return True
 
-    def _is_late(self, history: list[float]) -> bool:
-        """It looks after the attempt's wait, and again each time that the attempt has grown by a quarter."""
-        p, wait = self.work.progress, self.plan.current.wait(self.work.space.size)
-        done, left = p.iteration - self.first_iteration, p.maxiter - p.iteration
-        self._next_look = self.first_iteration + (wait if done < wait else done + 1 + done // 4)
-        if min(done, left) < wait or not self.plan.after(0.0):  # nothing else could do better in what is left
-            return False
-        norms = [self.first_norm, *history[self.first_iteration + 1 :]]
-        if (
-            self.plan.current.is_trial
-        ):  # its earlier cycles count only as far as the true residual has followed them
+    def _next_review(self) -> int:
+        return min(self._cost_is_due, self._method_is_due, self.work.next_visit())
+
+    def _a_quarter_later(self) -> int:
+        return (iteration := self.work.progress.iteration) + 1 + (iteration - self.first_iteration) // 4
+
+    def _target(self) -> float:
+        p = self.work.progress
+        return max(p.tolerance, sys.float_info.epsilon * p.b_norm, math.ulp(0))
+
+    def _norms(self) -> list[float]:
+        """Of the attempt. Under M="auto", earlier cycles count only as far as the true residual followed them."""
+        norms = [self.first_norm, *self.work.history()[self.first_iteration + 1 :]]
+        if self.plan.chooses:
             earlier = self.work.space.first_iteration - self.first_iteration + 1
-            norms[:earlier] = [max(norm, p.first_norm) for norm in norms[:earlier]]
-        return is_late(norms, max(p.tolerance, sys.float_info.epsilon * p.b_norm), left)
+            norms[:earlier] = [max(norm, self.work.progress.first_norm) for norm in norms[:earlier]]
+        return norms
+
+    def _is_costly(self) -> bool:
+        self._cost_is_due, norms, driver = self._a_quarter_later(), self._norms(), self.driver
+        if (least := min(norms)) <= self._target():
+            return False
+        demand, done = self.demand(least), len(norms) - 1
+        return driver.choice.would_gain(self.plan, demand, recent_rate(norms), done, driver.block)
+
+    def _is_late(self) -> bool:
+        self._method_is_due, p, driver = self._a_quarter_later(), self.work.progress, self.driver
+        if (left := p.maxiter - p.iteration) < wait(
+            self.work.space.size
+        ):  # nothing else could do better in those
+            return False
+        if not is_late(norms := self._norms(), self._target(), left):
+            return False
+        return bool(
+            driver.choice.after(self.plan, recent_rate(norms), self.demand(min(norms)), driver.block, True)
+        )
 
     # After a cycle that has failed
 
@@ -135,7 +177,7 @@ class Cycles:
         """Look for a better x among the last iterate and the copies. The last may even pass the test."""
         work, p = self.work, self.work.progress
         copies, is_examined = (p.latest, p.stalled), status == RESIDUAL_GAP
-        wants_last = self.keep_last and p.iteration >= p.maxiter
+        wants_last = self.driver.settings.keep_last and p.iteration >= p.maxiter
         if not (is_examined or wants_last) and self._promises(p.latest, min(p.norm, p.best_norm)):
             self._examine_copies(*copies)
             if p.best_norm < p.norm:  # the last iterate is not worth a product

@@ -9,12 +9,14 @@ from pbicgsafe.control import pipelining
 from pbicgsafe.control.attempts import Plan
 from pbicgsafe.control.choice import Choice
 from pbicgsafe.control.criterion import Current
-from pbicgsafe.control.system import Operators, Side, System
+from pbicgsafe.control.system import Operators, Reading, Side, System
 from pbicgsafe.control.workspace import Workspace
 from pbicgsafe.engine.reductions import Reduction
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.methods.space import Space
+from pbicgsafe.preconditioners.base import Block
 from pbicgsafe.settings import Settings
+from pbicgsafe.storage.conversion import Converter
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +41,10 @@ class Driver:
     _shape: Any = None
     _rows = 0
     _transposed, _transposed_from = Side(), None
+    _lent: Reading | None = None
+    """The reading of matrices that cannot change before the solver is closed."""
+    is_fresh = False
+    """Whether its copy of A is taken to be up to date, whatever the caller may have done."""
     _is_spoiled = False
     """Whether an update has failed, and may have left its values in the storages of the `operators`."""
 
@@ -47,7 +53,8 @@ class Driver:
         self.method = self._named = methods.find(settings)
         """In the form that a solve starts with."""
         fallback = [self.method.fallback] if self.method.fallback and settings.safeguards else []
-        self.choice = Choice((self.method.name, *fallback), self.ranks)
+        self.choice = Choice((self.method.name, *fallback), self.ranks, settings.memory_budget)
+        self.threads = system.threads
         self.plan = self.choice.first_plan("none")
 
     def is_out_of_date(self) -> bool:
@@ -58,7 +65,7 @@ class Driver:
         """Take up the matrices. If they are refused, the ones before stay. A solve under way gives its `plan`."""
         system, earlier = self.system, self.operators
         with self.ranks.together:
-            reading = system.read(A, M, earlier)
+            reading = self.read(A, M)
             reading = reading._replace(keeps_own=True) if keeps_own else reading
             plan, self._is_spoiled = plan or self.choice.plan_for(reading, self.plan), True
             own, plan = self.choice.build(reading, plan, earlier, plan is self.plan)
@@ -66,8 +73,19 @@ class Driver:
             method = pipelining.first_form(self._named, self.settings.pipeline, operators)
             self._convert_first(operators.plain)
         self.operators, self.plan, self.method, self._is_spoiled = operators, plan, method, False
+        self._lent = reading._replace(keeps_own=False) if operators.is_lent else None
         if earlier.plain.A is not operators.plain.A:
             earlier.plain.A.close()
+
+    def read(self, A: Any, M: Any) -> Reading:
+        return self._lent or self.system.read(A, M, self.operators)
+
+    def block(self) -> Block:
+        """Of the matrix as it is now."""
+        return self.read(*self.operators.given).block
+
+    def converter(self) -> Converter:
+        return Converter()
 
     def side(self, transposed: bool) -> Side:
         """The transposed one is made when it is first wanted after an update."""
@@ -93,14 +111,14 @@ class Driver:
         if not self.work or self._shape != (operators.layout, operators.dtype) or self._rows < rows:
             self.drop_vectors()
             system.forget_vectors()
-            vectors = Vectors(rows, operators.n, operators.dtype, system.threads)
+            vectors = Vectors(rows, operators.n, operators.dtype, self.threads)
             space = instruments.make_space(vectors, instruments.reduction or system.reduction, operators.size)
             space.first_row, self._shape, self._rows = (
                 operators.first_row,
                 (operators.layout, operators.dtype),
                 rows,
             )
-            self.work = Workspace(system, space, tests_in_python)
+            self.work = Workspace(system, space, tests_in_python, self.converter())
         return self.work
 
     def drop_vectors(self) -> None:

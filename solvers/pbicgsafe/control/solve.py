@@ -8,6 +8,7 @@ import numpy as np
 from pbicgsafe import methods
 from pbicgsafe.checks import require_finite_norm
 from pbicgsafe.control.attempts import UNUSABLE, Plan
+from pbicgsafe.control.costs import Demand
 from pbicgsafe.control.criterion import Criterion
 from pbicgsafe.control.cycle import Cycles
 from pbicgsafe.control.driver import Driver
@@ -20,6 +21,7 @@ from pbicgsafe.methods.status import (
     AT_ROUNDING,
     BREAKDOWNS,
     CONVERGED,
+    COSTLY,
     GAVE_UP,
     INEXACT,
     LATE,
@@ -60,7 +62,7 @@ class Solve:
         self._transposed, self._is_observed = trans != "N", is_observed
         self._tests_in_python, side = criterion.judge is not None, driver.side(self._transposed)
         self.work = driver.workspace(self.method.rows, self._tests_in_python)
-        self._may_be_stale = not (driver.operators.is_lent or side.A is side.original)
+        self._may_be_stale = not (driver.operators.is_lent or driver.is_fresh or side.A is side.original)
         """Whether A is a copy that this solve has not made itself."""
         self.work.begin(b, self._guess, is_observed or side.A.opaque or bool(side.M and side.M.opaque))
         self.work.bind(side, self.method, driver.settings, self._guess is not None)
@@ -104,7 +106,8 @@ class Solve:
             self.method = self.method.other_form
             return self._set_up()
 
-        self._futile = 0 if has_gained else self._futile + 1
+        if status != COSTLY:
+            self._futile = 0 if has_gained else self._futile + 1
         if self._futile >= FUTILE_RESTARTS or criterion.is_beyond_precision(p):
             if criterion.test_when_stuck(p.best_norm, self.work.best) == CONVERGED:
                 return CONVERGED
@@ -112,18 +115,19 @@ class Solve:
 
         self.work.space.restarts += 1
         plan = self.driver.plan
-        is_given_up = status in (LATE, AT_ROUNDING) or (
-            plan.current.is_trial and not (has_gained or was_stale)
-        )
-        if is_given_up and (following := plan.after(self._cycles.rate())):
-            self._fall_back(following)
+        has_failed = status == AT_ROUNDING or (plan.has_trials_left and not (has_gained or was_stale))
+        if status in (LATE, COSTLY) or has_failed:
+            self._give_up(0.0 if status == AT_ROUNDING else self._cycles.rate(), status == LATE)
         return self._set_up()
 
     def _has_another_preconditioner(self) -> bool:
         """A KSP's limit on growth may only have shown the present factors to be unstable."""
         plan = self.driver.plan
-        following = plan.after(self._cycles.rate()) if plan.current.is_trial else None
-        return bool(following and following.current.preconditioner != plan.current.preconditioner)
+        return any(
+            each.preconditioner in plan.rivals()
+            for each in plan.attempts
+            if each.is_trial and each not in plan.rates
+        )
 
     def _may_do_better(self) -> bool:
         """Whether the rounding that a KSP would accept may be that of an x which only these factors have made large."""
@@ -152,7 +156,7 @@ class Solve:
             p.b_norm = p.b_norm or p.best_norm
         criterion.begin(p)
         work.history().append(p.best_norm)
-        self._cycles = Cycles(work, criterion, self.driver.plan, settings.keep_last)
+        self._cycles = Cycles(work, criterion, self.driver)
         if self._is_observed:
             work.show(criterion, p.best_norm, work.best)
             self.driver.ranks.anywhere()
@@ -177,9 +181,8 @@ class Solve:
         try:
             self.work.scale_operator()
         except NotFinite:
-            if not (following := self.driver.plan.after(UNUSABLE)):
+            if not self._give_up(UNUSABLE):
                 raise
-            self._fall_back(following)
             self._set_up()
         return RUNNING
 
@@ -195,7 +198,14 @@ class Solve:
             self.work.forget_the_scale()
         return has_changed
 
-    def _fall_back(self, plan: Plan) -> None:
+    def _give_up(self, rate: float, is_late: bool = False) -> bool:
+        """Go on to the next attempt, if there is one."""
+        driver, demand = self.driver, self._cycles.demand()
+        if following := driver.choice.after(driver.plan, rate, demand, driver.block, is_late):
+            self._fall_back(following, demand)
+        return bool(following)
+
+    def _fall_back(self, plan: Plan, demand: Demand) -> None:
         driver, p, own = self.driver, self.work.progress, self.driver.operators.own
         if plan.current.preconditioner == driver.plan.current.preconditioner:
             driver.plan = plan
@@ -206,7 +216,7 @@ class Solve:
                 if not self._set_aside or p.best_norm < self._set_aside[0]:
                     self._set_aside = p.best_norm, self.work.best().copy()
                 p.best, p.best_norm, p.has_residual = 0, p.b_norm, False
-            driver.choice.give_up(self._cycles.flops() + (own.cost if own else 0))
+            driver.choice.give_up(self._cycles.flops() + (own.cost if own else 0), demand)
             self._read_again(plan)
 
     def _set_up(self) -> int:
@@ -223,7 +233,7 @@ class Solve:
                 work.take_over(earlier)
             work.bind(driver.side(self._transposed), self.method, driver.settings, True)
             if plan.current != self._cycles.plan.current or work is not earlier:
-                self._cycles, self._futile = Cycles(work, self.criterion, plan, driver.settings.keep_last), 0
+                self._cycles, self._futile = Cycles(work, self.criterion, driver), 0
         return RUNNING
 
     def _end(self, status: int) -> None:
@@ -237,6 +247,8 @@ class Solve:
         if driver.plan.rates or driver.plan.current is not driver.plan.attempts[0]:
             driver.choice.spent += self._cycles.flops()
             driver.plan = driver.plan.for_the_next_solve(status in (CONVERGED, AT_ROUNDING))
+        elif status == CONVERGED:
+            driver.choice.wasted = 0.0
         work.end()
 
     def result(self, status: int, x: Any) -> Result:
@@ -262,5 +274,6 @@ class Solve:
             cgs_iterations=0,
             idr_iterations=self._in_idr,
             preconditioner=operators.preconditioner,
+            _columns=None,
         )
         return result

@@ -68,6 +68,32 @@ class Operators(NamedTuple):
     """The front end's note of the matrices' state, for `has_changed`."""
 
 
+class Columns:
+    """A matrix of right-hand sides that has passed the checks, with its guesses. Its methods are collective."""
+
+    count: int
+    x: Any
+    """The matrix of solutions, once it is `open`."""
+
+    def open(self) -> None:
+        """The ranks have agreed on the `count`."""
+
+    def column(self, number: int) -> tuple[Any, Any]:
+        """Its b and x0."""
+        raise NotImplementedError
+
+    def zero(self) -> Any:
+        """An x."""
+        raise NotImplementedError
+
+    def keep(self, number: int, result: Any) -> Any:
+        """Put the x of this column's `Result` into the matrix. Returns the result as the caller is to get it."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """All columns have been kept."""
+
+
 class System:
     """A front end. `read`, `assemble` and `transpose` are collective, and are called inside `ranks.together`."""
 
@@ -87,6 +113,10 @@ class System:
 
     def has_changed(self, operators: Operators) -> bool:
         """Whether this rank can see that the caller has changed a matrix in place."""
+        raise NotImplementedError
+
+    def columns(self, operators: Operators, b: Any, x0: Any) -> Columns | None:
+        """None unless b is a matrix of right-hand sides. It is not collective."""
         raise NotImplementedError
 
     def check(self, operators: Operators, b: Any, x0: Any) -> Any:

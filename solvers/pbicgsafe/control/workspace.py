@@ -50,10 +50,10 @@ class Workspace:
     _probe: Slot | None = None
     """These four say what has been bound."""
 
-    def __init__(self, system: System, space: Space, tests_in_python: bool) -> None:
+    def __init__(self, system: System, space: Space, tests_in_python: bool, converter: Converter) -> None:
         self.system, self.space, self.vectors, self.progress = system, space, space.vectors, Progress()
         self.copied_norms, self._latest = np.zeros(len(COPIES)), np.empty(HISTORY_ROOM)
-        self.converter, self.base = Converter(), np.empty(0, space.vectors.dtype)
+        self.converter, self.base = converter, np.empty(0, space.vectors.dtype)
         self._running: list[Any] = []
         """The `Cycles` under way. The steps hold this list and not the workspace, so that nothing holds itself."""
 

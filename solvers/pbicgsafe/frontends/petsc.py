@@ -8,13 +8,16 @@ from petsc4py import PETSc
 
 from pbicgsafe.control.pipelining import LATENCY, stated_latency
 from pbicgsafe.control.ranks import Ranks
-from pbicgsafe.control.system import Operators, Reading, Side, System
+from pbicgsafe.control.system import Columns, Operators, Reading, Side, System
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.petsc import count_reductions
 from pbicgsafe.engine.reductions import MPIReduction
 from pbicgsafe.errors import NoTranspose, UnfitPreconditioner, petsc_cause
 from pbicgsafe.frontends import petsc_checks as checks
 from pbicgsafe.frontends import petsc_copies as copies
+from pbicgsafe.frontends.petsc_block import PetscBlock
+from pbicgsafe.frontends.petsc_columns import MatColumns
+from pbicgsafe.frontends.petsc_parallel import Parallel
 from pbicgsafe.names import preconditioner_name
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.petsc import Applied, Logged, Projected, Wrappers
@@ -108,7 +111,7 @@ class PetscSystem(System):
         name, P, keeps_own = M if isinstance(M, str) else None, A, False
         if isinstance(M, FromKSP) and M.ours:
             name, P, keeps_own = M.ours, M.P, M.is_reused and layout == earlier.layout
-        block = copies.PetscBlock(P, ranks, rows if P == A else None, getattr(earlier.own, "pattern", None))
+        block = PetscBlock(P, ranks, rows if P == A else None, getattr(earlier.own, "pattern", None))
         return Reading(name or "none", block, keeps_own, (A, M, P, rows, layout, latency))
 
     def _rows(self, A: Any, earlier: Operators) -> copies.Rows | None:
@@ -148,6 +151,8 @@ class PetscSystem(System):
         null_space = M.null_spaces[bool(suffix)] if isinstance(M, FromKSP) else None
         scale = own if isinstance(own, Diagonal) and rows and not null_space else None
         inverse: Operator | None = None if scale else own
+        if isinstance(own, Parallel):
+            inverse = Applied(own.function, own.pc, self.wrap)
         if not own and (theirs := M.pc if null_space else _theirs(M)):
             inverse = Applied(
                 ("MatMult" if isinstance(theirs, PETSc.Mat) else "PCApply") + suffix, theirs, self.wrap
@@ -198,6 +203,9 @@ class PetscSystem(System):
 
     def has_changed(self, operators: Operators) -> bool:
         return [_state(each) for each in operators.seen[0]] != operators.seen[1]
+
+    def columns(self, operators: Operators, b: Any, x0: Any) -> Columns | None:
+        return MatColumns(operators.given[0], b, x0) if isinstance(b, PETSc.Mat) else None
 
     def check(self, operators: Operators, b: Any, x0: Any) -> Any:
         checks.check_vector(b, operators.given[0], "b")

@@ -76,7 +76,7 @@ def check_layout(A: Any) -> None:
 def check_frozen(M: Any, A: Any) -> None:
     if (rows := A.getLocalSize()[0]) != M.n:
         raise ValueError(f"M has {M.n} rows on this rank, but A has {rows}")
-    if not np.can_cast(M.entries.dtype, PETSc.ScalarType):
+    if not np.can_cast(M.dtype, PETSc.ScalarType):
         raise TypeError("M is complex, but PETSc is built for real numbers")
 
 

@@ -1,7 +1,5 @@
 """Our own copies of PETSc's matrices. All functions are collective, and belong inside `ranks.together`."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,17 +9,14 @@ from pbicgsafe.checks import largest_entry, require_finite
 from pbicgsafe.control.ranks import Ranks
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.petsc import AIJ, BAIJ, CSR, own_block, remote_block
-from pbicgsafe.errors import UnfitPreconditioner, petsc_cause
 from pbicgsafe.operators import Operator
 from pbicgsafe.operators.distributed import Distributed, Halo
 from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.preconditioners import jacobi
-from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
 from pbicgsafe.storage import regrouping
 from pbicgsafe.storage.pattern import Form, Pattern, pattern_of
 
 SCALAR = np.dtype(PETSc.ScalarType)
-_TITLES = {"jacobi": "Jacobi", "ilu": "ILU(0)", "ilut": "ILUT", "block-jacobi": "Block Jacobi"}
 
 
 class Remote(NamedTuple):
@@ -42,7 +37,7 @@ class Rows(NamedTuple):
     remote: Remote | None
 
 
-def _form(A: Any) -> Form | None:
+def form_of(A: Any) -> Form | None:
     """None if we cannot read its arrays."""
     if A.getType() not in AIJ + BAIJ:
         return None
@@ -60,7 +55,7 @@ def _remote(A: Any, form: Form) -> Remote:
 
 def read(A: Any, ranks: Ranks, earlier: Operator, copy: bool) -> Rows | None:
     """None if the product has to be `MatMult`."""
-    if (form := _form(A)) is None:
+    if (form := form_of(A)) is None:
         return None
     (indptr, indices, values), remote = own_block(A), _remote(A, form) if ranks.size > 1 else None
     magnitude = max(
@@ -116,61 +111,3 @@ def _distributed(
     if copy and scale is None:
         local, values = local.copy(), values.copy()
     return Distributed((rows.pattern, local), (pattern, values), halo, storage, rows.magnitude)
-
-
-class PetscBlock(Block):
-    """Of the matrix P. `rows` are its own, if they have been read, and `known` is a pattern that it may have."""
-
-    def __init__(self, P: Any, ranks: Ranks, rows: Rows | None = None, known: Pattern | None = None) -> None:
-        self.P, self.ranks, self.known, self.first_row = P, ranks, known, P.getOwnershipRange()[0]
-        self._entries = rows and (rows.pattern, rows.values)
-        self._magnitude = rows.magnitude if rows else None
-
-    def magnitude(self) -> float:
-        if self._magnitude is None:
-            return largest_entry(own_block(self.P).values) if _form(self.P) else 0.0
-        return self._magnitude
-
-    def _collectively(self, recipe: Recipe, call: Callable[[], Any]) -> Any:
-        self.ranks.anywhere()
-        try:
-            return call()
-        except PETSc.Error as error:
-            lack = (
-                f"needs entries that a matrix of type {self.P.getType()} does not give: {petsc_cause(error)}"
-            )
-            raise UnfitPreconditioner(f"{_TITLES.get(recipe.name, recipe.name)} {lack}") from error
-
-    def diagonal(self, recipe: Recipe) -> Array:
-        vector = self._collectively(recipe, self.P.getDiagonal)
-        entries = vector.array_r.copy()
-        vector.destroy()
-        return entries
-
-    def entries(self, recipe: Recipe) -> tuple[Pattern, Array]:
-        if self._entries:
-            return self._entries
-        if (kind := (P := self.P).getType()) in (
-            PETSc.Mat.Type.PYTHON,
-            PETSc.Mat.Type.SHELL,
-            PETSc.Mat.Type.MFFD,
-        ):
-            # PETSc would convert it, at the cost of a product for each column.
-            raise UnfitPreconditioner(
-                f"{_TITLES.get(recipe.name, recipe.name)} needs entries, which a matrix of type {kind} lacks"
-            )
-        if not _form(P):
-            P = self._collectively(recipe, partial(P.convert, PETSc.Mat.Type.AIJ, PETSc.Mat()))
-        indptr, indices, values = own_block(P)
-        require_finite(largest_entry(values), "A")
-        pattern = pattern_of(indptr, indices, self.known, form=_form(P) or Form())
-        if P is not self.P:
-            values = values.copy()
-            P.destroy()
-        return pattern, values
-
-    def logged(self, build: Callable[[], Preconditioner]) -> Preconditioner:
-        with PETSc.Log.Event("MatLUFactorNum"):
-            made: Any = build()
-            PETSc.Log.logFlops(made.factors.flops)
-        return made

@@ -1,17 +1,19 @@
 """SciPy's sparse matrices, dense arrays and linear operators."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from pbicgsafe.checks import largest_entry, numeric, require_finite
-from pbicgsafe.control.system import Operators, Reading, Side, System
+from pbicgsafe.control.system import Columns, Operators, Reading, Side, System
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.vectors import ALL_CORES
 from pbicgsafe.errors import UnfitPreconditioner
 from pbicgsafe.frontends.functions import Adapted, Callers, is_complex, is_single
 from pbicgsafe.frontends.scipy_checks import pattern_and_values, square, vector
+from pbicgsafe.frontends.scipy_columns import ArrayColumns
 from pbicgsafe.names import preconditioner_name
 from pbicgsafe.operators import Function, Operator
 from pbicgsafe.operators.sparse import Sparse
@@ -103,13 +105,21 @@ class ScipyBlock(Block):
     def magnitude(self) -> float:
         return self.read.magnitude
 
+    def size(self) -> tuple[int, int]:
+        return self.read.matrix.shape[0], 0 if self.read.values is None else self.read.values.size
+
     def diagonal(self, recipe: Recipe) -> Array:
         return numeric(self._shown(recipe).matrix.diagonal(), self.read.name)
 
     def entries(self, recipe: Recipe) -> tuple[Pattern, Array]:
-        _, matrix, _, pattern, values, _ = self._shown(recipe)
+        _, _, _, pattern, values, _ = self._shown(recipe)
         if pattern and pattern.ascends:
             return pattern, values
+        return self._tidied
+
+    @cached_property
+    def _tidied(self) -> tuple[Pattern, Array]:
+        _, matrix, _, pattern, values, _ = self.read
         tidy = scipy.sparse.csr_array(matrix, dtype=values.dtype, copy=True)
         tidy.sum_duplicates()
         form = Form(pattern.form.block if pattern else 1)
@@ -156,7 +166,7 @@ class ScipySystem(System):
         theirs = inverse if isinstance(inverse, _Read) else None
         frozen = inverse if isinstance(inverse, Frozen) else None
         recipe, own = (frozen.recipe, frozen.part) if frozen else (own and own.recipe, own)
-        parts = read.matrix, theirs.matrix if theirs else frozen.entries if frozen else read.matrix
+        parts = read.matrix, theirs.matrix if theirs else frozen or read.matrix
         seen = _Seen(_kind(A), any(map(is_complex, parts)), hasattr(A, "dtype") and is_single(A))
         dtype, n = COMPLEX if seen.is_complex or self.complex_vectors else REAL, read.matrix.shape[0]
         return Operators(
@@ -195,6 +205,9 @@ class ScipySystem(System):
 
     def has_changed(self, operators: Operators) -> bool:
         return _kind(operators.given[0]) != operators.seen.kind
+
+    def columns(self, operators: Operators, b: Any, x0: Any) -> Columns | None:
+        return ArrayColumns.of(b, x0, operators.n, operators.seen.is_complex)
 
     def entries(self, operators: Operators, b: Any, x0: Any) -> tuple[Array, Any, np.dtype]:
         b = vector(b, operators.n, "b")

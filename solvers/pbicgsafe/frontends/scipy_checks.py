@@ -12,7 +12,7 @@ from pbicgsafe.storage.pattern import SCALAR_FORM, Form, Pattern
 from pbicgsafe.storage.regrouping import transposed_blocks
 
 
-def _refuse_petsc(thing: Any, name: str) -> None:
+def refuse_petsc(thing: Any, name: str) -> None:
     """NumPy would take this rank's entries for the whole."""
     loaded = sys.modules.get("petsc4py.PETSc")
     if loaded and isinstance(thing, loaded.Object):
@@ -26,7 +26,7 @@ def _form(A: Any) -> Form:
 
 def square(A: Any, name: str) -> Any:
     """In CSR, in BSR if we use its blocks, or as a dense array or a LinearOperator."""
-    _refuse_petsc(A, name)
+    refuse_petsc(A, name)
     if not (sparse := scipy.sparse.issparse(A)):
         if hasattr(A, "matvec") and hasattr(A, "shape"):
             from scipy.sparse.linalg import aslinearoperator
@@ -70,7 +70,7 @@ def pattern_and_values(A: Any, name: str, known: Pattern | None, copy: bool) -> 
 
 def vector(values: Any, n: int, name: str) -> Array:
     if type(values) is not np.ndarray:
-        _refuse_petsc(values, name)
+        refuse_petsc(values, name)
         values = values.toarray() if scipy.sparse.issparse(values) else values
     elif values.shape == (n,) and values.dtype == np.float64:
         return values

@@ -4,17 +4,18 @@ from pbicgsafe.result import Reason
 
 RUNNING = 0
 STOPPED = 1
-"""What a loop returns when `report` or `offer` tells it to stop. `Progress.status` then has one of the next seven."""
+"""What a loop returns when `report` or `offer` tells it to stop. `Progress.status` then has one of the next eight."""
 
 CONVERGED, AT_ROUNDING, GAVE_UP, AT_LIMIT = range(2, 6)
 """From the stopping criterion. Only a KSP accepts a true residual at the level of rounding, or gives up."""
-RESIDUAL_GAP, GROWN, LATE = range(6, 9)
-"""From the safeguards: the two residuals have parted, the residual has grown too far, or it falls too slowly."""
-ZERO_RHO, ZERO_SIGMA, ZERO_OMEGA, OVERFLOW = BREAKDOWNS = range(9, 13)
+RESIDUAL_GAP, GROWN, LATE, COSTLY = range(6, 10)
+"""From the safeguards: the two residuals have parted; the residual has grown too far; it falls too slowly for this
+method; or another preconditioner would cost less."""
+ZERO_RHO, ZERO_SIGMA, ZERO_OMEGA, OVERFLOW = BREAKDOWNS = range(10, 14)
 """The method cannot take its next step."""
-LOST_SHADOW, INEXACT, UNSCALED = range(13, 16)
+LOST_SHADOW, INEXACT, UNSCALED = range(14, 17)
 """The method asks for a new r*, for its flexible form as A M is not linear, or for A M to be scaled."""
-STUCK = 16
+STUCK = 17
 """Of a whole solve: restarts no longer close the gap between the two residuals."""
 
 REASONS = {
@@ -24,7 +25,7 @@ REASONS = {
     ZERO_OMEGA: Reason.BREAKDOWN_OMEGA,
     OVERFLOW: Reason.NON_FINITE,
     RESIDUAL_GAP: Reason.RESIDUAL_GAP,
-    **dict.fromkeys((AT_ROUNDING, LATE, STUCK), Reason.STAGNATION),
+    **dict.fromkeys((AT_ROUNDING, LATE, COSTLY, STUCK), Reason.STAGNATION),
     **dict.fromkeys((GAVE_UP, GROWN), Reason.DIVERGED),
     **dict.fromkeys((ZERO_RHO, LOST_SHADOW), Reason.BREAKDOWN_RHO),
 }

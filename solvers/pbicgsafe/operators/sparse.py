@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pbicgsafe.engine import copies
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.engine.steps import Kernel, Step
 from pbicgsafe.engine.vectors import RowNumbers, Vectors
@@ -13,11 +14,14 @@ from pbicgsafe.storage.pattern import Pattern
 REPAID_AFTER = 5
 """Iterations. A conversion costs about as many products in CSR, and halves the two of each iteration."""
 SECOND_REPAID_AFTER = 80
-"""The same for going on from sliced ELL to diagonals that have gaps."""
+"""The same for going on from sliced ELL to diagonals that have gaps, or to a better numbering."""
 
 
 class Sparse(Operator):
     """A matrix that this process holds whole, for vectors of `dtype`. A `storage` by name is made at once."""
+
+    borrowed: Array | None = None
+    """Its values, if its pattern is not a copy."""
 
     def __init__(
         self, pattern: Pattern, values: Array, dtype: np.dtype, storage: str, magnitude: float
@@ -42,7 +46,7 @@ class Sparse(Operator):
     def _take(self, name: str) -> bool:
         if stored := store(self.pattern, self.types[0], name, forced=self.storage != "auto"):
             stored.fill(self._values)
-            self.stored, self.name = stored, name
+            self.stored, self.name = stored, stored.name
         return stored is not None
 
     def _take_blocks(self) -> bool:
@@ -65,11 +69,16 @@ class Sparse(Operator):
             pattern,
             (values.dtype, dtype),
         ):
-            earlier.refill(values, magnitude)
-            return earlier
-        return Sparse(
+            if pattern.is_a_copy:
+                earlier.refill(values, magnitude)
+                return earlier
+            if earlier.borrowed is values:  # the caller's own, which must never be overwritten
+                return earlier
+        made = Sparse(
             pattern, values.copy() if lent and pattern.is_a_copy else values, dtype, storage, magnitude
         )
+        made.borrowed = None if pattern.is_a_copy else values
+        return made
 
     def convert(self) -> None:
         names, *self._stages = self._stages or candidates(self.pattern)
@@ -89,7 +98,11 @@ class Sparse(Operator):
                 self._values[:] = values
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Step:
-        return vectors.bind(self.stored.multiply, (*self.stored.arrays, source, target))
+        if self.stored.order is None:
+            return vectors.bind(self.stored.multiply, (*self.stored.arrays, source, target))
+        moved = np.empty((1, vectors.n), vectors.dtype)
+        move = copies.copy(vectors, vectors[source], moved[0], self.stored.order)
+        return move + vectors.bind(self.stored.multiply, (*self.stored.arrays, moved, target))
 
     def bind_with(self, vectors: Vectors, source: int, target: int, kernel: Kernel, rows: RowNumbers) -> Step:
         if self.stored.fusable:

@@ -1,21 +1,57 @@
-"""What each of our preconditioners is, and what it is built from. `own.BUILDERS` lists them."""
+"""What each of our preconditioners is, what it is built from, and what it should cost. `own.KINDS` lists them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pbicgsafe.engine.compiler import Array
+from pbicgsafe.errors import OverBudget
+from pbicgsafe.memory import default_budget, in_words
 from pbicgsafe.names import DROP
 from pbicgsafe.operators import Operator
 from pbicgsafe.storage.pattern import Pattern
+
+_TITLES = {
+    "jacobi": "Jacobi",
+    "block-jacobi": "Block Jacobi",
+    "ilu": "ILU(0)",
+    "ilut": "ILUT",
+    "amg": "Multigrid",
+    "lu": "LU",
+}
 
 
 class Recipe(NamedTuple):
     name: str
     drop: float = DROP
     """For ilut."""
+    reorders: bool = False
+    """For ilu: whether it may renumber a mesh that is numbered badly."""
 
     def __str__(self) -> str:
         return self.name if self.drop == DROP else f"{self.name}, drop {self.drop:g}"
+
+    @property
+    def title(self) -> str:
+        return _TITLES[self.name]
+
+
+class Size(NamedTuple):
+    """Of the largest block that any rank has."""
+
+    rows: float
+    nonzeros: float
+    ranks: int
+
+
+class Forecast(NamedTuple):
+    """Work is counted in the flops of an iteration that would take as long."""
+
+    set_up: float
+    apply: float
+    rate: float
+    """The logarithm by which the residual falls in an iteration, on a matrix that the preconditioner suits."""
 
 
 class Preconditioner(Operator):
@@ -25,8 +61,13 @@ class Preconditioner(Operator):
     recipe: Recipe | None = None
     """What it was built by, if it may be refilled."""
     n: int
+    dtype: np.dtype
+    nnz: int
+    """The numbers that it stores."""
     cost: float
     """Of building it, in the flops of an iteration that would take as long."""
+    factoring = 0
+    """The true flops of its factorisation, for a profiler."""
     permuted = False
     """Whether rows were moved to fill the diagonal."""
 
@@ -34,17 +75,42 @@ class Preconditioner(Operator):
         raise NotImplementedError
 
     def data(self) -> Any:
-        """All that it consists of, for `own.Frozen`."""
-        raise NotImplementedError
+        """All that it consists of, for `own.Frozen`. One that never changes is its own data."""
+        return self
 
 
 class Block:
     """A rank's square part of a matrix, as a front end shows it. A part that it lacks raises `UnfitPreconditioner`."""
 
     first_row = 0
+    notes: dict[type, Any]
+    """What a builder has worked out from this matrix or an earlier one, and may be able to use again."""
+    _budget: float | None = None
+
+    def given(self, budget: float | None, notes: dict[type, Any]) -> "Block":
+        """This comes before anything is built from it."""
+        self._budget, self.notes = budget, notes
+        return self
+
+    def budget(self) -> float:
+        """The bytes that a preconditioner may take on this rank."""
+        if self._budget is None:
+            self._budget = default_budget()
+        return self._budget
+
+    def require_room(self, recipe: Recipe, needed: float, how: str = "about") -> None:
+        if needed > self.budget():
+            raise OverBudget(
+                f"{recipe.title} would need {how} {in_words(needed)} of memory, and the budget is "
+                f"{in_words(self.budget())}. Raise the memory budget, or use the preconditioner auto."
+            )
 
     def magnitude(self) -> float:
         """The size of the largest entry, or zero if only a collective call could tell."""
+        raise NotImplementedError
+
+    def size(self) -> tuple[int, int]:
+        """Its rows, and its entries or zero if it does not show them."""
         raise NotImplementedError
 
     def diagonal(self, recipe: Recipe) -> Array:
@@ -53,6 +119,10 @@ class Block:
     def entries(self, recipe: Recipe) -> tuple[Pattern, Array]:
         """With each row's columns in order, and none twice."""
         raise NotImplementedError
+
+    def across_ranks(self, recipe: Recipe) -> Callable[[Recipe, Any, Any], Preconditioner] | None:
+        """The builder that takes the place of ours, for a preconditioner of the whole matrix on several ranks."""
+        return None
 
     def logged(self, build: Callable[[], Preconditioner]) -> Preconditioner:
         """Run a factorisation, in sight of any profiler."""

@@ -8,7 +8,7 @@ import numpy as np
 from pbicgsafe.engine.blocks import Size, piece, put, read_ahead, size_of, times
 from pbicgsafe.engine.compiler import Array, Compiled, Scalar, aligned_empty, helper
 from pbicgsafe.errors import ZeroPivot
-from pbicgsafe.preconditioners.factors import ROUNDING, Factors
+from pbicgsafe.preconditioners.factors import ROUNDING, Factors, first_from, is_far_longer
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.storage.regrouping import transposed_blocks
 
@@ -98,15 +98,22 @@ def _eliminate(
         for j in range(first, end):
             read_ahead(size, values, j)
             slots[indices[j]] = j + _ONE
-            for k in range(area):
-                w[(j - first) * area + k] = values[j * area + k]
+            for part in range(area):
+                w[(j - first) * area + part] = values[j * area + part]
         for j in range(first, middle):
             pivot, stop = np.uint64(diagonal[indices[j]]), np.uint64(indptr[indices[j] + _ONE])
             for column in range(block):
                 lower = times(size, w, j - first, entries, places[pivot] * block + column)
                 put(entries, places[j] * block + column, lower)
             is_huge = _is_huge(size, entries, np.uint64(places[j]))
-            for k in range(pivot + _ONE, stop):
+            k: Any = pivot + _ONE
+            own, searches = j + _ONE, not is_huge and is_far_longer(stop - pivot, end - j)
+            while k < stop:
+                if searches:
+                    k = first_from(indices, k, stop, indices[own]) if own < end else stop
+                    if k == stop:
+                        break
+                    own = first_from(indices, own, end, indices[k] + _ONE)
                 if is_huge and _is_huge(size, entries, np.uint64(places[k])):  # as in `factors`
                     return np.int64(indices[j]), products  # type: ignore[return-value]
                 if slots[indices[k]] > first:
@@ -115,6 +122,7 @@ def _eliminate(
                         at = (slots[indices[k]] - _ONE - first) * block + column
                         update = times(size, w, j - first, entries, places[k] * block + column)
                         put(w, at, piece(size, w, at) - update)
+                k += _ONE
         _invert(size, w, middle - first, pair)
         # How much the determinant moves with the rounding of the entries. No scaling of the block changes that.
         sensitivity = 0.0

@@ -8,9 +8,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from pbicgsafe.engine.compiler import Array, Compiled
+from pbicgsafe.engine.compiler import Array, Compiled, inlined
 from pbicgsafe.errors import ZeroPivot
 from pbicgsafe.storage.pattern import Form, Pattern
 
@@ -34,6 +33,21 @@ def _find_diagonal(indptr: Array, indices: Array, diagonal: Array, lists: Array)
         lists[0, lower] = lists[1, upper] = row
         lower, upper = lower + (j > indptr[row]), upper + (j + _ONE < end)
     return len(diagonal), lower, upper
+
+
+@inlined
+def is_far_longer(earlier: Any, own: Any) -> bool:
+    """Whether to search an earlier row for this one's columns. Reading a dense one whole would take quadratic time."""
+    return earlier > np.uint64(32) * own
+
+
+@inlined
+def first_from(indices: Array, lo: Any, hi: Any, column: Any) -> Any:
+    """The first place from lo up to hi whose column is this or a later one, or else hi."""
+    while lo < hi:
+        middle = (lo + hi) >> _ONE
+        lo, hi = (middle + _ONE, hi) if indices[middle] < column else (lo, middle)
+    return lo
 
 
 @Compiled
@@ -63,9 +77,17 @@ def _eliminate(
                     if ROUNDING * (abs(entries[k].real) + abs(entries[k].imag)) > 1:
                         w[earlier] = 0
                         return np.int64(earlier), flops  # type: ignore[return-value]
-            flops += 2 * np.int64(indptr[earlier + _ONE] - diagonal[earlier]) - 1
-            for k in range(diagonal[earlier] + _ONE, np.uint64(indptr[earlier + _ONE])):
-                w[indices[k]] -= multiplier * entries[k]
+            start, stop = diagonal[earlier] + _ONE, np.uint64(indptr[earlier + _ONE])
+            if is_far_longer(stop - start, end - j):
+                flops += 2 * np.int64(end - j) - 1
+                for own in range(j + _ONE, end):
+                    start = first_from(indices, start, stop, indices[own])
+                    if start < stop and indices[start] == indices[own]:
+                        w[indices[own]] -= multiplier * entries[start]
+            else:
+                flops += 2 * np.int64(stop - start) + 1
+                for k in range(start, stop):
+                    w[indices[k]] -= multiplier * entries[k]
         if not ROUNDING * largest < abs(w[row].real) + abs(w[row].imag) < np.inf:
             return number, flops
         entries[middle] = scale = 1.0 / w[row]
@@ -133,18 +155,15 @@ class Factors:
 
 
 class Factored(NamedTuple):
-    """Factors of a matrix whose row `rows[i]` is their row i, and whose column j is their column `columns[j]`."""
+    """Factors of a matrix whose row `rows[i]` is their row i, and whose column j is their column `columns[j]`.
+
+    Only the threshold factors in a pickle of version 1 have `columns`.
+    """
 
     factors: Factors
     entries: Array
     rows: Array | None = None
     columns: Array | None = None
-
-    @staticmethod
-    def of(combined: scipy.sparse.csr_array, rows: Array | None, columns: Array | None) -> "Factored":
-        """From L, the inverse of D, and U in one matrix."""
-        combined.sort_indices()
-        return Factored(Factors(Pattern(combined.indptr, combined.indices), 0), combined.data, rows, columns)
 
     def transposed(self) -> "Factored":
         rows, columns = (

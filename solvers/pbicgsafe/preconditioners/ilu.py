@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from pbicgsafe.engine import copies
 from pbicgsafe.engine.compiler import Array
-from pbicgsafe.engine.steps import Kernel, Step
+from pbicgsafe.engine.steps import Step
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import UnfitPreconditioner, ZeroPivot
 from pbicgsafe.names import BLOCK_SIZES
 from pbicgsafe.preconditioners import matching
-from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
+from pbicgsafe.preconditioners.base import Block, Forecast, Preconditioner, Recipe, Size
 from pbicgsafe.preconditioners.block_factors import BlockFactors
 from pbicgsafe.preconditioners.factors import Factored, Factors, NoDiagonal
 from pbicgsafe.preconditioners.triangular import blocks, diagonals, levels, rows, schedule
-from pbicgsafe.storage import regrouping
+from pbicgsafe.storage import numbering, regrouping
 from pbicgsafe.storage.conversion import Conversion
 from pbicgsafe.storage.pattern import Pattern
 
@@ -23,6 +24,7 @@ REPAID_AFTER = 6
 """Iterations. Sorting into levels costs about as many solves by rows, and halves the two of each iteration."""
 COST_OF_AN_ENTRY = 20
 """For checking and storing it, beside the elimination."""
+RATE = 0.5
 BLOCKS_FILL = 3.0
 """Numbers in the blocks per entry. Beyond it, factors by blocks cost more than they gain, unless they must pivot."""
 INSTEAD = "Try Jacobi, or an ILU that pivots: M='ilut', or SciPy's spilu."
@@ -38,8 +40,6 @@ class Triangular(Preconditioner):
 
     exact = False
     """Rounding errors can grow in a triangular solve."""
-    source: list[int] | None = None
-    """For ILUT: checksums of the matrix that was factored."""
     _transposed: "Triangular | None" = None
     _transposed_is_stale = False
 
@@ -48,6 +48,7 @@ class Triangular(Preconditioner):
         self.permuted = self.order is not None
         self.n, self.cost = self.factors.n, self.factors.flops + COST_OF_AN_ENTRY * len(entries)
         self.dtype, self.flops = entries.dtype, 2 * len(entries) - self.factors.n
+        self.nnz, self.factoring = len(entries), self.factors.flops
         if isinstance(self.factors, BlockFactors):
             self.stored = blocks.store(self.factors, entries)
         elif stored := diagonals.store(self.factors, self.dtype):
@@ -87,21 +88,40 @@ class Triangular(Preconditioner):
         return self._transposed
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Step:
-        def bound(kernel: Kernel, *arrays: Any) -> Step:
-            return vectors.bind_span(kernel, arrays, 0, vectors.end)
-
         if self.factors.n != vectors.n:
             raise RuntimeError(f"The factors have {self.factors.n} rows, where the vectors have {vectors.n}")
-        step = bound(
-            self.stored.multiply, *self.stored.arrays, source if self.order is None else target, target
-        )
+        arrays = *self.stored.arrays, source if self.order is None else target, target
+        step, y = vectors.bind_span(self.stored.multiply, arrays, 0, vectors.end), vectors[target]
         if self.order is not None:
-            step = bound(matching.permute, self.order, source, target) + step
+            step = copies.copy(vectors, vectors[source], y, self.order) + step
         if self._columns is not None:
-            step += bound(
-                matching.permute_in_place, self._columns, np.empty(vectors.n, vectors.dtype), target
-            )
+            step += copies.copy(vectors, y, y, self._columns)
         return step
+
+
+class Renumbered(Preconditioner):
+    """The factors of a matrix in another numbering, for vectors in the caller's."""
+
+    exact = False
+
+    def __init__(self, inner: Triangular, new: numbering.Numbering) -> None:
+        self.inner, self.new = inner, new
+        self.n, self.dtype, self.nnz, self.flops = inner.n, inner.dtype, inner.nnz, inner.flops
+        self.cost, self.factoring, self.permuted = inner.cost, inner.factoring, inner.permuted
+
+    @property
+    def conversion(self) -> Conversion | None:  # type: ignore[override]
+        return self.inner.conversion
+
+    def convert(self) -> None:
+        self.inner.convert()
+
+    def transposed(self) -> "Renumbered":
+        return Renumbered(self.inner.transposed(), self.new)
+
+    def bind(self, vectors: Vectors, source: int, target: int) -> Step:
+        there = copies.copy(vectors, vectors[source], y := vectors[target], self.new.order)
+        return there + self.inner.bind(vectors, target, target) + copies.copy(vectors, y, y, self.new.inverse)
 
 
 class ILU(Triangular):
@@ -199,7 +219,15 @@ def build_block_jacobi(recipe: Recipe, block: Block, earlier: Any) -> Preconditi
 
 def build(recipe: Recipe, block: Block, earlier: Any) -> Preconditioner:
     pattern, values = block.entries(recipe)
+    earlier = getattr(earlier, "inner", earlier)
+    if recipe.reorders and (new := numbering.better(pattern)):
+        moved = new.values(pattern, values)
+        return block.logged(lambda: Renumbered(factored(earlier, new.pattern, moved, block.first_row), new))
     return block.logged(lambda: factored(earlier, pattern, values, block.first_row))
+
+
+def guess(recipe: Recipe, size: Size) -> Forecast:
+    return Forecast(2 * COST_OF_AN_ENTRY * size.nonzeros, 2 * size.nonzeros, RATE)
 
 
 def factored(earlier: Any, pattern: Pattern, values: Array, first_row: int) -> Triangular:

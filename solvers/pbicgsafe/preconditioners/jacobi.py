@@ -9,10 +9,13 @@ from pbicgsafe.engine.compiler import Array, Compiled
 from pbicgsafe.engine.steps import Step, kernel
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import UnfitPreconditioner
-from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
+from pbicgsafe.preconditioners.base import Block, Forecast, Preconditioner, Recipe, Size
 from pbicgsafe.preconditioners.factors import ROUNDING
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.storage.regrouping import as_scipy
+
+RATE = 0.002
+"""Some 10,000 iterations to 1e-8, which makes it a last resort."""
 
 
 @Compiled
@@ -38,6 +41,10 @@ def build(recipe: Recipe, block: Block, earlier: Any) -> "Diagonal":
         return Diagonal(scale)
     earlier.scale[:] = scale
     return earlier
+
+
+def guess(recipe: Recipe, size: Size) -> Forecast:
+    return Forecast(0, 0, RATE)
 
 
 def inverse(diagonal: Array, first_row: int = 0) -> Array:
@@ -88,6 +95,7 @@ def _multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
 class Diagonal(Preconditioner):
     def __init__(self, scale: Array) -> None:
         self.scale, self.n, self.flops, self.cost = scale, len(scale), len(scale), 20 * len(scale)
+        self.dtype, self.nnz = scale.dtype, len(scale)
 
     def bind(self, vectors: Vectors, source: int, target: int) -> Step:
         return vectors.bind(_multiply, (self.scale, source, target))

@@ -1,18 +1,32 @@
 """An order of the rows that puts large entries on the diagonal: a matching with the greatest product."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
-from pbicgsafe.engine.compiler import Array
-from pbicgsafe.engine.header import poll
-from pbicgsafe.engine.steps import kernel
+from pbicgsafe.engine.compiler import Array, Compiled
 from pbicgsafe.storage.pattern import Pattern
 
 STEPS = 16
 """Logarithms are rounded to this many steps for each factor of two. SciPy's bidding for a column can go on
 for ever with weights that are not whole numbers, and takes longer the finer they are."""
+WEAK = 0.1
+"""A diagonal entry is weak if it is under this share of the largest in its row."""
+
+
+@Compiled
+def _find_weak(indptr: Array, indices: Array, values: Array, is_weak: Array) -> None:
+    for row in range(np.uint64(len(is_weak))):
+        largest = diagonal = 0.0
+        for j in range(np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])):
+            size = abs(values[j].real) + abs(values[j].imag)
+            largest, diagonal = size if size > largest else largest, size if indices[j] == row else diagonal
+        is_weak[row] = diagonal == 0 or diagonal < WEAK * largest
+
+
+def weak_diagonal(A: scipy.sparse.csr_array) -> Array:
+    """For each row, whether its diagonal entry is weak or missing."""
+    _find_weak(A.indptr, A.indices, A.data, is_weak := np.empty(A.shape[0], bool))
+    return is_weak
 
 
 def _weights(pattern: Pattern, values: Array) -> scipy.sparse.csr_array:
@@ -73,23 +87,3 @@ def with_diagonal(pattern: Pattern) -> tuple[Pattern, Array]:
     return Pattern(np.searchsorted(rows[order], np.arange(pattern.n + 1)), columns[order]), order.clip(
         max=count
     )
-
-
-@kernel()
-def permute_in_place(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
-    order, spare, target = A
-    x = V[target]
-    for row in range(np.uint64(len(order))):
-        spare[row] = x[row]
-    for row in range(np.uint64(len(order))):
-        poll(V, row)
-        x[row] = spare[order[row]]
-
-
-@kernel()
-def permute(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
-    order, source, target = A
-    b, x = V[source], V[target]
-    for row in range(np.uint64(len(order))):
-        poll(V, row)
-        x[row] = b[order[row]]

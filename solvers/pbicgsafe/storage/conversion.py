@@ -71,12 +71,15 @@ class Converter:
     def visit(
         self, history: list[float], threshold: float, maxiter: int, bind_again: Callable[[], None]
     ) -> None:
-        """Convert each storage that the rest of the solve will repay. If that fails, the solve does without."""
+        """Convert for the rest of the solve."""
         done = len(history) - 1
         if 0 < done < self._next_forecast:
             return
         self._next_forecast = done + 1 + done // 4
-        expected = forecast(history, threshold, maxiter) if done > 0 else 0
+        self.convert_for(forecast(history, threshold, maxiter) if done > 0 else 0, bind_again)
+
+    def convert_for(self, expected: float, bind_again: Callable[[], None]) -> None:
+        """Convert each storage that so many iterations will repay. If that fails, the solve does without."""
         if not any(each.conversion.pays(expected) for each in self.operators):
             return
         try:

@@ -24,6 +24,8 @@ class Stored(NamedTuple):
     """Whether other kernels can compute this product pack by pack."""
     read: Callable[[], Array] | None = None
     """Of factors, which have no other copy: the values as `fill` took them."""
+    order: Array | None = None
+    """If it is given, the source of the product is an array whose one row is x in this order."""
 
 
 @kernel()

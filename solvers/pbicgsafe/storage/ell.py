@@ -13,6 +13,7 @@ from pbicgsafe.engine.packs import LANES, flat, gather, packed, scatter, zero
 from pbicgsafe.engine.steps import Kernel, kernel
 from pbicgsafe.engine.sweeps import read_ahead
 from pbicgsafe.engine.vectors import WINDOW
+from pbicgsafe.storage import numbering
 from pbicgsafe.storage.csr import Stored
 from pbicgsafe.storage.pattern import Pattern
 
@@ -29,6 +30,20 @@ def multiply(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
         for j in range(starts[piece], starts[piece + 1]):
             read_ahead(values, j * LANES)
             y += entries[0, j * LANES] * gather(v, source, columns, j)
+        scatter(v, target, rows, piece, y)
+
+
+@kernel()
+def multiply_other(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
+    """Its source is not a work vector, but the one row of an array."""
+    starts, rows, columns, values, source, target = A
+    v, entries, x = packed(V), flat(values), flat(source)
+    for piece in range(lo // LANES, hi // LANES):
+        poll(V, piece * LANES)
+        y = zero(v)
+        for j in range(starts[piece], starts[piece + 1]):
+            read_ahead(values, j * LANES)
+            y += entries[0, j * LANES] * gather(x, 0, columns, j)
         scatter(v, target, rows, piece, y)
 
 
@@ -115,6 +130,22 @@ def _sliced(
 def store(pattern: Pattern, dtype: np.dtype, limit: float) -> Stored | None:
     """Yet to be filled. None if it would take more than `limit` numbers."""
     return _sliced(pattern, dtype, np.arange(pattern.n), pattern.n, limit, multiply)
+
+
+def store_renumbered(pattern: Pattern, dtype: np.dtype, limit: float) -> Stored | None:
+    """Likewise, for a copy of x in a better numbering, if there is one. A row's terms keep their order."""
+    if not (new := numbering.better(pattern)):
+        return None
+    moved = Pattern(pattern.indptr, new.inverse.take(pattern.indices).view(np.int32), copy=False)
+    stored = _sliced(moved, dtype, new.order.astype(np.int64), pattern.n, limit, multiply_other)
+    return stored and stored._replace(order=new.order)
+
+
+def store_rectangular(pattern: Pattern, dtype: np.dtype, width: int) -> Stored:
+    """Yet to be filled, for a source with `width` entries."""
+    stored = _sliced(pattern, dtype, np.arange(pattern.n), width, np.inf, multiply_other)
+    assert stored
+    return stored
 
 
 def store_addend(pattern: Pattern, dtype: np.dtype, rows: Array, width: int, limit: float) -> Stored | None:

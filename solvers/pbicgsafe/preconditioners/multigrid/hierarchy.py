@@ -1,0 +1,119 @@
+"""The levels of a multigrid, and keeping their transfers for a matrix with new values."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pbicgsafe.checks import largest_entry
+from pbicgsafe.engine.compiler import Array
+from pbicgsafe.errors import UnfitPreconditioner, ZeroPivot
+from pbicgsafe.preconditioners import matching
+from pbicgsafe.preconditioners.base import Block, Forecast, Preconditioner, Recipe, Size
+from pbicgsafe.preconditioners.multigrid import coarsening
+from pbicgsafe.preconditioners.multigrid.cycle import COARSEST, Multigrid, Rectangular
+from pbicgsafe.preconditioners.multigrid.origin import Origin
+from pbicgsafe.storage import numbering
+from pbicgsafe.storage.pattern import Pattern
+from pbicgsafe.storage.regrouping import ungrouped
+
+FEW = 0.01
+"""The share of the rows that may have a weak diagonal, as constraints do."""
+COPIES, ROW_BYTES = 10, 300
+"""The most memory that it takes: copies of the matrix, and vectors."""
+
+# The costs, in the flops of an iteration that would take as long. Each pair is for one process, and for PETSc's GAMG.
+CALLS = 5e7
+SET_UP, APPLICATION = (700, 3000), (10, 30)
+"""For each nonzero."""
+RATE = 2.0
+
+
+class Structure(NamedTuple):
+    """What outlasts an update."""
+
+    origin: Origin
+    transfers: list[tuple[Rectangular, Rectangular]]
+
+
+def guess(recipe: Recipe, size: Size) -> Forecast:
+    is_shared = size.ranks > 1
+    return Forecast(CALLS + SET_UP[is_shared] * size.nonzeros, APPLICATION[is_shared] * size.nonzeros, RATE)
+
+
+def entries_within_budget(recipe: Recipe, block: Block) -> tuple[Pattern, Array]:
+    pattern, values = block.entries(recipe)
+    block.require_room(recipe, COPIES * (values.itemsize + 4) * len(values) + ROW_BYTES * pattern.n)
+    return pattern, values
+
+
+def forecast(recipe: Recipe, block: Block, size: Size) -> Forecast:
+    """Aggregation is of no use unless the diagonal carries the equations, as it does in diffusion."""
+    A = numbering.with_values(*ungrouped(*entries_within_budget(recipe, block)))
+    if np.count_nonzero(matching.weak_diagonal(A)) > FEW * A.shape[0]:
+        raise UnfitPreconditioner("Multigrid needs large entries on the diagonal")
+    return guess(recipe, size)
+
+
+def _galerkin(A: csr_array, P: csr_array, R: csr_array) -> csr_array:
+    coarse = R @ (A @ P)
+    coarse.sort_indices()
+    if largest_entry(coarse.data) == math.inf:
+        raise ZeroPivot("Multigrid failed: a coarse matrix is not finite")
+    return coarse
+
+
+def _near_one(A: csr_array) -> csr_array:
+    """pyamg squares the entries, and takes very small ones for zero."""
+    if 2.0**-30 < (largest := largest_entry(A.data)) < 2.0**100 or not largest:
+        return A
+    return A * 2.0 ** min(1022, -math.frexp(largest)[1])
+
+
+@np.errstate(all="ignore")
+def _coarse_levels(A: csr_array, block_size: int, block: Block) -> tuple[list[csr_array], Structure]:
+    matrices, kept = [A], block.notes.get(Structure)
+    if kept and kept.transfers and kept.origin.is_like(A):
+        for P, R in kept.transfers:
+            matrices.append(_galerkin(matrices[-1], P.matrix, R.matrix))
+        return matrices[1:], kept
+    made = Structure(Origin(A), [])
+    fields, weights = coarsening.fields_of(A, block_size), coarsening.row_weights(_near_one(A))
+    while A.nnz and (found := coarsening.transfer(_near_one(A), fields, weights)):
+        matrices.append(A := _galerkin(A, found.P, found.R))
+        made.transfers.append((Rectangular(found.P), Rectangular(found.R)))
+        fields, weights = found.fields, None
+        if A.shape[0] <= COARSEST:
+            break
+    block.notes[Structure] = made
+    return matrices[1:], made
+
+
+def _built(recipe: Recipe, block: Block, earlier: Any) -> Multigrid:
+    pattern, values = entries_within_budget(recipe, block)
+    if order := numbering.better(pattern):
+        pattern, values = order.pattern, order.values(pattern, values)
+    if earlier and earlier.is_for(
+        pattern, values, order
+    ):  # a kept solver reads its matrix again when it restarts
+        return earlier
+    values = values.copy() if pattern.is_a_copy and not order else values
+    A = numbering.with_values(*ungrouped(pattern, values))
+    if A.nnz > 2**31 - 1 - A.shape[0]:
+        raise UnfitPreconditioner(
+            f"Multigrid cannot take {A.nnz:,} nonzeros in one process: pyamg's indices have 32 bits"
+        )
+    A.indptr, A.indices = (each.astype(np.int32, copy=False) for each in (A.indptr, A.indices))
+    coarse, structure = _coarse_levels(A, pattern.form.block, block)
+    matrices = [
+        (pattern, values),
+        *((Pattern(each.indptr, each.indices, copy=False), each.data) for each in coarse),
+    ]
+    made = Multigrid(matrices, structure.transfers, order and (order.order, order.inverse))
+    made.cost = guess(recipe, Size(made.n, A.nnz, 1)).set_up
+    return made
+
+
+def build(recipe: Recipe, block: Block, earlier: Any) -> Preconditioner:
+    return block.logged(lambda: _built(recipe, block, earlier))
