@@ -20,6 +20,8 @@ from pbicgsafe.preconditioners.base import Block, Forecast, Preconditioner, Reci
 
 RETRY_SHARE = 0.5
 """A new matrix gets new trials once the chosen preconditioner has cost this share of the trials that failed."""
+LEAST_PRICE = 5e7
+"""Flops. No change of preconditioner is taken to cost less, so a short solve spends no time on comparing them."""
 _UNFIT = UnfitPreconditioner, MemoryError
 _OF_NO_USE = Forecast(math.inf, 0, math.inf)
 Blocks = Callable[[], Block]
@@ -128,7 +130,8 @@ class Choice:
         try:
             with self.ranks.together:
                 found = own.forecast(recipe, blocks().given(self.budget, self.notes), self.size)
-                found = Forecast(*self.ranks.largest(found.set_up, found.apply), found.rate)
+                set_up, apply = self.ranks.largest(found.set_up, found.apply)
+                found = Forecast(set_up, apply, -self.ranks.largest(-found.rate)[0])
         except _UNFIT:
             found = _OF_NO_USE
         self.forecasts[recipe] = found
@@ -160,10 +163,8 @@ class Choice:
                 return True
         return False
 
-    def patience(self, plan: Plan, demand: Demand) -> int:
-        """About the fewest iterations after which that can be so, however slow they are."""
-        each = costs.iteration(self.size, self._forecast(plan.current.preconditioner))
-        return (
-            math.floor(min(2**31, self._cheapest_rival(plan, demand)[0] / (FORESIGHT * each * demand.solves)))
-            + 1
-        )
+    def patience(self, plan: Plan, demand: Demand | None = None) -> int:
+        """The fewest iterations after which that can be so, however slow they are. With no demand it is a quick guess."""
+        each = costs.iteration(self.size, self._forecast(plan.current.preconditioner)) * max(1, self.solves)
+        price = self._cheapest_rival(plan, demand)[0] if demand else LEAST_PRICE
+        return 1 + math.floor(min(2**31, price / (FORESIGHT * each)))

@@ -51,9 +51,7 @@ class Cycles:
         self._cost_is_due = NEVER
         """The iterations at which to ask whether the method is late, and whether another preconditioner is cheaper."""
         if has_others and self.plan.chooses:
-            self._cost_is_due = p.iteration + min(
-                SHORTEST_WAIT, driver.choice.patience(self.plan, self.demand())
-            )
+            self._cost_is_due = p.iteration + self._patience(None)
 
     def run(self) -> int:
         """Run a cycle from the best x, and keep what is of use of it. Returns its status."""
@@ -152,12 +150,20 @@ class Cycles:
             norms[:earlier] = [max(norm, self.work.progress.first_norm) for norm in norms[:earlier]]
         return norms
 
+    def _patience(self, demand: Demand | None) -> int:
+        """The iterations before the attempt can be too costly, or be seen to miss the limit on the iterations."""
+        limit = (self.work.progress.maxiter - self.first_iteration) // (FORESIGHT + 1)
+        return min(self.driver.choice.patience(self.plan, demand), max(SHORTEST_WAIT, limit))
+
     def _is_costly(self) -> bool:
-        self._cost_is_due, norms, driver = self._a_quarter_later(), self._norms(), self.driver
+        norms, choice, self._cost_is_due = self._norms(), self.driver.choice, self._a_quarter_later()
         if (least := min(norms)) <= self._target():
             return False
         demand, done = self.demand(least), len(norms) - 1
-        return driver.choice.would_gain(self.plan, demand, recent_rate(norms), done, driver.block)
+        if choice.would_gain(self.plan, demand, recent_rate(norms), done, self.driver.block):
+            return True
+        self._cost_is_due = max(self._cost_is_due, self.first_iteration + self._patience(demand))
+        return False
 
     def _is_late(self) -> bool:
         self._method_is_due, p, driver = self._a_quarter_later(), self.work.progress, self.driver

@@ -34,6 +34,11 @@ class PetscBlock(Block):
         values = self._entries[1] if self._entries else own_block(self.P).values if form_of(self.P) else ()
         return self.P.getLocalSize()[0], len(values)
 
+    def row_sums(self, own_part: Any) -> Array:
+        if self.ranks.size == 1:
+            return super().row_sums(own_part)
+        return self._entries_of(self.ranks.call(self.P.getRowSum))
+
     def across_ranks(self, recipe: Recipe) -> Callable[[Recipe, Any, Any], Preconditioner] | None:
         return petsc_parallel.builder(recipe) if self.ranks.size > 1 else None
 
@@ -55,7 +60,10 @@ class PetscBlock(Block):
             raise UnfitPreconditioner(f"{recipe.title} {lack}") from error
 
     def diagonal(self, recipe: Recipe) -> Array:
-        vector = self._collectively(recipe, self.P.getDiagonal)
+        return self._entries_of(self._collectively(recipe, self.P.getDiagonal))
+
+    @staticmethod
+    def _entries_of(vector: Any) -> Array:
         entries = vector.array_r.copy()
         vector.destroy()
         return entries

@@ -120,6 +120,10 @@ class Block:
         """With each row's columns in order, and none twice."""
         raise NotImplementedError
 
+    def row_sums(self, own_part: Any) -> Array:
+        """Of this rank's whole rows, given the block itself in SciPy's CSR."""
+        return own_part @ np.ones(own_part.shape[0])
+
     def across_ranks(self, recipe: Recipe) -> Callable[[Recipe, Any, Any], Preconditioner] | None:
         """The builder that takes the place of ours, for a preconditioner of the whole matrix on several ranks."""
         return None

@@ -79,11 +79,10 @@ def reordered(pattern: Pattern, order: Array) -> tuple[Pattern, Array]:
 
 def with_diagonal(pattern: Pattern) -> tuple[Pattern, Array]:
     """The pattern with a whole diagonal, and where each of its entries was before, or beyond the last."""
-    count, rows = len(pattern.indices), np.repeat(np.arange(pattern.n), np.diff(pattern.indptr))
-    columns = pattern.indices.astype(np.int64)
-    missing = np.setdiff1d(np.arange(pattern.n), rows[rows == columns])
-    rows, columns = np.r_[rows, missing], np.r_[columns, missing]
-    order = np.lexsort((columns, rows))
-    return Pattern(np.searchsorted(rows[order], np.arange(pattern.n + 1)), columns[order]), order.clip(
-        max=count
-    )
+    count, rows = len(pattern.indices), np.repeat(np.arange(pattern.n, dtype=np.uint32), np.diff(pattern.indptr))
+    is_missing = np.ones(pattern.n, bool)
+    is_missing[rows[rows == pattern.indices]] = False
+    missing, before = np.flatnonzero(is_missing), np.bincount(rows[pattern.indices < rows], minlength=pattern.n)
+    places = pattern.indptr[missing].astype(np.int64) + before[missing]
+    indptr = pattern.indptr.astype(np.int64) + np.r_[0, is_missing.cumsum()]
+    return Pattern(indptr, np.insert(pattern.indices, places, missing)), np.insert(np.arange(count), places, count)

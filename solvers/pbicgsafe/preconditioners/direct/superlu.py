@@ -27,12 +27,14 @@ MATRIX_COPIES, ROW_BYTES = 6, 300
 """The rest of the memory: copies of the matrix, and work arrays."""
 MOST_ENTRIES = 2**31 - 1
 """SuperLU's indices have 32 bits."""
+CAP_REACHED = 0.8
+"""As threshold factors near this share of their cap, SuperLU drops entries whatever their size, which ruins them."""
 LONG = 3e9
 """The work of a factorisation that Ctrl-C should not have to wait for, which is some tenths of a second."""
 
 # The costs, in the flops of an iteration that would take as long.
-CALLS, ORDERING = 1.5e7, 1500
-"""Of Python's calls, and of the analysis for each nonzero."""
+CALLS, FOR_A_ROW, ORDERING = 5e7, 3000, 1500
+"""Of Python's calls; of a row, however short; and of the analysis for each nonzero."""
 FOR_AN_ENTRY = {"lu": 300, "ilut": 1000}
 FOR_A_FLOP = 1.2
 ILUT_FILL = 30
@@ -46,7 +48,7 @@ def _forecast(recipe: Recipe, entries: float, flops: float, size: Size) -> Forec
         kept = ILUT_FILL * size.nonzeros / entries
         entries, flops = kept * entries, kept**2 * flops
     pivoting = 1 if recipe.name == "lu" or recipe.drop else 4  # pivots from anywhere make more fill
-    set_up = CALLS + pivoting * (FOR_AN_ENTRY[recipe.name] * entries + FOR_A_FLOP * flops)
+    set_up = CALLS + FOR_A_ROW * size.rows + pivoting * (FOR_AN_ENTRY[recipe.name] * entries + FOR_A_FLOP * flops)
     return Forecast(set_up, 2 * entries, math.inf if recipe.name == "lu" else ILUT_RATE)
 
 
@@ -192,7 +194,15 @@ def _built(recipe: Recipe, block: Block, earlier: Any) -> Filled:
     factor = partial(_factored, recipe, A, analysis, max(1.0, most / A.nnz))
     if is_limited := address_limit():
         _give_blas_its_buffer()
-    made = _interruptibly(factor) if expected.set_up > LONG and not is_limited else factor()
+    is_capped = most < analysis.entries
+    try:
+        made = _interruptibly(factor) if expected.set_up > LONG and not is_limited else factor()
+    except (RuntimeError, ZeroPivot) as error:
+        if is_capped and not lacks_memory(error):
+            block.require_room(recipe, _bytes(A, analysis.entries), "up to")
+        raise
+    if is_capped and made.nnz > CAP_REACHED * most:
+        block.require_room(recipe, _bytes(A, analysis.entries), "up to")
     share = min(1.0, made.nnz / analysis.entries)
     made.factoring = int(share**2 * analysis.flops)
     made.cost = _forecast(recipe, made.nnz, made.factoring, size._replace(nonzeros=made.nnz)).set_up

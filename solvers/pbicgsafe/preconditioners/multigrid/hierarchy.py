@@ -24,10 +24,12 @@ COPIES, ROW_BYTES = 10, 300
 """The most memory that it takes: copies of the matrix, and vectors."""
 
 # The costs, in the flops of an iteration that would take as long. Each pair is for one process, and for PETSc's GAMG.
-CALLS = 5e7
-SET_UP, APPLICATION = (700, 3000), (10, 30)
+CALLS = 8e7
+SET_UP, APPLICATION = (800, 3000), (10, 30)
 """For each nonzero."""
 RATE = 2.0
+ROW_SUMS, LEAST_SHARE = (-0.001, 0.1), 0.1
+"""The rate falls with the square of the share of the rows whose sum, over their diagonal entry, is between these."""
 
 
 class Structure(NamedTuple):
@@ -49,11 +51,14 @@ def entries_within_budget(recipe: Recipe, block: Block) -> tuple[Pattern, Array]
 
 
 def forecast(recipe: Recipe, block: Block, size: Size) -> Forecast:
-    """Aggregation is of no use unless the diagonal carries the equations, as it does in diffusion."""
+    """Aggregation suits the rows that are like diffusion's: the diagonal carries them, and they add up to about zero."""
     A = numbering.with_values(*ungrouped(*entries_within_budget(recipe, block)))
     if np.count_nonzero(matching.weak_diagonal(A)) > FEW * A.shape[0]:
         raise UnfitPreconditioner("Multigrid needs large entries on the diagonal")
-    return guess(recipe, size)
+    with np.errstate(all="ignore"):
+        sums = (block.row_sums(A) / A.diagonal()).real[np.diff(A.indptr) > 1]
+    share = np.count_nonzero((sums >= ROW_SUMS[0]) & (sums <= ROW_SUMS[1])) / len(sums) if len(sums) else 1
+    return guess(recipe, size)._replace(rate=RATE * max(LEAST_SHARE, share) ** 2)
 
 
 def _galerkin(A: csr_array, P: csr_array, R: csr_array) -> csr_array:
