@@ -1,15 +1,11 @@
 """What a solve returns."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
 import numpy as np
-
-_SUMMED = "matvecs", "reductions", "restarts"
-"""Over many right-hand sides."""
 
 
 class Reason(StrEnum):
@@ -67,63 +63,39 @@ class Result:
     preconditioner: str = "none"
     """The one in use at the end: its name, with any other drop tolerance of ilut; none; or other if it is not ours."""
 
-    _columns: "tuple[Result, ...] | None" = field(default=None, repr=False, compare=False)
-
-    @property
-    def columns(self) -> "tuple[Result, ...]":
-        """The result of each right-hand side. Of a single one, that is this result."""
-        return (self,) if self._columns is None else self._columns
-
-    @staticmethod
-    def of_bad_input(x: Any, method: str, preconditioner: str) -> "Result":
-        """For a column that holds NaN or infinity, among others that may not."""
-        history = np.array([math.nan])
-        return Result(
-            x,
-            Reason.NON_FINITE,
-            0,
-            history,
-            math.nan,
-            0,
-            0,
-            0,
-            (),
-            method,
-            "none",
-            preconditioner=preconditioner,
-        )
-
-    @staticmethod
-    def of_columns(x: Any, columns: "Sequence[Result]", method: str, preconditioner: str) -> "Result":
-        """The reason is that of the first column that failed, and the history that of the longest solve."""
-        if not columns:
-            return Result(
-                x,
-                Reason.CONVERGED,
-                0,
-                np.zeros(1),
-                0.0,
-                0,
-                0,
-                0,
-                (),
-                method,
-                "none",
-                preconditioner=preconditioner,
-                _columns=(),
-            )
-        sums: dict[str, Any] = {name: sum(getattr(each, name) for each in columns) for name in _SUMMED}
-        return replace(
-            max(columns, key=lambda each: each.iterations),
-            x=x,
-            reason=next((each.reason for each in columns if not each.converged), Reason.CONVERGED),
-            true_residual=float(np.max([each.true_residual for each in columns])),
-            preconditioner=preconditioner,
-            _columns=tuple(columns),
-            **sums,
-        )
-
     @property
     def converged(self) -> bool:
         """Whether the true residual meets the tolerance, or the recurrence's if that is trusted. In every column."""
         return self.reason is Reason.CONVERGED
+
+    @property
+    def columns(self) -> "tuple[Result, ...]":
+        """The result of each right-hand side. Of a single one, that is this result."""
+        return (self,)
+
+
+@dataclass(frozen=True, repr=False)
+class _OfColumns(Result):
+    _columns: tuple[Result, ...] = ()
+
+    @property
+    def columns(self) -> tuple[Result, ...]:
+        return self._columns
+
+
+def of_no_solve(x: Any, reason: Reason, residual: float, method: str, preconditioner: str) -> Result:
+    history = np.array([residual])
+    return Result(x, reason, 0, history, residual, 0, 0, 0, (), method, "none", preconditioner=preconditioner)
+
+
+def of_columns(x: Any, columns: Sequence[Result], method: str, preconditioner: str) -> Result:
+    """The reason is that of the first column that failed, and the history that of the longest solve."""
+    some = columns or [of_no_solve(x, Reason.CONVERGED, 0.0, method, preconditioner)]
+    own = {
+        "x": x,
+        "reason": next((each.reason for each in some if not each.converged), Reason.CONVERGED),
+        "true_residual": float(np.max([each.true_residual for each in some])),
+        "preconditioner": preconditioner,
+        **{name: sum(getattr(each, name) for each in some) for name in ("matvecs", "reductions", "restarts")},
+    }
+    return _OfColumns(**vars(max(some, key=lambda each: each.iterations)) | own, _columns=tuple(columns))

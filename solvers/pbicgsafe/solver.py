@@ -18,7 +18,7 @@ from pbicgsafe.control.solve import Solve
 from pbicgsafe.control.system import System
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.names import DEFAULT_METHOD
-from pbicgsafe.result import Result
+from pbicgsafe.result import Result, of_columns
 from pbicgsafe.settings import Settings
 
 KEPT: Any = type("Kept", (), {"__repr__": lambda _: "KEPT"})()
@@ -209,7 +209,7 @@ class Solver:
         is_watched = bool(self._is_observed) or driver.instruments != NO_INSTRUMENTS
         results = solve_all(driver, partial(self._solve, trans=trans, new_solves=0), columns, is_watched)
         columns.close()
-        return Result.of_columns(columns.x, results, driver.method.name, driver.operators.preconditioner)
+        return of_columns(columns.x, results, driver.method.name, driver.operators.preconditioner)
 
     def _observer(self, system: System, holder: Any, trans: str) -> Callable[..., None]:
         """Whoever asks for x gets a copy, so that nobody can reach a work vector."""

@@ -87,3 +87,39 @@ def python_calls(function):
     finally:
         sys.setprofile(None)
     return events.count("call")
+
+
+def mesh(side, dimensions=2, wind=0.02):
+    """Mild convection, with no two values alike. The inner rows add up to zero."""
+    A = line = tridiagonal(side, -1 - wind, 2.0, -1 + wind)
+    for _ in range(dimensions - 1):
+        A = scipy.sparse.csr_array(scipy.sparse.kronsum(A, line))
+    sums = A.sum(axis=1)
+    A.data *= np.random.default_rng(0).uniform(0.99, 1.01, A.nnz)
+    return scipy.sparse.csr_array(A + scipy.sparse.diags_array(sums - A.sum(axis=1)))
+
+
+def shuffled(A, block=1):
+    """The same mesh, with its cells numbered at random."""
+    cells = np.random.default_rng(0).permutation(A.shape[0] // block)
+    order = (block * cells[:, None] + np.arange(block)).ravel()
+    moved = scipy.sparse.csr_array(A)[order][:, order].sorted_indices()
+    return moved.tobsr((block, block)).sorted_indices() if block > 1 else moved
+
+
+def stokes(side):
+    """A saddle point whose zero block comes first, so that no rank's square part need be regular."""
+    K, step, same = convection(side, 0.05), tridiagonal(side, 0.0, 1.0, -1.0), scipy.sparse.eye_array(side)
+    D = scipy.sparse.hstack([scipy.sparse.kron(step, same), scipy.sparse.kron(same, step)])
+    A = scipy.sparse.block_array([[None, D], [D.T, scipy.sparse.block_diag([K, K])]], format="csr")
+    A.eliminate_zeros()
+    return A
+
+
+def with_a_border(A, place=None):
+    """A dense row and a dense column, with nothing on the diagonal, as a constraint on the mean gives."""
+    n = A.shape[0]
+    border = scipy.sparse.csr_array(np.random.default_rng(0).uniform(1, 2, (1, n)) / n)
+    whole = scipy.sparse.block_array([[A, border.T], [border, None]], format="csr")
+    order = np.insert(np.arange(n), n if place is None else place, n)
+    return whole[order][:, order].sorted_indices()

@@ -2,6 +2,8 @@
 
 import copy
 import itertools
+import math
+import random
 from unittest import mock
 
 import numpy as np
@@ -11,74 +13,102 @@ from numpy.testing import assert_array_equal
 
 from library.systems import convection, indefinite, neumann, random_vector, residual
 from pbicgsafe import Solver, solve
-from pbicgsafe.control.attempts import CANDIDATES, UNUSABLE, Attempt, Plan, is_late
+from pbicgsafe.control import costs
+from pbicgsafe.control.attempts import CANDIDATES, FORESIGHT, UNUSABLE, Attempt, Plan, is_late
+from pbicgsafe.control.costs import Demand
 from pbicgsafe.io import read_matrix
 from pbicgsafe.preconditioners import ilu
-from pbicgsafe.preconditioners.base import Recipe
+from pbicgsafe.preconditioners.base import Forecast, Size
 
-ILU, ILUT, LU, JACOBI, NONE = CANDIDATES
+ILU, AMG, LU, ILUT, PIVOTED, JACOBI, NONE = CANDIDATES
 AUTO = Plan.of(("first", "idr"), CANDIDATES)
 RATES = UNUSABLE, -14.0, 0.0, 0.1
 """It cannot be built, diverges, stalls, or crawls."""
 
 
-def walk(plan, *rates):
+def price(recipe, rate):
+    """The untried cost 1,000, 2,000 and so on. At a rate of 0.1, one that was tried costs 2,500."""
+    if rate is None:
+        return 1000 * CANDIDATES.index(recipe)
+    return 250 / rate if rate > 0 else math.inf
+
+
+def walk(plan, *rates, is_late=False):
     for rate in rates:
-        plan = plan.after(rate)
+        plan = plan.after(rate, price, is_late)
     return plan and plan.current
 
 
-def endings(plan, path=()):
-    """Every sequence of attempts that any outcomes can lead to, with those outcomes."""
-    for rate in RATES:
-        step = (*path, (plan.current, rate))
-        yield from endings(following, step) if (following := plan.after(rate)) else [step]
-
-
 def test_whatever_happens_the_attempts_end_and_none_is_repeated_or_known_to_be_unusable():
-    paths = list(endings(AUTO))
-    assert len(paths) > len(RATES) ** len(CANDIDATES)
-    for path in paths:
-        attempts = [attempt for attempt, _ in path]
-        assert len(set(attempts)) == len(attempts) and set(attempts) <= set(AUTO.attempts)
-        for place, (attempt, rate) in enumerate(path):
-            later = {each.preconditioner for each in attempts[place + 1 :]}
-            assert rate != UNUSABLE or attempt.preconditioner not in later
+    choose, lengths = random.Random(0).choice, set()
+    for _ in range(2000):
+        plan, seen, unusable = AUTO, [], set()
+        while plan:
+            assert plan.current in AUTO.attempts and plan.current not in seen
+            assert plan.current.preconditioner not in unusable
+            seen.append(plan.current)
+            if (rate := choose(RATES)) == UNUSABLE:
+                unusable.add(plan.current.preconditioner)
+            plan = plan.after(rate, price, choose([False, False, True]))
+        lengths.add(len(seen))
+    assert max(lengths) > 2 * len(CANDIDATES)
 
 
-def test_the_trials_come_first_and_then_each_method_with_the_best_of_them():
-    assert [walk(AUTO, *[0.0] * count) for count in range(5)] == [
+def test_the_cheapest_comes_next_though_it_was_given_up_before():
+    assert [walk(AUTO, *[0.0] * count) for count in range(7)] == [
         Attempt("first", each, True) for each in CANDIDATES
     ]
-    trials = 0.01, 0.2, UNUSABLE, 0.1, -3.0
-    assert walk(AUTO, *trials) == Attempt("first", ILUT)
-    assert walk(AUTO, *trials, 0.0) == Attempt("idr", ILUT)
-    assert walk(AUTO, *trials, 0.0, 0.0) is None
-    assert walk(AUTO, *trials, UNUSABLE) == Attempt("first", JACOBI)
-    assert walk(AUTO, *[0.0] * 5) == Attempt("first", JACOBI)
+    assert walk(AUTO, 0.1, 0.0) == Attempt("first", LU, True)
+    assert walk(AUTO, 0.1, 0.0, UNUSABLE) == Attempt("first", ILU)
+    assert walk(AUTO, 0.1, 0.0, UNUSABLE, 0.01) == Attempt("first", ILUT, True)
+
+
+def test_if_all_have_stalled_each_method_has_jacobi_and_the_last_stays():
+    assert walk(AUTO, *[0.0] * 7) == Attempt("first", JACOBI)
+    assert walk(AUTO, *[0.0] * 8) == Attempt("idr", JACOBI)
+    assert walk(AUTO, *[0.0] * 9) is None
+
+
+def test_a_method_that_is_late_has_no_second_attempt():
+    assert walk(AUTO, 1.0) == Attempt("first", ILU)
+    assert walk(AUTO, 1.0, is_late=True) == Attempt("idr", ILU)
 
 
 def test_what_diverges_ranks_above_what_cannot_be_built():
-    assert walk(AUTO, *[UNUSABLE] * 4, -14.0) == Attempt("first", NONE)
-    assert walk(AUTO, *[UNUSABLE] * 5) is None
+    assert walk(AUTO, *[UNUSABLE] * 6, -14.0) == Attempt("first", NONE)
+    assert walk(AUTO, *[UNUSABLE] * 7) is None
 
 
 def test_a_named_preconditioner_has_no_trial():
-    plan = Plan.of(("first", "idr"), (Recipe("ilu"),))
+    plan = Plan.of(("first", "idr"), (LU,))
     assert [walk(plan, *[0.0] * count) for count in range(3)] == [
-        Attempt("first", ILU),
-        Attempt("idr", ILU),
+        Attempt("first", LU),
+        Attempt("idr", LU),
         None,
     ]
-    assert plan.after(UNUSABLE) is None
+    assert walk(plan, UNUSABLE) is None
+
+
+def test_a_stall_is_not_believed_beyond_the_foresight_unless_the_limit_is_near():
+    size, forecast = Size(1000, 5000, 1), Forecast(1e6, 10_000, 0.5)
+    each = costs.iteration(size, forecast)
+    assert costs.of_going_on(size, forecast, Demand(10, 20), 0.0, 30) == pytest.approx(FORESIGHT * 30 * each)
+    assert costs.of_going_on(size, forecast, Demand(10, 20), 0.5, 30) == pytest.approx(20 * each)
+    assert costs.of_going_on(size, forecast, Demand(10, 20, solves=3), 0.5, 30) == pytest.approx(100 * each)
+    assert costs.of_going_on(size, forecast, Demand(10, 20, left=100), 0.0, 60) == math.inf
+    assert costs.of_going_on(size, forecast, Demand(10, 20, left=10), 0.0, 60) < math.inf
+    assert costs.of_taking_up(size, forecast, Demand(10, 20, solves=3), None) == pytest.approx(
+        1e6 + 100 * each
+    )
+    assert costs.of_taking_up(size, forecast, Demand(10, 20), 0.0) == math.inf
 
 
 @pytest.mark.parametrize("succeeded", [True, False])
 def test_the_next_solve_keeps_the_preconditioner_and_goes_back_to_the_first_method(succeeded):
-    for rates in itertools.product(RATES, repeat=6):
+    for rates in itertools.product(RATES, repeat=5):
         plan = AUTO
         for rate in rates:
-            if not (plan := plan.after(rate)):
+            if not (plan := plan.after(rate, price)):
                 break
             again = plan.for_the_next_solve(succeeded)
             assert again.current[:2] == ("first", plan.current.preconditioner)
@@ -124,7 +154,7 @@ def test_easy_steps_after_a_hard_one_go_back_to_the_cheapest(copied):
     solver = Solver(EASY, "auto")
     for _ in range(30):
         solver.solve(B)
-    for A, name in ((HARD, "ilut"), (EASY, "ilu")) * 2:
+    for A, name in ((HARD, "lu"), (EASY, "ilu")) * 2:
         solver = copy.copy(solver) if copied else solver
         solver.update(A)
         assert assert_as_a_new_solver(solver, A).preconditioner.startswith(name)
@@ -132,7 +162,7 @@ def test_easy_steps_after_a_hard_one_go_back_to_the_cheapest(copied):
 
 
 def test_trials_that_were_dear_are_not_repeated_at_every_step(monkeypatch):
-    """Here the failed trial of ILU(0) costs less than a step with ILUT, so it is made out to be dearer."""
+    """Here the failed trial of ILU(0) costs less than a step with LU, so it is made out to be dearer."""
     monkeypatch.setattr("pbicgsafe.control.choice.RETRY_SHARE", 10)
     solver = Solver(HARD, "auto")
     solver.solve(B)

@@ -120,6 +120,6 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 def test_a_pickle_from_a_later_release_is_refused():
-    state = Solver(general()[0]).__getstate__() | {"version": 2}
+    state = Solver(general()[0]).__getstate__() | {"version": 3}
     with pytest.raises(ValueError, match="later release"):
         Solver.__new__(Solver).__setstate__(state)

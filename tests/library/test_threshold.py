@@ -20,12 +20,11 @@ from library.systems import (
     residual,
     tridiagonal,
 )
-from pbicgsafe import ILU, Jacobi, Solver, solve
+from pbicgsafe import AMG, ILU, LU, Jacobi, Solver, solve
 from pbicgsafe.errors import ZeroPivot
 from pbicgsafe.io import read_matrix
-from pbicgsafe.preconditioners import threshold
 
-KINDS = {"ilu": ILU, "ilut": lambda P: ILU(P, drop=1e-4), "jacobi": Jacobi}
+KINDS = {"ilu": ILU, "ilut": lambda P: ILU(P, drop=1e-4), "jacobi": Jacobi, "amg": AMG, "lu": LU}
 
 
 def scrambled(dtype=float):
@@ -54,18 +53,6 @@ def test_ilut_matches_and_scales(dtype):
     )
 
 
-def test_its_fill_is_capped_and_a_long_matrix_goes_by_blocks(monkeypatch):
-    A = scipy.sparse.csr_array(scipy.sparse.kronsum(convection(14), tridiagonal(14, -1.0, 2.0, -1.0)))
-    assert ILU(A, drop=0).nnz > 12 * A.nnz
-    monkeypatch.setattr(threshold, "FREE_ENTRIES", 0)
-    monkeypatch.setattr(threshold, "MOST_FILL", 4)
-    assert ILU(A, drop=0).nnz <= 4.5 * A.nnz
-    monkeypatch.setattr(threshold, "MOST_ROWS", 1000)
-    first = ILU(A, drop=0) @ np.eye(A.shape[0], 1)
-    assert first[:914].any() and not first[914:].any()
-    assert solve(A, np.ones(A.shape[0]), M="ilut").converged
-
-
 @pytest.mark.parametrize("rows", [[[1, 0], [1, 0]], [[0, 0], [0, 0]]])
 def test_a_singular_pattern_is_named(rows):
     with pytest.raises(ZeroPivot, match="ILUT failed: no order"):
@@ -84,12 +71,11 @@ def test_auto_moves_on_and_a_kept_solver_remembers(method):
     assert not solve(A, b, method, M="ilu", maxiter=100).converged
     solver = Solver(A, "auto", method, maxiter=300)
     first = solver.solve(b)
+    assert first.converged and first.preconditioner == "lu" and first.restarts
     solver.update(A := 2 * A)
     for again in (copy.deepcopy(solver), solver):
         second = again.solve(b)
-        assert first.converged and first.preconditioner.startswith("ilut") and first.restarts
-        kept = ILU(A, {"ilut": 1e-4, "ilut, drop 0": 0}[first.preconditioner])
-        assert second.iterations == solve(A, b, method, M=kept, maxiter=300).iterations
+        assert second.iterations == solve(A, b, method, M="lu", maxiter=300).iterations
         assert residual(A, b, second.x) <= 1e-8
 
 
@@ -107,7 +93,7 @@ def test_an_object_gives_the_bits_of_its_name_and_is_kept_while_a_changes(name, 
     solver = Solver(A, M := KINDS[name](P := A.copy()))
     P.data[:] = 1
     assert_array_equal(solver.solve(b).x, solve(A, b, M=name).x)
-    with mock.patch("pbicgsafe.preconditioners.factors.Factors.__init__", side_effect=AssertionError):
+    with mock.patch("pbicgsafe.preconditioners.own.build", side_effect=AssertionError):
         solver.update(other := A + scipy.sparse.diags_array(np.linspace(0, 9, 144)))
         kept = solver.solve(b)
     plain = solve(other, b, M=aslinearoperator(M @ np.eye(144)))

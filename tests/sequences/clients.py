@@ -122,7 +122,7 @@ def survives(rng, call, may_inject=True):
 
 
 class KeptKSP:
-    PCS = ("none", "jacobi", "bjacobi", "asm", "python", "own-ilu", "own-ilu", "own-jacobi")
+    PCS = ("none", "jacobi", "bjacobi", "asm", "python", "own-ilu", "own-ilu", "own-jacobi", "own-amg")
 
     def __init__(self, rng, twins):
         self.rng, self.ksp, self.shell = rng, PETSc.KSP().create(WORLD), Shell()
@@ -264,7 +264,7 @@ class KeptKSP:
 class KeptSolver:
     """It is not told of a change in place, unless `update` is among the steps."""
 
-    PCS = (None, "ilu", "ilu", "jacobi", "auto", "frozen", "pc", "shell")
+    PCS = (None, "ilu", "ilu", "jacobi", "auto", "amg", "frozen", "pc", "shell")
     is_collective, is_frozen = True, False
 
     def __init__(self, rng, twins):
@@ -342,7 +342,7 @@ class KeptSolver:
                 (partial(solver.solve, b), partial(solver.solve, b, PETSc.Vec()), "x0 is an empty"),
                 (partial(solver.solve, b), partial(solver.solve, b, trans="Q"), "trans"),
                 (partial(solver.update, mat), partial(solver.update, self.twins.twin), "A must be"),
-                (partial(solver.update, mat), partial(solver.update, mat, "lu"), "lu"),
+                (partial(solver.update, mat), partial(solver.update, mat, "sor"), "sor"),
                 (partial(ILU, mat), partial(ILU, mat, drop=-1), "drop must be"),
             ],
         )
@@ -372,7 +372,7 @@ class KeptSolver:
 class KeptOnSciPy(KeptSolver):
     """The same on the twin, which is a new object after every change."""
 
-    PCS = (None, "ilu", "jacobi")
+    PCS = (None, "ilu", "jacobi", "amg", "lu")
     is_collective = False
 
     def _make(self, settings, **others):

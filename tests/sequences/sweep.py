@@ -160,6 +160,12 @@ def next_preconditioner():
 
 
 @scenario
+def multigrid():
+    solver, p = used(Problem(), "amg"), Problem(3 * GRID)
+    return p, lambda: solver.update(p.mat) or p.by_solver(solver, "T")
+
+
+@scenario
 def turn_to_idr():
     solver = kept(p := Problem(oscillators(30)))
     return p, lambda: p.by_solver(solver)

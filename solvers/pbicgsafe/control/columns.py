@@ -8,6 +8,7 @@ that a follower cannot finish goes back to the leader, and so do those after it.
 import contextlib
 import copy
 import itertools
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,7 +19,7 @@ from pbicgsafe.control.system import Columns
 from pbicgsafe.engine.vectors import default_threads
 from pbicgsafe.errors import NotFinite
 from pbicgsafe.memory import default_budget
-from pbicgsafe.result import Result
+from pbicgsafe.result import Reason, Result, of_no_solve
 from pbicgsafe.storage.conversion import Converter
 
 LEAST_WORK = 2_000_000
@@ -66,7 +67,8 @@ def _lead(driver: Driver, solve: SolveColumn, columns: Columns, number: int) -> 
     try:
         result = solve(driver, *columns.column(number))
     except NotFinite:
-        result = Result.of_bad_input(columns.zero(), driver.method.name, driver.operators.preconditioner)
+        names = driver.method.name, driver.operators.preconditioner
+        result = of_no_solve(columns.zero(), Reason.NON_FINITE, math.nan, *names)
     if not result.converged and number + 1 < columns.count and driver.plan != plan:
         if driver.plan.current.preconditioner != plan.current.preconditioner:
             driver.update(*driver.operators.given, plan)

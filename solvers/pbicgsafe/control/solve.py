@@ -274,6 +274,5 @@ class Solve:
             cgs_iterations=0,
             idr_iterations=self._in_idr,
             preconditioner=operators.preconditioner,
-            _columns=None,
         )
         return result

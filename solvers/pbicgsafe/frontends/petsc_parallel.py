@@ -26,15 +26,22 @@ SOLVERS = "mumps", "superlu_dist", "strumpack", "mkl_cpardiso", "pastix"
 """PETSc's parallel LU factorisations. The first that its build has is used."""
 PREFIX = "pbicgsafe_{}_"
 """Of the PC's options, with the name of our preconditioner. A caller's own options override those below."""
+_SMOOTHER = {
+    "ksp_type": "richardson",
+    "ksp_richardson_scale": 0.8,
+    "pc_type": "bjacobi",
+    "sub_pc_factor_shift_type": "nonzero",
+}
 GAMG = {
-    "pc_gamg_threshold": 0.05,
+    "pc_gamg_threshold": 0.03,
     "pc_gamg_threshold_scale": 0.5,
     "pc_gamg_reuse_interpolation": True,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "bjacobi",
-    "mg_levels_sub_pc_factor_shift_type": "nonzero",
+    "pc_mg_distinct_smoothup": True,
+    "mg_levels_ksp_max_it": 0,
+    "mg_levels_up_ksp_max_it": 1,
+    **{f"mg_levels_{up}{name}": value for name, value in _SMOOTHER.items() for up in ("", "up_")},
 }
+"""As in our own cycle, ILU(0) smooths once, after the coarse correction. It is damped, as each rank has its own."""
 _OUT_OF_MEMORY = 55, 3
 """PETSC_ERR_MEM, and PC_FACTOR_OUTMEMORY."""
 

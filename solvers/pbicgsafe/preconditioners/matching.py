@@ -79,10 +79,18 @@ def reordered(pattern: Pattern, order: Array) -> tuple[Pattern, Array]:
 
 def with_diagonal(pattern: Pattern) -> tuple[Pattern, Array]:
     """The pattern with a whole diagonal, and where each of its entries was before, or beyond the last."""
-    count, rows = len(pattern.indices), np.repeat(np.arange(pattern.n, dtype=np.uint32), np.diff(pattern.indptr))
+    count, rows = (
+        len(pattern.indices),
+        np.repeat(np.arange(pattern.n, dtype=np.uint32), np.diff(pattern.indptr)),
+    )
     is_missing = np.ones(pattern.n, bool)
     is_missing[rows[rows == pattern.indices]] = False
-    missing, before = np.flatnonzero(is_missing), np.bincount(rows[pattern.indices < rows], minlength=pattern.n)
+    missing, before = (
+        np.flatnonzero(is_missing),
+        np.bincount(rows[pattern.indices < rows], minlength=pattern.n),
+    )
     places = pattern.indptr[missing].astype(np.int64) + before[missing]
     indptr = pattern.indptr.astype(np.int64) + np.r_[0, is_missing.cumsum()]
-    return Pattern(indptr, np.insert(pattern.indices, places, missing)), np.insert(np.arange(count), places, count)
+    return Pattern(indptr, np.insert(pattern.indices, places, missing)), np.insert(
+        np.arange(count), places, count
+    )

@@ -174,9 +174,10 @@ def check_a_solver_is_made_otherwise():
         "keep_last": True,
         "trust_recurrence": True,
         "callback": print,
+        "memory_budget": 1e9,
         "M": "ilu",
     }
-    bad = {"method": "none", "rtol": -1, "threads": 0, "monitor": 3, "M": "lu", "product": None}
+    bad = {"method": "none", "rtol": -1, "threads": 0, "monitor": 3, "M": "sor", "product": None}
     for is_odd in EACH_RANK:
         for name, value in others.items():
             refused(partial(pbicgsafe.Solver, p.mat, **{name: value} if is_odd else {}), ValueError, SAME)
@@ -255,7 +256,7 @@ def check_the_options_differ():
         (make_ksp, "-ksp_pbicgsafe_method idr", SAME),
         (make_ksp, "-ksp_pbicgsafe_method none", "method"),
         (make_ksp, "-ksp_pbicgsafe_pc ilu", SAME),
-        (make_ksp, "-ksp_pbicgsafe_pc lu", "lu"),
+        (make_ksp, "-ksp_pbicgsafe_pc sor", "sor"),
         (make_ksp, "-ksp_norm_type preconditioned", "supports only"),
         (under_petsc, "-pc_pbicgsafe_type jacobi", SAME),
         (under_petsc, "-pc_pbicgsafe_drop -1", "drop must be"),

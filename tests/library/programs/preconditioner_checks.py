@@ -210,7 +210,7 @@ def check_ilut_and_auto():
         for each in (result, ksp.getPythonContext().result):
             (chosen,) = set(WORLD.allgather(each.preconditioner))
             # By blocks it has a plateau, during which "auto" may move on.
-            assert chosen.startswith("ilut") or (name == "auto" and WORLD.size > 1 and chosen != "ilu")
+            assert chosen == {"auto": "lu"}.get(name, name) or (name == "auto" and WORLD.size > 1)
     shell = to_shell(to_mat(general(float if REAL else complex)[0]))
     assert solve(shell, to_vec(B, shell), M="auto").preconditioner == "none"
 

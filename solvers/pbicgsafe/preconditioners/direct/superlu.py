@@ -48,7 +48,9 @@ def _forecast(recipe: Recipe, entries: float, flops: float, size: Size) -> Forec
         kept = ILUT_FILL * size.nonzeros / entries
         entries, flops = kept * entries, kept**2 * flops
     pivoting = 1 if recipe.name == "lu" or recipe.drop else 4  # pivots from anywhere make more fill
-    set_up = CALLS + FOR_A_ROW * size.rows + pivoting * (FOR_AN_ENTRY[recipe.name] * entries + FOR_A_FLOP * flops)
+    set_up = (
+        CALLS + FOR_A_ROW * size.rows + pivoting * (FOR_AN_ENTRY[recipe.name] * entries + FOR_A_FLOP * flops)
+    )
     return Forecast(set_up, 2 * entries, math.inf if recipe.name == "lu" else ILUT_RATE)
 
 
