@@ -8,7 +8,7 @@ from typing import Any
 import pbicgsafe
 from pbicgsafe.errors import UnfitPreconditioner, UserError
 from pbicgsafe.instruments import Instruments
-from pbicgsafe_bench.benchmarks import rounds, solves, systems
+from pbicgsafe_bench.benchmarks import peers, rounds, solves, systems
 from pbicgsafe_bench.benchmarks.common import Case, as_cell
 
 SHIFT = -1.0
@@ -31,7 +31,7 @@ def _kept(problem: Any, way: str, iterations: int, **settings: Any) -> Callable[
         solver = pbicgsafe.Solver(A, rtol=0.0, maxiter=iterations, **settings)
     else:
         context = pbicgsafe.KSP(**settings) if way == "KSP" else way
-        ksp, x = solves.make_ksp(A, "none", context, rtol=0.0, max_it=iterations), b.duplicate()
+        ksp, x = peers.make_ksp(A, "none", context, rtol=0.0, max_it=iterations), b.duplicate()
 
     def solve() -> int:
         if way != "Solver":

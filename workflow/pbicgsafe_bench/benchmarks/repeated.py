@@ -13,7 +13,7 @@ import pbicgsafe
 from pbicgsafe.errors import UserError
 from pbicgsafe_bench.benchmarks import rounds, systems
 from pbicgsafe_bench.benchmarks.common import Case
-from pbicgsafe_bench.benchmarks.solves import RTOL, make_ksp
+from pbicgsafe_bench.benchmarks.peers import RTOL, make_ksp
 from pbicgsafe_bench.matrices.generate import convection_diffusion
 
 BLOCK = 25

@@ -75,12 +75,14 @@ def interleaved(
     fewest: int = FEWEST,
     figures: Callable[[Timed], Iterable[Samples]] | None = over_the_last,
     clocked: bool = False,
+    check: Callable[[Any, Any], None] | None = None,
 ) -> Timed:
     """The slowest rank's seconds for each call. The order turns, so that no call always goes first.
 
     The rounds end when the `figures` are tight, or after the `fewest` calm ones once the time is spent. Without
     `figures` there are exactly that many. A call that is `clocked` returns its own time. With no `comm`, all rounds
     count as calm: a call that waits for its threads, or for another process, cannot be told from a disturbed one.
+    `check` is given the name of each call and what it returned, off the clock.
     """
     names, began = list(calls), perf_counter()
     timed: Timed = {name: {"values": [], "calm": []} for name in names}
@@ -100,6 +102,8 @@ def interleaved(
             seconds, returned, calm = _once(comm, calls[name])
             timed[name]["values"].append(returned if clocked else seconds)
             timed[name]["calm"].append(calm)
+            if check:
+                check(name, returned)
         if is_enough(turn + 1) if comm is None else comm.bcast(is_enough(turn + 1)):
             break
     return timed

@@ -1,6 +1,5 @@
 """Whole solves to a true 1e-8 against a peer's, with all set-up counted; and the set-up of an ILU by itself."""
 
-import sys
 from functools import partial
 from typing import Any
 
@@ -9,28 +8,12 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import bicgstab
 
 import pbicgsafe
-from pbicgsafe.names import petsc_pc_type
 from pbicgsafe_bench.benchmarks import rounds, systems
 from pbicgsafe_bench.benchmarks.common import Case, as_cell
+from pbicgsafe_bench.benchmarks.peers import RTOL, make_ksp
 from pbicgsafe_bench.experiments.problem import Problem
 
-RTOL = 1e-8
 MOST_ITERATIONS = {"ilu": 2000, "jacobi": 10_000, "gamg": 200, "none": 5000}
-
-
-def make_ksp(A: Any, pc: str, solver: Any, **tolerances: float) -> Any:
-    """`solver` is our context or a peer's type. The preconditioner is on the right, so both stop on one residual."""
-    ksp = PETSc.KSP().create(A.getComm())
-    if isinstance(solver, str):
-        ksp.setType(solver)
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
-    else:
-        ksp.setType(PETSc.KSP.Type.PYTHON)
-        ksp.setPythonContext(solver)
-    ksp.getPC().setType(petsc_pc_type(pc, A.getComm().size))
-    ksp.setOperators(A)
-    ksp.setTolerances(atol=0.0, divtol=sys.float_info.max, **tolerances)
-    return ksp
 
 
 def _solve(problem: Problem, pc: str, way: str) -> tuple[Any, int]:

@@ -4,14 +4,14 @@ import argparse
 import sys
 
 from pbicgsafe_bench.benchmarks import common, speed_tables
-from pbicgsafe_bench.benchmarks.speed_cases import MATRICES, PARTS, matrices, without_mpi
+from pbicgsafe_bench.benchmarks.speed_cases import LARGE, MATRICES, PARTS, large, matrices, without_mpi
 from pbicgsafe_bench.stack.cores import usable_cores
 
 
 def main() -> int:
     everything = [*MATRICES, *PARTS, "first", "threads", "reader"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=everything, default=everything)
+    parser.add_argument("--only", nargs="+", choices=[*everything, *LARGE], default=everything)
     parser.add_argument("--ranks", nargs="+", type=common.count, default=[1, 2])
     parser.add_argument("--against", help="a revision in git to compare the first solve with")
     options = parser.parse_args()
@@ -19,6 +19,7 @@ def main() -> int:
     batches = [
         *matrices(options.only, counts),
         *(batch for name, part in PARTS.items() if name in options.only for batch in part(counts)),
+        *large(counts, [] if "large" in options.only else options.only),
         *without_mpi(options.only, options.against),
     ]
     benchmark = common.Benchmark("speed", vars(options))

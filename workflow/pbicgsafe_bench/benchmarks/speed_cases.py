@@ -1,7 +1,7 @@
 """The cases of `make bench`. `rounds` and `to_solution` are the fewest rounds, unless an interval is tight sooner."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import psutil
@@ -64,6 +64,22 @@ CELLS: dict[str, Case] = {
     "7-point": {"grid": [32] * 3},
     "elements": {"rows": 18_000},
 }
+_GAMG, _ILU, _PYAMG, _MMD, _COLAMD = "bcgs, GAMG", "bcgs, ILU", "bicgstab, pyamg", "splu, MMD", "splu, COLAMD"
+LARGE: dict[str, Case] = {
+    "plane-100k": {"system": ["transport", 316], "first": _PYAMG},
+    "plane-1M": {"system": ["transport", 1000], "first": _PYAMG},
+    "cube-1M": {"system": ["transport", 100, 3], "first": _ILU},
+    "contrast": {"system": ["contrast", 400], "first": _MMD},
+    "convection": {"system": ["transport", 400, 2, 30_000], "first": _MMD},
+    "triangles": {"system": ["triangles", 160_000], "first": _GAMG},
+    "tetrahedra": {"system": ["tetrahedra", 70_000], "first": _ILU},
+    "four-fields": {"system": ["four_fields", 125], "first": _MMD},
+    "saddle-point": {"system": ["oseen", 145], "first": _COLAMD},
+    "bordered": {"system": ["bordered", 300], "first": _MMD},
+    "helmholtz": {"system": ["helmholtz", 300], "first": _MMD},
+}
+"""A kind of `large_systems` with its arguments, and the peer that is screened first, as it is likely the fastest."""
+_RACE = {"ours": "Our seconds", "peer": "Fastest peer", "ratio": "Ours over the peer's"}
 
 
 def matrices(only: list[str], counts: list[int]) -> Iterator[Batch]:
@@ -152,6 +168,32 @@ def repeated(counts: list[int]) -> Iterator[Batch]:
     yield Batch("default", "repeated.kept", cases, 1, {"ratio": "Ratio"})
 
 
+def large(counts: list[int], only: Collection[str] = tuple(LARGE)) -> Iterator[Batch]:
+    """A case's `measures` are further results of its function, each with the words for its line."""
+    cases = {name: case | {"name": f"generated {name}"} for name, case in LARGE.items() if name in only}
+    if plane := cases.get("plane-1M"):
+        measures = {
+            _GAMG: "plane-1M, 1 rank, over bcgs with GAMG",
+            "smaller": "plane-1M over our own plane-100k",
+        }
+        cases["plane-1M"] = plane | {"smaller": LARGE["plane-100k"]["system"], "measures": measures}
+    for ranks in counts:
+        if ranks == 1:
+            headings = {"rows": "Rows", "ended": "Ends on", "iterations": "Iterations"} | _RACE
+            yield Batch("large", "large.on_one_core", list(cases.values()), 0, headings)
+        elif plane:
+            measures = {M: f'plane-1M, {on(ranks)}, M="{M}", over bcgs with GAMG' for M in ("auto", "amg")}
+            yield Batch("plane", "large.on_ranks", [plane | {"measures": measures}], ranks, {})
+
+
+def columns(counts: list[int]) -> Iterator[Batch]:
+    cases = [
+        {"name": str(threads), "threads": threads, "system": ["triangles", 22_500], "sources": 32}
+        for threads in sorted({1, usable_cores()})
+    ]
+    yield Batch("columns", "large.sources_and_adjoints", cases, 0, {"ended": "Ends on"} | _RACE)
+
+
 def without_mpi(only: list[str], revision: str | None) -> Iterator[Batch]:
     if "first" in only:
         unit = f"over that of revision {revision}" if revision else "in seconds"
@@ -165,5 +207,8 @@ def without_mpi(only: list[str], revision: str | None) -> Iterator[Batch]:
         yield Batch("other", "reader.both", [case], 0, {"ratio": "Figure"})
 
 
-PARTS = {part.__name__: part for part in (small, preconditioned, factoring, blocks, adjoint, repeated)}
+PARTS: dict[str, Callable[[list[int]], Iterator[Batch]]] = {
+    part.__name__: part
+    for part in (small, preconditioned, factoring, blocks, adjoint, repeated, large, columns)
+}
 PARTS["complex"] = complex_systems

@@ -1,4 +1,4 @@
-"""The tables of `make bench`, laid out as in docs/performance.md."""
+"""The tables of `make bench`, laid out as in docs/performance.md and docs/large-systems.md."""
 
 from collections import defaultdict
 from typing import Any
@@ -24,6 +24,12 @@ TITLES = {
     "complex_petsc": ("Complex systems, on a complex PETSc", "Matrix"),
     "blocks": ("Blocks: time to a true 1e-8 with ILU and all set-up, over that of bcgs on BAIJ", "Matrix"),
     "adjoint": ("A transposed iteration over a plain one, in a kept Solver with ILU", "Matrix"),
+    "large": ('Large systems: M="auto" to a true 1e-8 on one core, with all set-up', "System"),
+    "plane": ("The plane of a million rows", "Measure"),
+    "columns": (
+        '32 sources and their adjoints on 22,500 nodes of triangles, with M="auto" and all set-up',
+        "Threads",
+    ),
     "other": ("Starting and reading", "Measure"),
 }
 _LARGE = ("stencil-108", "varied-108")
@@ -98,11 +104,23 @@ def _summary(grid: Grid) -> Grid:
     return found
 
 
+def _large_summary(grid: Grid) -> Grid:
+    """A system that no peer solves counts as solved, but has no ratio."""
+    *_, seconds, _, ratio = _columns(grid)
+    solved = sum(isinstance(row[seconds], dict) for row in grid.values())
+    summary = _summary({name: {ratio: row[ratio]} for name, row in grid.items()})
+    count: Grid = {"Solved": {ratio: f"{solved} of {len(grid)}"}}
+    return count | {row: summary[row] for row in ("Geometric mean", "Worst")}
+
+
 def laid_out(measured: list[tuple[Batch, list[dict[str, Any]]]]) -> list[Table]:
     grids: dict[str, Grid] = defaultdict(lambda: defaultdict(dict))
     runs, tables = {}, []
     for batch, results in measured:
-        for name, found in zip((case["name"] for case in batch.cases), results, strict=True):
+        for case, found in zip(batch.cases, results, strict=True):
+            name = case["name"]
+            for key, measure in case.get("measures", {}).items():
+                grids["plane"][measure]["Ratio"] = found[key]
             for key, heading in batch.headings.items():
                 if batch.table not in TITLES:  # the methods side by side
                     runs[name, batch.ranks] = found
@@ -118,6 +136,8 @@ def laid_out(measured: list[tuple[Batch, list[dict[str, Any]]]]) -> list[Table]:
         if key in ("complex", "complex_petsc", "blocks", "adjoint"):
             summary = _summary(grid)
             grid = grid | {row: summary[row] for row in ("Geometric mean", "Worst") if row in summary}
+        elif key == "large" and grid:
+            grid = grid | _large_summary(grid)
         columns = _columns(grid)
         body = [[name, *(rounds.shown(row.get(each, "")) for each in columns)] for name, row in grid.items()]
         tables.append((title, CAPTION, [first, *columns], body if columns else []))
