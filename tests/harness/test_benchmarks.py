@@ -35,11 +35,11 @@ import json, sys
 from mpi4py import MPI
 from pbicgsafe_bench.benchmarks import large, peers, rounds
 
-rounds.SPARE_SECONDS = 0
-found = [getattr(large, name)(MPI.COMM_WORLD, case) for name, case in json.loads(sys.argv[1])]
+rounds.SPARE_SECONDS, orders = 0, json.loads(sys.argv[1])
+found = [getattr(large, name)(MPI.COMM_WORLD if ranks else None, case) for name, ranks, case in orders]
 direct = peers.factors
 peers.factors = lambda ordering, A: direct(ordering, A.T if ordering == "splu, MMD" else A)
-found.append(large.sources_and_adjoints(None, json.loads(sys.argv[1])[-1][1]))
+found.append(large.sources_and_adjoints(None, orders[-1][-1]))
 print(json.dumps(found))
 """
 
@@ -170,7 +170,10 @@ def test_large_systems_and_columns_are_timed_beside_a_peer_that_solves_them():
     batches = [*speed_cases.large([1, 2], ["plane-1M"]), next(speed_cases.columns([1]))]
     for batch in batches:
         batch.cases[:] = [batch.cases[0] | {"system": ["transport", 30], "smaller": ["transport", 10]}]
-    orders = json.dumps([(batch.function.partition(".")[2], batch.cases[0]) for batch in batches])
+    batches[-1].cases[0]["sources"] = 3
+    orders = json.dumps(
+        [(batch.function.partition(".")[2], batch.ranks, batch.cases[0]) for batch in batches]
+    )
     *results, spoilt = json.loads(
         subprocess.check_output([sys.executable, "-c", LARGE_PARTS, orders], env=os.environ | ONE_THREAD)
     )

@@ -1,11 +1,13 @@
-"""M="auto" on large systems and on many right-hand sides, over the fastest peer. All set-up is counted."""
+"""M="auto" on large systems and on many right-hand sides, over the fastest peer. All set-up is counted.
+
+Only on ranks are disturbed rounds left out: our LU waits for a thread, which cannot be told from other load.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 import pbicgsafe
 from pbicgsafe_bench.benchmarks import large_systems, peers, rounds, screening, systems
@@ -85,7 +87,7 @@ def on_one_core(comm: None, case: Case) -> dict[str, Any]:
         entrants[peer] = Entrant(
             partial(peers.SOLVERS[peer], A, b), partial(true_residual, A, b), LENIENT_RTOL
         )
-    seconds = _race(MPI.COMM_SELF, entrants, passed, rounds.FEWEST)
+    seconds = _race(comm, entrants, passed, rounds.FEWEST)
     found = _over_the_fastest(seconds["ours"], seconds, rivals) | ends | {"rows": f"{len(b):,}"}
     if smaller:
         found |= {key: _over(seconds["ours"], seconds[key]) for key in (GAMG, "smaller")}
@@ -133,6 +135,5 @@ def sources_and_adjoints(comm: None, case: Case) -> dict[str, Any]:
 
     entrants = {"ours": Entrant(ours, residual)}
     entrants |= {each: Entrant(partial(direct, each), residual, LENIENT_RTOL) for each in peers.ORDERINGS}
-    watched = MPI.COMM_SELF if case["threads"] == 1 else None
-    seconds = _race(watched, entrants, _warmed_up(entrants), rounds.TO_BELIEVE)
+    seconds = _race(comm, entrants, _warmed_up(entrants), rounds.TO_BELIEVE)
     return _over_the_fastest(seconds["ours"], seconds, peers.ORDERINGS) | ends | {"seconds": seconds}

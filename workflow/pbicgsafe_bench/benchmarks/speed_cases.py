@@ -68,14 +68,14 @@ _GAMG, _ILU, _PYAMG, _MMD, _COLAMD = "bcgs, GAMG", "bcgs, ILU", "bicgstab, pyamg
 LARGE: dict[str, Case] = {
     "plane-100k": {"system": ["transport", 316], "first": _PYAMG},
     "plane-1M": {"system": ["transport", 1000], "first": _PYAMG},
-    "cube-1M": {"system": ["transport", 100, 3], "first": _ILU},
+    "cube-1M": {"system": ["transport", 100, 3], "first": _GAMG},
     "contrast": {"system": ["contrast", 400], "first": _MMD},
     "convection": {"system": ["transport", 400, 2, 30_000], "first": _MMD},
     "triangles": {"system": ["triangles", 160_000], "first": _GAMG},
     "tetrahedra": {"system": ["tetrahedra", 70_000], "first": _ILU},
     "four-fields": {"system": ["four_fields", 125], "first": _MMD},
     "saddle-point": {"system": ["oseen", 145], "first": _COLAMD},
-    "bordered": {"system": ["bordered", 300], "first": _MMD},
+    "bordered": {"system": ["bordered", 250], "first": _MMD},
     "helmholtz": {"system": ["helmholtz", 300], "first": _MMD},
 }
 """A kind of `large_systems` with its arguments, and the peer that is screened first, as it is likely the fastest."""
