@@ -14,6 +14,8 @@ from pbicgsafe.instruments import Instruments
 from pbicgsafe.preconditioners import own
 from pbicgsafe.storage import numbering
 
+WAVES = mesh(100, wind=0.001) - 0.2 * scipy.sparse.eye_array(10_000)
+
 
 @pytest.fixture
 def built(monkeypatch):
@@ -38,13 +40,13 @@ def test_a_short_time_step_keeps_ilu(built):
     assert built == ["ilu"]
 
 
-@pytest.mark.parametrize("A", [stokes(60), indefinite(100)], ids=["saddle point", "indefinite"])
+@pytest.mark.parametrize("A", [stokes(60), WAVES], ids=["saddle point", "indefinite"])
 def test_what_defeats_ilu_and_multigrid_gets_lu(A, built):
     assert solved(A).iterations < 200 and built == ["ilu", "lu"]
 
 
 def test_lu_is_not_begun_beyond_the_budget(built):
-    solve(indefinite(100), np.ones(10_000), M="auto", memory_budget=1e7, maxiter=600)
+    solve(WAVES, np.ones(10_000), M="auto", memory_budget=1e7, maxiter=600)
     assert len(built) > 1 and "lu" not in built
 
 

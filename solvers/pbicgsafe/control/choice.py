@@ -37,7 +37,7 @@ class Choice:
     demand = Demand()
     """As it was when a preconditioner was last given up."""
     wasted = spent = 0.0
-    """This rank's flops: in the attempts that were given up since the first one last succeeded, and since then."""
+    """This rank's flops: in the attempts that were given up on the way to solves that succeeded, and since then."""
     checksum: int | None = None
     """Of this rank's part of the matrix on which they were given up."""
 
@@ -111,13 +111,13 @@ class Choice:
     def _forecast(self, recipe: Recipe) -> Forecast:
         return self.forecasts.get(recipe) or own.guess(recipe, self.size)
 
-    def _price(self, plan: Plan, demand: Demand) -> Price:
-        """The preconditioner in use needs no set-up."""
+    def _price(self, plan: Plan, demand: Demand, may_stay: bool = False) -> Price:
+        """The preconditioner in use needs no set-up, if it `may_stay` at all."""
 
         def price(recipe: Recipe, rate: float | None) -> float:
             forecast = self._forecast(recipe)
             if recipe == plan.current.preconditioner:
-                forecast = forecast._replace(set_up=0)
+                forecast = forecast._replace(set_up=0 if may_stay else math.inf)
             return costs.of_taking_up(self.size, forecast, demand, rate)
 
         return price
@@ -140,8 +140,11 @@ class Choice:
     def after(
         self, plan: Plan, rate: float, demand: Demand, blocks: Blocks, is_late: bool = False
     ) -> Plan | None:
-        """As `Plan.after`. No preconditioner is taken up on a guess."""
-        while following := plan.after(rate, self._price(plan, demand), is_late):
+        """As `Plan.after`. No preconditioner is taken up on a guess.
+
+        The present one competes only if it is the method that `is_late`, or if no other would finish either.
+        """
+        while following := plan.after(rate, self._price(plan, demand, is_late), is_late):
             if not (plan.chooses and self._look_closer(recipe := following.current.preconditioner, blocks)):
                 if not plan.chooses or self._forecast(recipe) != _OF_NO_USE:
                     return following
@@ -164,7 +167,7 @@ class Choice:
         return False
 
     def patience(self, plan: Plan, demand: Demand | None = None) -> int:
-        """The fewest iterations after which that can be so, however slow they are. With no demand it is a quick guess."""
+        """The fewest iterations after which that can be so, however slow. With no demand it is a quick guess."""
         each = costs.iteration(self.size, self._forecast(plan.current.preconditioner)) * max(1, self.solves)
         price = self._cheapest_rival(plan, demand)[0] if demand else LEAST_PRICE
         return 1 + math.floor(min(2**31, price / (FORESIGHT * each)))

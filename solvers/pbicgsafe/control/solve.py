@@ -244,10 +244,14 @@ class Solve:
             self.x[:] = work.best() if p.best else 0
         if self.conjugated:
             np.conj(self.x, self.x)
-        if driver.plan.rates or driver.plan.current is not driver.plan.attempts[0]:
+        succeeded, has_moved = (
+            status in (CONVERGED, AT_ROUNDING),
+            driver.plan.current is not driver.plan.attempts[0],
+        )
+        if has_moved or driver.plan.rates:
             driver.choice.spent += self._cycles.flops()
-            driver.plan = driver.plan.for_the_next_solve(status in (CONVERGED, AT_ROUNDING))
-        elif status == CONVERGED:
+            driver.plan = driver.plan.for_the_next_solve(succeeded)
+        if not (has_moved and succeeded):
             driver.choice.wasted = 0.0
         work.end()
 

@@ -51,14 +51,14 @@ def entries_within_budget(recipe: Recipe, block: Block) -> tuple[Pattern, Array]
 
 
 def forecast(recipe: Recipe, block: Block, size: Size) -> Forecast:
-    """Aggregation suits the rows that are like diffusion's: the diagonal carries them, and they add up to about zero."""
+    """Aggregation suits rows like those of diffusion, which have a strong diagonal and add up to about zero."""
     A = numbering.with_values(*ungrouped(*entries_within_budget(recipe, block)))
     if np.count_nonzero(matching.weak_diagonal(A)) > FEW * A.shape[0]:
         raise UnfitPreconditioner("Multigrid needs large entries on the diagonal")
     with np.errstate(all="ignore"):
         sums = (block.row_sums(A) / A.diagonal()).real[np.diff(A.indptr) > 1]
     share = np.count_nonzero((sums >= ROW_SUMS[0]) & (sums <= ROW_SUMS[1])) / len(sums) if len(sums) else 1
-    return guess(recipe, size)._replace(rate=RATE * max(LEAST_SHARE, share) ** 2)
+    return guess(recipe, size)._replace(rate=RATE * max(LEAST_SHARE, float(share)) ** 2)
 
 
 def _galerkin(A: csr_array, P: csr_array, R: csr_array) -> csr_array:
