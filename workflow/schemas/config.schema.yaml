@@ -33,6 +33,7 @@ definitions:
       product: {enum: [auto, diagonals, ell, csr, petsc]}
       pipeline: &switch {type: [boolean, string], enum: [true, false, auto]}
       trust_recurrence: *switch
+      memory_budget: {type: [integer, "null"], minimum: 0}
   # What can be set for all matrices, and again for each.
   protocol: &protocol
     rtol: {<<: *tolerance, default: 1.0e-8}
@@ -40,7 +41,7 @@ definitions:
     rhs: {type: string, minLength: 1, default: ones}
     seed: {type: integer, minimum: 0, default: 0}
     scaling: {<<: *scaling, default: none}
-    preconditioner: {enum: [none, jacobi, sor, ilu, bjacobi, asm, gamg, block-jacobi, ilut, auto, own-jacobi, own-block-jacobi, own-ilu, own-ilut, own-auto], default: none}
+    preconditioner: {enum: [none, jacobi, sor, ilu, bjacobi, asm, gamg, block-jacobi, ilut, amg, lu, auto, own-jacobi, own-block-jacobi, own-ilu, own-ilut, own-amg, own-lu, own-auto], default: none}
     safeguards: {type: boolean, default: false}
     replace_every: {<<: *count, default: 100}
     replace_until: {<<: *until, default: null}

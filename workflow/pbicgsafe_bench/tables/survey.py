@@ -14,6 +14,8 @@ _HEADINGS = {
     "block-jacobi": "Block Jacobi",
     "ilu": "ILU(0)",
     "ilut": "ILUT",
+    "amg": "Multigrid",
+    "lu": "Complete LU",
     "auto": 'M="auto"',
 }
 PERMUTED = "of which by permuting rows"

@@ -31,7 +31,9 @@ REPLACEMENT = "p-bicgsafe-rr"
 FORMS = {OWN_PIPELINED: {"pipeline": True}, OWN_FLEXIBLE: {"pipeline": False}}
 OURS, PETSC, SCIPY, PYTHON = "pbicgsafe", "petsc", "scipy", "python"
 _PETSC_PRECONDITIONERS = ("jacobi", "sor", "ilu", "bjacobi", "asm", "gamg")
-PRECONDITIONERS = ("none", *_PETSC_PRECONDITIONERS, *names.ONLY_OURS, *names.OWN_PRECONDITIONERS)
+_OURS_BY_PLAIN_NAME = (*names.ONLY_OURS, "lu")
+"""PETSc's LU is {pc: lu}."""
+PRECONDITIONERS = ("none", *_PETSC_PRECONDITIONERS, *_OURS_BY_PLAIN_NAME, *names.OWN_PRECONDITIONERS)
 """Those that go by their bare names."""
 Peer = dict[str, Any]
 """A solver or a preconditioner: its `library`, its `name` there, and its `options`.
@@ -63,7 +65,7 @@ def peer(method: str, custom: dict[str, Peer]) -> Peer | None:
 
 def preconditioner(name: str) -> Peer:
     """One that goes by its name."""
-    ours = name if name in names.ONLY_OURS else names.OWN_PRECONDITIONERS.get(name)
+    ours = name if name in _OURS_BY_PLAIN_NAME else names.OWN_PRECONDITIONERS.get(name)
     library = OURS if ours else None if name == "none" else PETSC
     return {"library": library, "name": ours or name, "options": {}, "label": name}
 

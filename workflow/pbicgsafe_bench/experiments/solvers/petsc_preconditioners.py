@@ -66,11 +66,17 @@ def made(problem: Any, kind: str, shifted: bool, reads_options: bool) -> Any:
 
 
 def ours(problem: Any, name: str) -> Any:
-    """It tells the cause of a failure in a warning, on the first rank."""
+    """It tells of a zero pivot in a warning, on the first rank. It raises any other cause, which PETSc wraps."""
     pc = PETSc.PC().createPython(pbicgsafe.PC(name), problem.A.getComm())
     pc.setOperators(problem.A)
     with warnings.catch_warnings(record=True, action="always") as said:
-        pc.setUp()
+        try:
+            pc.setUp()
+        except PETSc.Error as error:
+            cause = error.__cause__ or error.__context__
+            if isinstance(cause, UnfitPreconditioner):
+                raise cause from None
+            raise
     if pc.getFailedReason():
         raise UnfitPreconditioner(pc.getComm().tompi4py().bcast(str(said[-1].message) if said else ""))
     return pc

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import pbicgsafe
 from pbicgsafe.errors import UserError
-from pbicgsafe.names import DROP, PRECONDITIONERS
+from pbicgsafe.names import DROP
 from pbicgsafe_bench.experiments.serial import SerialProblem
 from pbicgsafe_bench.experiments.solvers import users
 from pbicgsafe_bench.experiments.solvers.trial import Trial
@@ -23,19 +23,25 @@ from pbicgsafe_bench.terms.outcomes import NOT_APPLICABLE
 
 
 def _library(trial: Trial) -> str | None:
-    """Whose code it is. On a complex system, ours stands in for PETSc's of the same name."""
+    """Whose code it is. On a complex system, our Jacobi and ILU stand in for PETSc's."""
     kind = trial.preconditioner
-    has_twin = kind["library"] == PETSC and kind["name"] in PRECONDITIONERS and not kind["options"]
+    has_twin = kind["library"] == PETSC and kind["name"] in ("jacobi", "ilu") and not kind["options"]
     if kind["library"] == OURS and kind["name"] == "auto" and trial.solver["library"] != OURS:
         cause = "only our solvers can choose their preconditioner"
         raise Obstacle(trial.problem.subject, cause, False, NOT_APPLICABLE)
     return OURS if has_twin and trial.problem.is_complex else kind["library"]
 
 
-def _ours(name: str, A: Any) -> Any:
+def _budget(trial: Trial) -> float | None:
+    return trial.solver["options"].get("memory_budget") if trial.solver["library"] == OURS else None
+
+
+def _ours(name: str, A: Any, budget: float | None = None) -> Any:
     if make := {"jacobi": pbicgsafe.Jacobi, "block-jacobi": pbicgsafe.BlockJacobi}.get(name):
         return make(A)
-    return pbicgsafe.ILU(A, DROP if name == "ilut" else None)
+    if name in ("amg", "lu"):
+        return (pbicgsafe.AMG if name == "amg" else pbicgsafe.LU)(A, memory_budget=budget)
+    return pbicgsafe.ILU(A, DROP if name == "ilut" else None, memory_budget=budget)
 
 
 def _users(trial: Trial) -> tuple[LinearOperator, float | None]:
@@ -64,7 +70,8 @@ def _without_petsc(trial: Trial, library: str | None) -> tuple[Any, Callable[[],
     """M, and a function for the entries that it stores."""
     name = trial.preconditioner["name"]
     if library == OURS and trial.solver["library"] == OURS:
-        return name, lambda: None if name == "auto" else _ours(name, trial.problem.in_blocks).nnz
+        budget = _budget(trial)
+        return name, lambda: None if name == "auto" else _ours(name, trial.problem.in_blocks, budget).nnz
     if library == OURS:
         M = _ours(name, SerialProblem.of(trial.problem).in_blocks)
         return M, lambda: M.nnz
@@ -127,7 +134,8 @@ def measured(trial: Trial) -> dict[str, float | None]:
         began = perf_counter()
         with _building(trial) as (ready, count, _):
             if isinstance(ready.M, str):
-                pbicgsafe.Solver(ready.problem.in_blocks, ready.M, threads=1).close()
+                A = ready.problem.in_blocks
+                pbicgsafe.Solver(A, ready.M, threads=1, memory_budget=_budget(trial)).close()
             seconds.append(perf_counter() - began)
             entries = count()
     fill = entries and entries / max(1, trial.problem.subject["nnz"])
