@@ -4,7 +4,7 @@ from .checks import require_real, require_whole_blocks
 from .contents import System
 from .errors import MatrixFileError, file_error
 from .paths import SUFFIXES, files_read
-from .reading import read_archive_matrix, read_matrix, read_system, read_vector
+from .reading import read_archive_matrix, read_columns, read_matrix, read_system, read_vector
 
 __all__ = [
     "SUFFIXES",
@@ -13,6 +13,7 @@ __all__ = [
     "file_error",
     "files_read",
     "read_archive_matrix",
+    "read_columns",
     "read_matrix",
     "read_system",
     "read_vector",

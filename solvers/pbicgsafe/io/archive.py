@@ -39,12 +39,14 @@ def open_archive(
 
         def read_rhs() -> Array:
             with blaming(f"{path} ({rhs})"):
-                return as_vector(matrix_market.read_array(opened(rhs)), matrix.shape[0], first_of_many=True)
+                array = matrix_market.read_array(opened(rhs))
+                as_vector(array, matrix.shape[0], first_of_many=True)  # here a fault names the member
+                return array
 
         if rhs in members:
             yield Contents(matrix, read_rhs, contents.kind, rhs_name=str(rhs))
         else:
-            yield Contents(matrix, contents.rhs, contents.kind)
+            yield Contents(matrix, contents.rhs, contents.kind, all_rhs=contents.all_rhs)
 
 
 def _expected(members: list[PurePosixPath], name: str) -> PurePosixPath:

@@ -87,7 +87,7 @@ def as_matrix(array: Array) -> csr_array:
 def as_vector(array: Array, length: int, *, first_of_many: bool = False) -> np.ndarray:
     """A finite 1-D array from a row or a column, or else from the first of several columns."""
     shape = array.shape
-    if first_of_many and len(shape) == 2 and shape[0] == length and shape[1] > 1:
+    if first_of_many and has_columns(shape, length):
         array = (array if isinstance(array, np.ndarray) else array.tocsc())[:, :1]
     elif len(shape) > 2 or (len(shape) == 2 and 1 not in shape):
         raise Malformed(f"holds a {' x '.join(map(str, shape))} array, not a vector of length {length}")
@@ -98,6 +98,23 @@ def as_vector(array: Array, length: int, *, first_of_many: bool = False) -> np.n
     if (bad := first(~np.isfinite(vector))) is not None:
         raise Malformed(f"entry {bad + 1} of the vector is {_name(vector[bad])}")
     return vector
+
+
+def has_columns(shape: tuple[int, ...], length: int) -> bool:
+    """Whether it is that of several vectors of this length, side by side."""
+    return len(shape) == 2 and shape[0] == length and shape[1] > 1
+
+
+def as_columns(array: Array, length: int) -> np.ndarray | csr_array:
+    """As `as_vector`, or else a matrix of such columns. Those need not be finite: one must not cost the others."""
+    shape = array.shape
+    if has_columns(shape, length):
+        array = _in_double_precision(array)
+        return array if isinstance(array, np.ndarray) else csr_array(array)
+    if len(shape) == 2 and min(shape) > 1:
+        hint = ": each right-hand side must be a column, so transpose it" * int(shape[1] == length)
+        raise Malformed(f"holds a {shape[0]} x {shape[1]} array, but the matrix has {length} rows{hint}")
+    return as_vector(array, length)
 
 
 def require_real(array: Array, path: str | os.PathLike[str]) -> None:

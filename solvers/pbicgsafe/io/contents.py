@@ -38,6 +38,8 @@ class Contents:
     kind: str | None = None
     variable: str | None = None
     rhs_name: str | None = None
+    all_rhs: Callable[[], Array] | None = None
+    """Reads the right-hand sides as columns, if the file has others than `rhs` gives."""
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,12 @@ class System:
     """A matrix, with the file's first right-hand side and the collection's "kind" if it has them."""
 
     matrix: csr_array
-    rhs: np.ndarray | None = None
+    rhs: np.ndarray | csr_array | None = None
+    """A vector, unless `all_columns` was asked for and the file has several."""
     kind: str | None = None
     variable: str | None = None
     """The matrix's name, in a file of named arrays."""
     rhs_source: str | None = None
     """Where the file's right-hand side is, in words, even if it was not read."""
+    has_more_rhs: bool = False
+    """Whether `rhs` is only the first of several."""

@@ -9,6 +9,10 @@ from contextlib import contextmanager
 from pbicgsafe.errors import UserError
 from pbicgsafe.memory import lacks_memory
 
+WHOLE_SYSTEM = (
+    "is a matrix file, not a vector or right-hand sides alone: --rhs own takes those of the matrix's file"
+)
+
 
 class MatrixFileError(UserError):
     """A matrix or vector file that is missing, damaged, ambiguous or of no use to a solver."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -10,7 +11,7 @@ from scipy.sparse import coo_array
 from . import text
 from .checks import check_claim, check_filled, check_room, check_square, first
 from .contents import Array, Contents, Source
-from .errors import Malformed, quoted
+from .errors import WHOLE_SYSTEM, Malformed, quoted
 from .fortran import Cards, Format, Run, parse_format
 from .numerals import index_fault
 from .symmetry import expand
@@ -24,6 +25,7 @@ _FORMAT = re.compile(r"\((?:[^()]|\([^()]*\))*\)")
 class _Header:
     code: str
     n: int
+    columns: int
     entries: int
     pointers: Format
     indices: Format
@@ -42,23 +44,49 @@ class _RightHandSides:
 
 def read_matrix(source: Source, solvable: bool) -> Contents:
     lines = text.lines(source.stream)
-    header = _read_header(lines, source.capacity)
+    header = _read_header(lines, source.capacity, square=True)
     if solvable:
         check_filled((header.n, header.n), header.entries, mirrored=header.code[1] in "shz")
-    cards = Cards(lines, header.line)
-    stored, indices = _read_columns(cards, header, header.n, header.entries, header.values)
-    matrix = expand(stored, _SYMMETRIES[header.code[1]], indices.line_of)
+    matrix = _read_body(cards := Cards(lines, header.line), header)
     if header.rhs is None:
-        if line := cards.next_line():
-            raise Malformed(f"too many entries: the header states {header.entries}", line)
         return Contents(matrix)
     rhs = _read_rhs(cards, header, header.rhs)
     while cards.next_line():  # The checksum of a compressed file comes last.
         pass
-    return Contents(matrix, lambda: rhs)
+    has_more = header.rhs.count > 1 and not header.rhs.sparse
+    return Contents(matrix, lambda: rhs, all_rhs=partial(_read_full_rhs, source) if has_more else None)
 
 
-def _read_header(lines: Iterator[tuple[int, bytes]], capacity: int | None) -> _Header:
+def read_array(source: Source) -> Array:
+    """A matrix of any shape, whose columns are right-hand sides."""
+    lines = text.lines(source.stream)
+    header = _read_header(lines, source.capacity, square=False)
+    if header.rhs:
+        raise Malformed(WHOLE_SYSTEM)
+    return _read_body(Cards(lines, header.line), header)
+
+
+def _read_body(cards: Cards, header: _Header) -> Array:
+    stored, indices = _read_columns(cards, header, header.columns, header.entries, header.values)
+    matrix = expand(stored, _SYMMETRIES[header.code[1]], indices.line_of)
+    if header.rhs is None and (line := cards.next_line()):
+        raise Malformed(f"too many entries: the header states {header.entries}", line)
+    return matrix
+
+
+def _read_full_rhs(source: Source) -> np.ndarray:
+    """It reads the file again, so that a fault in a later right-hand side does not cost the matrix or the first."""
+    source.stream.seek(0)
+    lines = text.lines(source.stream)
+    header = _read_header(lines, source.capacity, square=True)
+    assert header.rhs
+    _read_body(cards := Cards(lines, header.line), header)
+    count, layout = header.n * header.rhs.count, header.rhs.values
+    values = _read_values(cards, header, count, layout, "right-hand side values", more_follow=True)
+    return values.reshape(header.n, -1, order="F")
+
+
+def _read_header(lines: Iterator[tuple[int, bytes]], capacity: int | None, square: bool) -> _Header:
     rows = ((line, text.decode(row).strip()) for line, row in lines if row.strip())
     # The title may be blank or look like anything, so the header is found by its line of counts.
     line, row = _next_row(rows, 0)
@@ -76,8 +104,9 @@ def _read_header(lines: Iterator[tuple[int, bytes]], capacity: int | None) -> _H
         raise Malformed(f"type {code.upper()} does not hold the values of its matrix", line)
     n, columns, entries = _integers(row[3:], line, 3)[:3]
     check_claim(n, columns, entries, line)
-    check_square((n, columns), line)
-    check_room(entries, n + entries, capacity, line)
+    if square or _SYMMETRIES[code[1]] != "general":
+        check_square((n, columns), line)
+    check_room(entries, columns + entries, capacity, line)
 
     line, row = _next_row(rows, line)
     written = _FORMAT.findall(row)
@@ -100,7 +129,7 @@ def _read_header(lines: Iterator[tuple[int, bytes]], capacity: int | None) -> _H
         count, rhs_entries = [*_integers(match[2], line, 1), 0][:2]
         check_claim(n, count, rhs_entries, line)
         rhs = _RightHandSides(match[1] in "mM", count, rhs_entries, layout) if count else None
-    return _Header(code, n, entries, pointers, indices, values, line, rhs)
+    return _Header(code, n, columns, entries, pointers, indices, values, line, rhs)
 
 
 def _next_row(rows: Iterator[tuple[int, str]], line: int) -> tuple[int, str]:

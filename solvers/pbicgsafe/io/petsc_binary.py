@@ -5,14 +5,15 @@ the integers, and the place where the values end tells real from complex.
 """
 
 import io
+from functools import partial
 from typing import IO
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .checks import check_claim, check_compressed, check_filled, check_room, check_square
-from .contents import Contents, Source
-from .errors import Malformed
+from .contents import Array, Contents, Source
+from .errors import WHOLE_SYSTEM, Malformed
 from .petsc_precision import other_precision
 
 _MAT, _VEC = 1211216, 1211214
@@ -34,25 +35,10 @@ def read_matrix(source: Source, solvable: bool) -> Contents:
     reader = _Reader(source.stream)
     if reader.next_class() != _MAT:
         raise Malformed("starts with a PETSc vector, not a matrix")
-    _, n, columns, entries = reader.integers(4).tolist()
-    check_claim(n, columns, n * columns if entries == _DENSE else entries)
-    check_square((n, columns))
-    if entries == _DENSE:
-        matrix = reader.scalars(n * n).reshape(n, n)
-    else:
-        if solvable:
-            check_filled((n, n), entries)
-        check_room(entries, (n + entries) * reader.integer.itemsize, reader.size)
-        lengths = reader.integers(n)
-        if (total := lengths.sum(dtype=np.int64)) != entries or lengths.max() > entries:
-            raise Malformed(f"the rows hold {total} entries, but the header states {entries}")
-        pointers, indices = (
-            np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)]),
-            reader.integers(entries),
-        )
-        check_compressed(pointers, indices, n, n)
-        matrix = csr_array((reader.scalars(entries), indices, pointers.astype(indices.dtype)), shape=(n, n))
-    return Contents(matrix, reader.vector if reader.next_class() == _VEC else None)
+    matrix = _matrix(reader, solvable, square=True)
+    if (following := reader.next_class()) == _VEC:
+        return Contents(matrix, reader.vector, all_rhs=reader.vectors if reader.has_two_vectors() else None)
+    return Contents(matrix, all_rhs=partial(_matrix, reader) if following == _MAT else None)
 
 
 def read_array(source: Source) -> np.ndarray:
@@ -60,6 +46,35 @@ def read_array(source: Source) -> np.ndarray:
     if reader.next_class() != _VEC:
         raise Malformed("starts with a PETSc matrix, not a vector")
     return reader.vector()
+
+
+def read_columns(source: Source, all_columns: bool) -> Array:
+    """A Mat of any shape; or the first Vec, and with `all_columns` those that follow it."""
+    reader = _Reader(source.stream)
+    if reader.next_class() == _VEC:
+        return reader.vectors() if all_columns else reader.vector()
+    matrix = _matrix(reader)
+    if reader.next_class() in (_MAT, _VEC):
+        raise Malformed(WHOLE_SYSTEM)
+    return matrix
+
+
+def _matrix(reader: "_Reader", solvable: bool = False, square: bool = False) -> Array:
+    _, n, columns, entries = reader.integers(4).tolist()
+    check_claim(n, columns, n * columns if entries == _DENSE else entries)
+    if square:
+        check_square((n, columns))
+    if entries == _DENSE:
+        return reader.scalars(n * columns).reshape(n, columns)
+    if solvable:
+        check_filled((n, n), entries)
+    check_room(entries, (n + entries) * reader.integer.itemsize, reader.size)
+    lengths = reader.integers(n)
+    if (total := lengths.sum(dtype=np.int64)) != entries or lengths.max(initial=0) > entries:
+        raise Malformed(f"the rows hold {total} entries, but the header states {entries}")
+    pointers, indices = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)]), reader.integers(entries)
+    check_compressed(pointers, indices, n, columns)
+    return csr_array((reader.scalars(entries), indices, pointers.astype(indices.dtype)), shape=(n, columns))
 
 
 class _Reader:
@@ -103,6 +118,23 @@ class _Reader:
         _, length = self.integers(2).tolist()
         check_claim(length, 1, length)
         return self.scalars(length)
+
+    def has_two_vectors(self) -> bool:
+        """Whether a second Vec follows the next, in the precision of the last values that were read."""
+        width = self.integer.itemsize
+        end = 2 * width + self.next_class(width) * self._scalar_bytes
+        return self.stream.tell() + end < self.size and self.next_class(end) == _VEC
+
+    def vectors(self) -> np.ndarray:
+        """Those that follow one another from here, as columns."""
+        found = [self.vector()]
+        while self.next_class() == _VEC:
+            found.append(self.vector())
+            if len(found[-1]) != len(found[0]):
+                raise Malformed(
+                    f"Vec {len(found)} has length {len(found[-1])}, but the first has {len(found[0])}"
+                )
+        return np.column_stack(found)
 
     def _read(self, dtype: np.dtype, count: int) -> np.ndarray:
         if count * dtype.itemsize > self.size - self.stream.tell():

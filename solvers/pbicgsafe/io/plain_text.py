@@ -14,19 +14,24 @@ from .sniffing import read_cells
 _AXES = (r"i|r|ia|rows?([ _]?(i|id|idx|ind|index))?", r"j|c|ja|col(umn)?s?([ _]?(j|id|idx|ind|index))?")
 
 
+def index_columns(names: list[str]) -> list[int]:
+    """Where a header in lower case has the row and the column of lines of `i j v`. Empty if it has not."""
+    axes = [column for axis in _AXES for column, name in enumerate(names) if re.fullmatch(axis, name)]
+    return axes if len(axes) == 2 and len(names) in (3, 4) and not {"a", "b"} <= set(names) else []
+
+
 def read_matrix(source: Source, choices: Choices) -> Array:
     cells = read_cells(source.stream)
     table, lines = cells.table(), cells.lines
     rows, width = table.shape
     names = [name.lower() for name in cells.header] if len(cells.header) == width else []
-    axes = [column for axis in _AXES for column, name in enumerate(names) if re.fullmatch(axis, name)]
-    named = len(axes) == 2 and width in (3, 4) and not {"a", "b"} <= set(names)
+    named = bool(axes := index_columns(names))
     # pandas writes the numbers of the columns above them.
     numbered = rows == width + 1 and np.array_equal(table[0], np.arange(width))
     square = rows == width or numbered
     layout = choices.layout or ("triplets" if named else None)
     if layout is None:
-        triplets = width in (3, 4) and not _bad_indices(table[:, :2]).any()
+        triplets = width in (3, 4) and not bad_indices(table[:, :2]).any()
         if square and triplets:
             raise Malformed(
                 f"this {rows} x {width} table could be lines of row, column and value, or a dense matrix: "
@@ -46,13 +51,13 @@ def read_matrix(source: Source, choices: Choices) -> Array:
     return _from_triplets(table, lines, choices)
 
 
-def _bad_indices(indices: np.ndarray) -> np.ndarray:
+def bad_indices(indices: np.ndarray) -> np.ndarray:
     return (indices.real < 0) | (indices != np.rint(indices.real))
 
 
 def _from_triplets(table: np.ndarray, lines: np.ndarray, choices: Choices) -> coo_array:
     """As MATLAB's spconvert: the largest indices give the size, and a fourth column is the imaginary part."""
-    if (bad := first(_bad_indices(table[:, :2]).ravel())) is not None:
+    if (bad := first(bad_indices(table[:, :2]).ravel())) is not None:
         index = f"{('row', 'column')[bad % 2]} index {table[bad // 2, bad % 2]:g}"
         dense = (
             "" if choices.layout else f"; nor is the {len(table)} x {table.shape[1]} table a square matrix"
@@ -99,15 +104,18 @@ def _base(row: np.ndarray, column: np.ndarray) -> int:
 
 
 def read_vector(source: Source, length: int, variable: str | None) -> np.ndarray:
+    return vector_in(read_cells(source.stream, length), source, length, variable)
+
+
+def vector_in(cells: Cells, source: Source, length: int, variable: str | None) -> np.ndarray:
     """The numbers line by line, or one column of a table."""
-    cells = read_cells(source.stream, length)
     columns = len(cells.lines) == length and len(cells.header) == cells.counts[0] > 1
     if variable is not None:
         if variable not in cells.header or len(cells.header) != cells.counts[0]:
             raise Malformed(f"has no column headed {quoted(variable)}")
         return cells.table()[:, cells.header.index(variable)]
     if cells.maybe_decimal and not columns and (cells.values.size != length or (cells.counts[:-1] < 2).any()):
-        if (cells.counts == 2).all() and _counts_up(cells.table()[:, 0]):
+        if (cells.counts == 2).all() and counts_up(cells.table()[:, 0]):
             raise Malformed(
                 "each line could be a number with a decimal comma, or an index and a value: "
                 "write decimal points, or a header such as i,b"
@@ -117,7 +125,7 @@ def read_vector(source: Source, length: int, variable: str | None) -> np.ndarray
         raise Malformed(
             f"the header names {len(cells.header)} columns, but only one has numbers", cells.lines[0]
         )
-    if len(cells.header) == cells.counts[0] == 2 and _counts_up(cells.values[::2]) and not columns:
+    if len(cells.header) == cells.counts[0] == 2 and counts_up(cells.values[::2]) and not columns:
         raise Malformed(f"the vector has length {len(cells.lines)}, but the matrix has {length} rows")
     if cells.values.size == length:
         return cells.values
@@ -128,7 +136,7 @@ def read_vector(source: Source, length: int, variable: str | None) -> np.ndarray
     raise _wrong_length(cells, length)
 
 
-def _counts_up(column: np.ndarray) -> bool:
+def counts_up(column: np.ndarray) -> bool:
     return len(column) > 1 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 
 
@@ -138,11 +146,11 @@ def _column(cells: Cells, headed: bool) -> np.ndarray:
         return table[:, 0] + 1j * table[:, 1]
     if "b" in names:
         return table[:, names.index("b")]
-    if len(names) == 2 and _counts_up(table[:, 0]) != _counts_up(table[:, 1]):
-        return table[:, int(_counts_up(table[:, 0]))]
+    if len(names) == 2 and counts_up(table[:, 0]) != counts_up(table[:, 1]):
+        return table[:, int(counts_up(table[:, 0]))]
     raise Malformed(
         f"holds {table.shape[1]} columns, not one vector: under a header, name the one to use b or set "
-        "rhs_variable (--rhs-variable) to its name, or name two columns re and im",
+        "rhs_variable (--rhs-variable) to its name, or name two columns re and im; or solve with --all-columns",
         cells.lines[0],
     )
 

@@ -1,9 +1,10 @@
 """Files of named arrays, from MATLAB, Octave or NumPy: which is the matrix, and which the right-hand side."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .checks import check_filled
+from .checks import check_filled, has_columns
 from .contents import Array, Choices, Contents
 from .errors import Malformed, quoted
 
@@ -45,6 +46,25 @@ def pick_vector(variables: Variables, name: str | None) -> Array:
     advice = "rhs_variable (--rhs-variable; variable in read_vector)"
     name = name or _choose(vectors or list(arrays), arrays, "b", ("vector", "vectors"), advice)
     return arrays[_known(name, arrays)].load()
+
+
+def pick_columns(variables: Variables, name: str | None, length: int, all_columns: bool) -> Array:
+    """As `pick_vector`, unless the file has a matrix of right-hand sides and no vector that could be meant."""
+    arrays = variables.arrays
+    usual = [each for each in ("Problem.b", "b", "B") if each in arrays]
+    # A square array is taken to be A, unless its name says otherwise.
+    tables = [
+        each
+        for each, array in arrays.items()
+        if has_columns(array.shape, length) and (array.shape[1] != length or each in usual)
+    ]
+    has_vector = usual[:1] not in ([], ["B"]) and usual[0] not in tables
+    has_vector |= any(math.prod(array.shape) == length for array in arrays.values())
+    if not name and tables and (all_columns or not has_vector):
+        preferred = next((each for each in usual if each in tables), "b")
+        advice = "rhs_variable (--rhs-variable; variable in read_columns)"
+        name = _choose(tables, arrays, preferred, ("matrix", "matrices of right-hand sides"), advice)
+    return pick_vector(variables, name)
 
 
 def _matrix_name(arrays: dict[str, Variable]) -> str:
