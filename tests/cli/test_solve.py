@@ -16,35 +16,11 @@ from numpy.testing import assert_array_equal
 from library.systems import general, random_vector, residual
 from mpi_support import run, run_python
 from pbicgsafe import solve
-from pbicgsafe.cli import main
 from pbicgsafe.io import read_vector
 
 A, B = general()
 N = len(B)
 ONES = A @ np.ones(N)
-
-
-@pytest.fixture
-def command(capfd):
-    def run(line):
-        try:
-            status = main(["solve", *line.split()])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capfd.readouterr()
-
-    return run
-
-
-@pytest.fixture
-def record(command):
-    def run(line):
-        status, output, errors = command(f"{line} --json")
-        fields = json.loads(output, parse_constant=pytest.fail)
-        assert (status, errors) == (0 if fields["converged"] is True else 1, "")
-        return fields
-
-    return run
 
 
 @pytest.mark.parametrize(
@@ -71,6 +47,11 @@ def record(command):
         ("--pc jacobi", {"M": scipy.sparse.diags_array(1 / A.diagonal()), "pc": "jacobi"}),
         ("--pc own-jacobi", {"M": "jacobi", "pc": "own-jacobi"}),
         ("--pc OWN-ILU", {"M": "ilu", "pc": "own-ilu"}),
+        ("--pc amg", {"M": "amg", "pc": "own-amg"}),
+        (
+            "--pc own-lu --memory-budget 0.5GiB --me bicgstab",
+            {"M": "lu", "pc": "own-lu", "method": "bicgstab"},
+        ),
     ],
 )
 def test_the_json_is_the_librarys_result(record, line, settings):
@@ -178,6 +159,13 @@ sys.exit(main(["solve", "a.npz"]))
     assert re.fullmatch(f"pbicgsafe: a.npz: there is not enough memory to {stage} it.*\n", finished.stderr)
 
 
+def test_a_budget_is_cut_to_what_the_limit_has_left(command, monkeypatch):
+    monkeypatch.setattr("pbicgsafe.cli.solve_memory.address_limit", lambda: 1000)
+    monkeypatch.setattr("pbicgsafe.cli.solve.fit_limit", lambda *_: None)
+    status, _, errors = command("a.mtx --pc amg --memory-budget 9GB")
+    assert status == 2 and "the budget is 0 bytes" in errors
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_ilu(record, dtype):
     scipy.io.mmwrite("a.mtx", general(dtype)[0])
@@ -220,6 +208,14 @@ def test_the_plot(record, folder, line, start):
         ("huge.mtx --rhs huge.npy", "too large"),
         ("singular.mtx --pc ilu", "preconditioner could not be set up"),
         ("singular.mtx --pc own-ilu", "ILU(0) failed: row "),
+        ("singular.mtx --pc own-lu", "LU failed"),
+        ("a.mtx --pc own-lu --memory-budget 2KiB", "the budget is 2.05 kB"),
+        ("a.mtx --pc amg --memory-budget 1.5k", "the budget is 1.5 kB"),
+        ("a.mtx --memory-budget 4GW", "--memory-budget: must be a number of bytes"),
+        ("a.mtx --memory-budget 1e999", "--memory-budget: must be a number of bytes"),
+        ("a.mtx --trans T --pc eisenstat", "has no transpose"),
+        ("a.mtx --trans C", "--trans: invalid choice"),
+        ("a.mtx --rhs ones --all-columns", "cannot go with --rhs ones"),
         ("a.mtx --tol 1", "unrecognized arguments: --tol 1"),
         ("a.mtx --method gmres", "Unknown method 'gmres'"),
         ("a.mtx --rtol nan", "--rtol: must be a finite number"),
@@ -310,7 +306,7 @@ def test_a_serial_solve_loads_neither_petsc_nor_mpi():
     program = """
 import sys
 from pbicgsafe.cli import main
-for pc in ("none", "jacobi", "ilu", "own-ilu"):
+for pc in ("none", "jacobi", "ilu", "own-ilu", "amg", "own-lu"):
     assert main(["solve", "a.mtx", "--pc", pc, "--output", "x.mtx"]) == 0
 assert not {"petsc4py", "mpi4py", "matplotlib", "pandas"} & {*sys.modules}
 """

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -73,16 +74,41 @@ def _number(least: int, whole: bool) -> Callable[[str], float]:
     return parse
 
 
+def _bytes(text: str) -> float:
+    """A kB is 1000 bytes, and a KiB 1024."""
+    found = re.fullmatch(
+        r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?) *(?:([kmgt])(i?))?(?:b|bytes)?", text.strip().lower()
+    )
+    if found:
+        size = float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
+        if size < math.inf:
+            return size
+    raise argparse.ArgumentTypeError(f"must be a number of bytes, such as 4e9, 500MB or 4GiB, not {text!r}")
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.error = partial(_refuse, parser)  # type: ignore[method-assign]
     parser.epilog = (
-        "Exit status: 0 if the solve converged, 1 if it did not, 2 for bad input or too little memory."
+        "Exit status: 0 if every solve converged, 1 if one did not, 2 for bad input or too little memory."
     )
     add, tolerance = parser.add_argument, _number(0, whole=False)
     add("file", type=Path, metavar="FILE", help="the matrix A")
     add(
         "--rhs",
-        help="b: a file, 'own' for the one in FILE, or 'ones' for A times a vector of ones (the default)",
+        help="b: a file with a vector or with a right-hand side in each column, 'own' for the one in FILE, "
+        "or 'ones' for A times a vector of ones (the default)",
+    )
+    add(
+        "--all-columns",
+        action="store_true",
+        help="solve for every column of b, where the file could also be read as one vector, as with --rhs own",
+    )
+    add(
+        "--trans",
+        type=str.upper,
+        choices=("N", "T", "H"),
+        default="N",
+        help="solve with A (N, the default), its transpose (T) or its conjugate transpose (H)",
     )
     add("--variable", metavar="NAME", help="which array of a MATLAB, Octave or NumPy file is A (default: A)")
     add(
@@ -103,6 +129,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"the unknowns in each cell, up to {BLOCK_SIZES[-1]}: the product and own-ilu then go by blocks",
     )
     add("--method", type=_method, default=DEFAULT_METHOD, help=f"{', '.join(METHODS)} (the default)")
+    # This abbreviation stays --method's, though --memory-budget begins with it too.
+    add("--me", dest="method", type=_method, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     add("--rtol", type=tolerance, default=1e-8, help="stop at ||b - A x|| <= RTOL ||b|| (default: 1e-8)")
     add("--atol", type=tolerance, default=0.0, help="or at ||b - A x|| <= ATOL (default: 0)")
     add("--maxiter", type=_number(0, whole=True), default=10_000, help="the most iterations (default: 10000)")
@@ -110,8 +138,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--pc",
         type=_preconditioner,
         default="none",
-        help="the right preconditioner: none (the default); own-auto, which chooses among our own-ilu, "
-        "own-ilut and own-jacobi; own-block-jacobi; jacobi, ilu, or with PETSc any of its PC types",
+        help="the right preconditioner: none (the default); own-auto, which chooses among our own-jacobi, "
+        "own-ilu, own-ilut, own-amg and own-lu; own-block-jacobi; jacobi, ilu, or with PETSc any of its PC types",
+    )
+    add(
+        "--memory-budget",
+        type=_bytes,
+        metavar="BYTES",
+        help="the most that one of our preconditioners may take in a process, such as 4GB "
+        "(default: half of the machine's memory, shared among its ranks)",
     )
     add(
         "--pipeline",
@@ -156,9 +191,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _settings(options: argparse.Namespace) -> dict[str, Any]:
-    """The arguments for `pbicgsafe.solve`."""
+    """The arguments for `pbicgsafe.Solver`."""
     names = ("method", "rtol", "atol", "maxiter", "safeguards", "replace_every", "replace_until", "product")
-    return {name: getattr(options, name) for name in (*names, "pipeline", "s")}
+    return {name: getattr(options, name) for name in (*names, "pipeline", "s", "memory_budget")}
 
 
 def run(options: argparse.Namespace) -> int:
@@ -181,8 +216,12 @@ def _run(options: argparse.Namespace) -> int:
         raise UserError(f"unrecognized arguments: {' '.join(options.more)}")
     if options.rhs == "ones" and options.rhs_variable:
         raise UserError("--rhs-variable names a vector in a file, so it cannot go with --rhs ones")
+    if options.rhs == "ones" and options.all_columns:
+        raise UserError("--all-columns takes the columns of a file, so it cannot go with --rhs ones")
+    if options.pc == "eisenstat" and options.trans != "N":  # PETSc crashes if it is applied transposed
+        raise UserError(f"--pc eisenstat has no transpose, so it cannot go with --trans {options.trans}")
     if options.rhs is None:
-        options.rhs = "own" if options.rhs_variable else "ones"
+        options.rhs = "own" if options.rhs_variable or options.all_columns else "ones"
     on_petsc = launched_ranks() > 1 or options.pc not in SCIPY_PCS or options.product == "petsc"
     fit_limit(options, on_petsc)
     # The imports are late, so that --help is quick and a serial solve loads neither PETSc nor MPI.

@@ -3,13 +3,16 @@
 import argparse
 import os
 from collections.abc import Callable
+from importlib import import_module
 
 from pbicgsafe.errors import UserError
+from pbicgsafe.launcher import launched_ranks
 from pbicgsafe.memory import address_limit
 
 LEAST_BYTES, LEAST_WITH_PETSC = 300 << 20, 440 << 20
 """Less address space than the libraries need to load. With less still, OpenBLAS and MPI hang or crash as they start."""
 _STEP_BYTES = 48 << 20
+_CALL_BLAS = ("own-ilut", "own-amg", "own-lu", "own-auto")
 
 
 def too_little(options: argparse.Namespace) -> UserError:
@@ -23,6 +26,14 @@ def fit_limit(options: argparse.Namespace, on_petsc: bool) -> None:
         if limit < (LEAST_WITH_PETSC if on_petsc else LEAST_BYTES):
             raise too_little(options)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each thread reserves tens of megabytes
+
+
+def fitted_budget(budget: float) -> float:
+    """No more than `ulimit -v` has left, as with the default: the compiler aborts if a preconditioner takes it all."""
+    import psutil
+
+    limit = address_limit()
+    return min(budget, max(0, limit - psutil.Process().memory_info().vms)) if limit else budget
 
 
 def load_first(options: argparse.Namespace) -> None:
@@ -41,9 +52,11 @@ def load_first(options: argparse.Namespace) -> None:
         load_compiler,
         lambda: solve(tiny, np.ones(2), method=options.method),
     ]
-    if options.pc == "ilu":
+    if options.pc in ("own-amg", "own-auto") and launched_ranks() == 1:
+        steps.append(lambda: import_module("pyamg"))
+    if options.pc in ("ilu", *_CALL_BLAS):
         steps.append(lambda: scipy.linalg.blas.dtrsv(np.eye(2), np.ones(2)))
-    if options.plot:
+    if options.plot or options.pc in _CALL_BLAS:  # NumPy has an OpenBLAS of its own
         steps.append(lambda: np.linalg.inv(np.eye(2)))
     for step in steps:
         np.empty(_STEP_BYTES, np.uint8)  # raises if there is no room

@@ -6,9 +6,10 @@ import math
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from pbicgsafe.cli import INTERRUPTED
 
@@ -52,27 +53,45 @@ def relative_tolerance(options: argparse.Namespace, b_norm: float) -> float:
     return max(options.rtol, options.atol / b_norm if b_norm else 0)
 
 
+class Bar:
+    """Each column has an equal part, in which the bar follows the digits gained, or else the iterations spent."""
+
+    def __init__(self, line: Any, options: argparse.Namespace, b_norms: Sequence[float]) -> None:
+        self._line, self._options, self._b_norms = line, options, b_norms
+        self._done, self._lock = 0, threading.Lock()
+
+    def monitor(self, iteration: int, residual: float) -> None:
+        count = len(self._b_norms)
+        tolerance = relative_tolerance(self._options, self._b_norms[column := min(self._done, count - 1)])
+        goal = math.log(min(max(tolerance, sys.float_info.epsilon), 0.5))
+        share = max(math.log(residual) / goal if residual else 1, iteration / max(self._options.maxiter, 1))
+        which = f"column {column + 1} of {count}, " * (count > 1)
+        words = f"{which}iteration {iteration}, residual {residual:.1e}"
+        self._show(column + (min(share, 1) if share > 0 else 0), words, not (iteration or column))
+
+    def end_column(self) -> None:
+        """Any thread may call it."""
+        with self._lock:
+            self._done = done = min(self._done + 1, len(self._b_norms))
+            self._show(done, f"{done} of {len(self._b_norms)} columns done", done == 1)
+
+    def _show(self, columns: float, words: str, at_once: bool) -> None:
+        self._line.set_description_str(words, refresh=at_once)
+        self._line.update(max(0, int(100 * columns / len(self._b_norms)) - self._line.n))
+
+
 @contextlib.contextmanager
-def progress(options: argparse.Namespace, b_norm: float) -> Iterator[Callable[[int, float], None] | None]:
-    """A monitor for `solve`, or None. The bar follows the digits gained, or else the iterations spent."""
+def progress(options: argparse.Namespace, b_norms: Sequence[float]) -> Iterator[Bar | None]:
     with _screen() as screen, _ended_by_ctrl_c():
         if not (screen.isatty() if options.progress is None else options.progress):
             yield None
             return
         from tqdm import tqdm
 
-        goal = math.log(min(max(relative_tolerance(options, b_norm), sys.float_info.epsilon), 0.5))
         layout = "{percentage:3.0f}%|{bar}| {elapsed} {desc}"
         columns = os.get_terminal_size(screen.fileno()).columns if screen.isatty() else 0
         size = {"ncols": (columns or 80) - 1, "nrows": 24}  # a terminal may give its size as 0 by 0
-        style = {"desc": "setting up", "bar_format": layout, "miniters": 0, "leave": False}
-        with tqdm(total=100, file=screen, **size, **style) as bar:
-
-            def monitor(iteration: int, residual: float) -> None:
-                share = max(math.log(residual) / goal if residual else 1, iteration / max(options.maxiter, 1))
-                bar.set_description_str(
-                    f"iteration {iteration}, residual {residual:.1e}", refresh=not iteration
-                )
-                bar.update(max(0, min(100, int(100 * share)) - bar.n))
-
-            yield monitor
+        first = "setting up" if len(b_norms) == 1 else f"0 of {len(b_norms)} columns done"
+        style = {"desc": first, "bar_format": layout, "miniters": 0, "leave": False}
+        with tqdm(total=100, file=screen, **size, **style) as line:
+            yield Bar(line, options, b_norms)
