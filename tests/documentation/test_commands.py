@@ -20,10 +20,12 @@ from pbicgsafe_bench.stack.launching import search_path
 from terminal_support import BAR, run_on_terminal
 
 A, B = general()
+SOURCES = np.eye(len(B), 3)
 STAND_INS = {
     ".mtx": lambda path: scipy.io.mmwrite(path, A),
     ".mat": lambda path: scipy.io.savemat(path, {"A": A, "b": B[:, None]}),
     ".rua": lambda path: scipy.io.hb_write(path, scipy.sparse.csc_matrix(A)),
+    ".npy": lambda path: np.save(path, SOURCES),
     ".txt": lambda path: np.savetxt(path, B),
 }
 RUN_HERE = {
@@ -96,19 +98,23 @@ def test_solve(command, ranks):
     launcher(1)  # some preconditioners are PETSc's
     make_files_for(command, written := files_written_by(command))
     before = set(Path().iterdir())
-    terminal = typed(command, ranks)
+    terminal, is_many = typed(command, ranks), "--rhs sources.npy" in command
     assert BAR.search(terminal.written)
     if "--json" in command:
         fields = json.loads(terminal.screen)
         assert (fields["converged"], fields["ranks"]) == (True, ranks or 1)
     else:
-        system, rhs, result, work = terminal.screen.splitlines()
+        system, rhs, *table, result, work = terminal.screen.splitlines()
+        assert [line.split()[-1] for line in table] == ["outcome", *["converged"] * 3] * is_many
         assert re.match(rf"\S+: 144 rows, {A.nnz} nonzeros, {ranks or 1} rank", system)
         assert rhs.startswith("b = ") and re.match(r"\d+ products, ", work)
-        assert re.fullmatch(r"\S+ converged in \d+ iterations?, true residual \S+", result)
+        count, which = ("for all 3 columns, in at most", "largest true") if is_many else ("in", "true")
+        assert re.fullmatch(rf"\S+ converged {count} \d+ iterations?, {which} residual \S+", result)
     assert {path.name for path in set(Path().iterdir()) - before if path.stat().st_size} == written
     for name in (name for name in written if name.endswith(".mtx")):
-        assert residual(A, A.sum(axis=1), scipy.io.mmread(name).ravel()) <= 1e-8
+        matrix = A.T if "--trans T" in command else A
+        for b, x in zip(SOURCES.T if is_many else [matrix.sum(axis=1)], scipy.io.mmread(name).T, strict=True):
+            assert residual(matrix, b, x) <= 1e-8
 
 
 @alone_and_on_ranks
