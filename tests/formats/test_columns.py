@@ -33,6 +33,7 @@ FILES = {
     "text": written(np.savetxt, MANY),
     "header": b"Loads\nf;g\n1,5;0\n0;-2\n4;0,5\n",
     "index": b"node,f,g\n1,1.5,0\n2,0,-2\n3,4,0.5\n",
+    "index last": b"f,g,node\n1.5,0,1\n0,-2,2\n4,0.5,3\n",
     "pandas": b",0,1\n0,1.5,0\n1,0,-2\n2,4,0.5\n",
     "numbered columns": b"0,1\n1.5,0\n0,-2\n4,0.5\n",
     "shape first": b"3 2\n1.5 0\n0 -2\n4 0.5\n",

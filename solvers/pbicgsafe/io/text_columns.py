@@ -62,8 +62,10 @@ def _with_rows(cells: Cells, length: int) -> np.ndarray | None:
 
 
 def _without_index(table: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
-    is_index = names and _INDEX.fullmatch(names[0]) and counts_up(table[:, 0])
-    return (table[:, 1:], names[1:]) if is_index else (table, names)
+    for column, name in enumerate(names):
+        if _INDEX.fullmatch(name) and counts_up(table[:, column]):
+            return np.delete(table, column, axis=1), names[:column] + names[column + 1 :]
+    return table, names
 
 
 def _dense(whole: np.ndarray, cells: Cells, may_be_complex: bool) -> np.ndarray:
@@ -75,8 +77,8 @@ def _dense(whole: np.ndarray, cells: Cells, may_be_complex: bool) -> np.ndarray:
         doubt = "these could be lines of row, column and value: write the header i,j,v above them if they are"
     elif table is whole and counts_up(table[:, 0]):
         doubt = "the first column could number the rows: name it i in a header if it does"
-    elif table is whole and names and _INDEX.fullmatch(names[0]):
-        doubt = f"the column {names[0]} could number the rows, but does not count up from 0 or 1: sort the lines by it"
+    elif table is whole and (index := next(filter(_INDEX.fullmatch, names), None)):
+        doubt = f"the column {index} could number the rows, but does not count up from 0 or 1: sort the lines by it"
     elif may_be_complex and not names and table.shape[1] == 2 and np.isrealobj(table):
         doubt = "the two columns could be one complex vector: name them re and im in a header if they are"
     else:
