@@ -27,7 +27,7 @@ class ZeroPivot(UnfitPreconditioner):
     """A factorisation met a pivot that it cannot divide by."""
 
 
-class OverBudget(UnfitPreconditioner):
+class OverBudget(UnfitPreconditioner, MemoryError):
     """The preconditioner would take more memory than the budget allows."""
 
 

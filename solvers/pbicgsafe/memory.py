@@ -47,17 +47,16 @@ def total_memory() -> int:
     return min(limits)
 
 
-def default_budget() -> float:
-    """Half of this rank's share of the memory, and no more than `ulimit -v` has left."""
+def budget(given: float | None) -> float:
+    """The bytes `given`, or else half of this rank's share of the memory. At most what `ulimit -v` has left."""
+    if given is None:
+        stated = (re.match(r"[1-9]\d*", os.environ.get(name, "")) for name in _LOCAL_RANKS)
+        given = total_memory() / 2 / next((int(each[0]) for each in stated if each), 1)
+    if not (limit := address_limit()):
+        return given
     import psutil
 
-    stated = (re.match(r"[1-9]\d*", os.environ.get(name, "")) for name in _LOCAL_RANKS)
-    share = total_memory() / 2 / next((int(each[0]) for each in stated if each), 1)
-    return (
-        min(share, max(0, limit - psutil.Process().memory_info().vms))
-        if (limit := address_limit())
-        else share
-    )
+    return min(given, max(0, limit - psutil.Process().memory_info().vms))
 
 
 def in_words(size: float) -> str:
@@ -69,7 +68,7 @@ def in_words(size: float) -> str:
 
 def lacks_memory(error: BaseException | None) -> bool:
     while error is not None:
-        if isinstance(error, MemoryError) or (not isinstance(error, ValueError) and _says_so(error)):
+        if not isinstance(error, ValueError) and (isinstance(error, MemoryError) or _says_so(error)):
             return True
         error = error.__cause__ or error.__context__
     return False

@@ -125,7 +125,6 @@ def test_the_tables_have_the_manuals_headings():
         assert header in [ours[: len(header)] for _, _, ours, _ in tables]
 
 
-@pytest.mark.skipif(not (ROOT / "docs/large-systems.md").exists(), reason="the manual has no such page")
 def test_the_manual_has_the_tables_of_large_systems():
     batches = [*speed_cases.large([1, 2]), *speed_cases.columns([1])]
     found = defaultdict(lambda: samples(1.0, 1.1))

@@ -28,14 +28,6 @@ def fit_limit(options: argparse.Namespace, on_petsc: bool) -> None:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each thread reserves tens of megabytes
 
 
-def fitted_budget(budget: float) -> float:
-    """No more than `ulimit -v` has left, as with the default: the compiler aborts if a preconditioner takes it all."""
-    import psutil
-
-    limit = address_limit()
-    return min(budget, max(0, limit - psutil.Process().memory_info().vms)) if limit else budget
-
-
 def load_first(options: argparse.Namespace) -> None:
     """Under a limit, OpenBLAS and the compiler get their memory before the matrix: refused, they hang or abort."""
     if not address_limit():

@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from pbicgsafe.cli.solve_call import call
 from pbicgsafe.cli.solve_files import Origin, norms, read
-from pbicgsafe.cli.solve_memory import fitted_budget
 from pbicgsafe.cli.solve_progress import progress
 from pbicgsafe.cli.solve_ranks import on_first_rank
 from pbicgsafe.cli.solve_report import Solved
@@ -82,8 +81,6 @@ def solve_file(comm: Any, options: argparse.Namespace, settings: dict[str, Any])
             pc.setFromOptions()
     except PETSc.Error as error:
         raise UserError(f"--pc {options.pc} needs other PETSC_OPTIONS: {petsc_cause(error)}") from None
-    if options.memory_budget is not None:
-        settings["memory_budget"] = min(comm.allgather(fitted_budget(options.memory_budget)))
     is_many = isinstance(b, PETSc.Mat)
     with contextlib.nullcontext() if comm.rank else progress(options, b_norms) as bar:
         result = call(A, b, pc, options.trans, bar, is_many, **settings)

@@ -7,7 +7,6 @@ import scipy.sparse
 
 from pbicgsafe.cli.solve_call import call
 from pbicgsafe.cli.solve_files import norms, read
-from pbicgsafe.cli.solve_memory import fitted_budget
 from pbicgsafe.cli.solve_progress import progress
 from pbicgsafe.cli.solve_report import Solved
 from pbicgsafe.errors import NotFinite, UnfitPreconditioner, UserError
@@ -40,7 +39,5 @@ def solve_file(options: argparse.Namespace, settings: dict[str, Any]) -> Solved:
         except (NotFinite, UnfitPreconditioner) as error:
             raise UserError(str(error)) from None
         matrix = A.tobsr((options.block_size,) * 2) if options.block_size > 1 else A
-        if options.memory_budget is not None:
-            settings["memory_budget"] = fitted_budget(options.memory_budget)
         result = call(matrix, b, M, options.trans, bar, b.ndim > 1, **settings)
     return Solved(result, A.shape[0], A.nnz, 1, b_norms, origin)

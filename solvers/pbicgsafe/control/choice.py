@@ -71,6 +71,9 @@ class Choice:
     ) -> tuple[Preconditioner | None, Plan]:
         """The plan's preconditioner, or the next that can be built on all ranks. `is_old` says that the plan is."""
         block = reading.block.given(self.budget, self.notes)
+        block.is_last = reading.is_lent
+        if reading.is_lent and not earlier.plain.scale:
+            block.at_hand = earlier.plain.A, earlier.own
         if plan.chooses:
             rows, nonzeros = self.ranks.largest(*block.size())
             self.size = Size(rows, nonzeros or 7 * rows, self.ranks.size)
@@ -87,11 +90,12 @@ class Choice:
                 plan, is_old = following, False
         else:
             made = None
+        block.at_hand = None, None
         if made and plan.chooses:
             expected, (cost, flops) = self._forecast(recipe), self.ranks.largest(made.cost, made.flops)
             self.forecasts[recipe] = expected._replace(set_up=cost, apply=flops or expected.apply)
             self.spent += made.cost
-        if not (is_old or earlier.is_lent) and plan.current != plan.attempts[0]:
+        if not (is_old or reading.is_lent) and plan.current != plan.attempts[0]:
             self.checksum = self._checksum_of(block)
         return made, plan
 

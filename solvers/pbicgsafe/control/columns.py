@@ -18,7 +18,7 @@ from pbicgsafe.control.driver import Driver
 from pbicgsafe.control.system import Columns
 from pbicgsafe.engine.vectors import default_threads
 from pbicgsafe.errors import NotFinite
-from pbicgsafe.memory import default_budget
+from pbicgsafe.memory import budget
 from pbicgsafe.result import Reason, Result, of_no_solve
 from pbicgsafe.storage.conversion import Converter
 
@@ -80,8 +80,7 @@ def _lead(driver: Driver, solve: SolveColumn, columns: Columns, number: int) -> 
 def _threads(driver: Driver, left: int) -> int:
     """Each has work vectors of its own, and together they stay within the memory budget."""
     assert driver.work
-    budget = driver.settings.memory_budget
-    room = (default_budget() if budget is None else budget) / (2 * driver.work.vectors.array.nbytes)
+    room = budget(driver.settings.memory_budget) / (2 * driver.work.vectors.array.nbytes)
     if driver.work.vectors.header.flops < LEAST_WORK:
         return 1
     return max(1, int(min(driver.threads or default_threads(), left, room)))

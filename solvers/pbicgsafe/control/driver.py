@@ -73,7 +73,7 @@ class Driver:
             method = pipelining.first_form(self._named, self.settings.pipeline, operators)
             self._convert_first(operators.plain)
         self.operators, self.plan, self.method, self._is_spoiled = operators, plan, method, False
-        self._lent = reading._replace(keeps_own=False) if operators.is_lent else None
+        self._lent = reading._replace(keeps_own=False) if reading.is_lent else None
         if earlier.plain.A is not operators.plain.A:
             earlier.plain.A.close()
 

@@ -34,6 +34,8 @@ class Reading(NamedTuple):
     """Whether the caller wants the one built before to stay."""
     parts: Any
     """The front end's own."""
+    is_lent: bool
+    """As in `Operators`."""
 
 
 class Operators(NamedTuple):

@@ -10,7 +10,7 @@ from pbicgsafe.engine import lanes
 from pbicgsafe.engine.lanes import LANE, by_parts, joined, order, parts, picked, require_within, times
 from pbicgsafe.engine.packs import LANES
 
-_AHEAD = 4096
+AHEAD = 4096
 """Bytes: a page, since a processor's own prefetching stops at the end of one."""
 _LINE = 64
 
@@ -55,7 +55,7 @@ def fetch_ahead(builder: Any, pointer: Any, size: int) -> None:
     kind = ir.FunctionType(ir.VoidType(), [here.type, LANE, LANE, LANE])
     prefetch = lanes.declared(builder, "llvm.prefetch.p0", kind)
     for_reading, into_every_cache, as_data = LANE(0), LANE(3), LANE(1)
-    for line in range(_AHEAD, _AHEAD + size, _LINE):
+    for line in range(AHEAD, AHEAD + size, _LINE):
         builder.call(prefetch, [builder.gep(here, [LANE(line)]), for_reading, into_every_cache, as_data])
 
 

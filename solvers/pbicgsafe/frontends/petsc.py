@@ -112,7 +112,7 @@ class PetscSystem(System):
         if isinstance(M, FromKSP) and M.ours:
             name, P, keeps_own = M.ours, M.P, M.is_reused and layout == earlier.layout
         block = PetscBlock(P, ranks, rows if P == A else None, getattr(earlier.own, "pattern", None))
-        return Reading(name or "none", block, keeps_own, (A, M, P, rows, layout, latency))
+        return Reading(name or "none", block, keeps_own, (A, M, P, rows, layout, latency), self.lends)
 
     def _rows(self, A: Any, earlier: Operators) -> copies.Rows | None:
         return (

@@ -122,13 +122,8 @@ def _source(P: Any) -> tuple[int, int]:
     return hash((pattern, P.getBlockSize())), values
 
 
-def _set_up(recipe: Recipe, block: Any, pc: Any, P: Any) -> None:
+def _set_up(recipe: Recipe, block: Any, pc: Any, P: Any, options: dict[str, Any]) -> None:
     ranks, is_new = block.ranks, not pc.getType()
-    budget = -ranks.largest(-block.budget())[0]
-    # MUMPS makes a forecast of its own, and stops if that exceeds these megabytes.
-    options = (
-        GAMG if recipe.name == "amg" else {"mat_mumps_icntl_23": int(min(2**31 - 1, max(1, budget / 1e6)))}
-    )
     try:
         with _defaults(PREFIX.format(recipe.name), options):
             ranks.anywhere()
@@ -147,9 +142,8 @@ def _set_up(recipe: Recipe, block: Any, pc: Any, P: Any) -> None:
         raise kind(f"{recipe.title} could not be set up: {petsc_cause(error)}") from error
     if (reason := ranks.largest(pc.getFailedReason(), -pc.getFailedReason())) != (0, 0):
         if reason[0] == _OUT_OF_MEMORY[1]:
-            raise OverBudget(
-                f"{recipe.title} would need more memory than the budget, which is {in_words(budget)}"
-            )
+            budget = in_words(block.budget())
+            raise OverBudget(f"{recipe.title} would need more memory than the budget, which is {budget}")
         raise ZeroPivot(f"{recipe.title} failed: it met a zero pivot")
 
 
@@ -164,10 +158,14 @@ def _build(recipe: Recipe, block: Any, earlier: Any) -> Parallel:
         pc, cost = _multigrid(recipe, block, P, source), own.guess(recipe, size).set_up
     else:
         cost = own.forecast(recipe, block, size).set_up
-        _set_up(recipe, block, pc := ranks.call(PETSc.PC().create, P.getComm()), P)
+        # MUMPS makes a forecast of its own, and stops if that exceeds these megabytes.
+        options = {
+            "mat_mumps_icntl_23": int(min(2**31 - 1, max(1, -ranks.largest(-block.budget())[0] / 1e6)))
+        }
+        _set_up(recipe, block, pc := ranks.call(PETSc.PC().create, P.getComm()), P, options)
     made = Parallel(pc, source)
     made.cost = cost
-    if recipe.name == "amg":
+    if Kept in block.notes and recipe.name == "amg":
         block.notes[Kept] = block.notes[Kept]._replace(made=made)
     return made
 
@@ -175,15 +173,25 @@ def _build(recipe: Recipe, block: Any, earlier: Any) -> Parallel:
 def _multigrid(recipe: Recipe, block: Any, P: Any, source: tuple[int, int]) -> Any:
     """The last one with new values, if its interpolations still serve on all ranks."""
     ranks, kept = block.ranks, block.notes.pop(Kept, None)
-    own_part = with_values(*ungrouped(*hierarchy.entries_within_budget(recipe, block)))
+    own_part = with_values(*ungrouped(*hierarchy.entries_within_budget(recipe, block, ranks.size)))
     is_like = kept and kept.made and kept.made.source[0] == source[0] and kept.origin.is_like(own_part)
     if ranks.anywhere(not is_like):
-        pc, origin = PETSc.PC().create(P.getComm()), Origin(own_part)
+        pc, origin = PETSc.PC().create(P.getComm()), None if block.is_last else Origin(own_part)
         if null_space := block.P.getNearNullSpace():
             P.setNearNullSpace(null_space)
     else:
         pc, origin, kept.made.source = kept.made.pc, kept.origin, (0, 0)  # it is no longer that matrix's
         P = P.copy(pc.getOperators()[1], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    _set_up(recipe, block, pc, P)
-    block.notes[Kept] = Kept(origin, None)
+    largest = max(2.0, ranks.largest(_gershgorin(own_part))[0])
+    _set_up(recipe, block, pc, P, GAMG | {"pc_gamg_eigenvalues": f"{largest / 20},{largest}"})
+    if origin:
+        block.notes[Kept] = Kept(origin, None)
     return pc
+
+
+@np.errstate(all="ignore")
+def _gershgorin(A: Any) -> float:
+    """The median of some rows' bounds on the eigenvalues of D⁻¹ A. GAMG's own estimate takes a fifth of its set-up."""
+    step = 1 + A.shape[0] // 1000
+    bounds = abs(A[::step]).sum(axis=1) / abs(A.diagonal()[::step])
+    return float(np.median(finite)) if len(finite := bounds[np.isfinite(bounds)]) else 0.0

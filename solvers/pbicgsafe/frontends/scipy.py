@@ -159,10 +159,10 @@ class ScipySystem(System):
         read = _read(matrix, "A", earlier.plain.A, not is_lent and (self.product != "csr" or bool(name)))
         inverse = _read(inverse, "M", earlier.plain.M) if is_theirs else inverse
         block = ScipyBlock(read, getattr(earlier.own, "pattern", None))
-        return Reading(name or "none", block, False, (A, M, read, inverse, is_lent))
+        return Reading(name or "none", block, False, (A, M, read, inverse), is_lent)
 
     def assemble(self, reading: Reading, own: Preconditioner | None, earlier: Operators) -> Operators:
-        A, M, read, inverse, is_lent = reading.parts
+        A, M, read, inverse = reading.parts
         theirs = inverse if isinstance(inverse, _Read) else None
         frozen = inverse if isinstance(inverse, Frozen) else None
         recipe, own = (frozen.recipe, frozen.part) if frozen else (own and own.recipe, own)
@@ -179,7 +179,7 @@ class ScipySystem(System):
             n=n,
             size=n,
             layout=n,
-            is_lent=is_lent,
+            is_lent=reading.is_lent,
             seen=seen,
         )
 

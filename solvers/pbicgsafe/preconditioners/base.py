@@ -7,7 +7,7 @@ import numpy as np
 
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.errors import OverBudget
-from pbicgsafe.memory import default_budget, in_words
+from pbicgsafe.memory import budget, in_words
 from pbicgsafe.names import DROP
 from pbicgsafe.operators import Operator
 from pbicgsafe.storage.pattern import Pattern
@@ -85,6 +85,10 @@ class Block:
     first_row = 0
     notes: dict[type, Any]
     """What a builder has worked out from this matrix or an earlier one, and may be able to use again."""
+    is_last = False
+    """Whether no other matrix will follow, so that notes are of no use."""
+    at_hand: tuple[Any, Any] = None, None
+    """If the matrix cannot change: our storage of it, and the preconditioner that was built from it before."""
     _budget: float | None = None
 
     def given(self, budget: float | None, notes: dict[type, Any]) -> "Block":
@@ -94,9 +98,7 @@ class Block:
 
     def budget(self) -> float:
         """The bytes that a preconditioner may take on this rank."""
-        if self._budget is None:
-            self._budget = default_budget()
-        return self._budget
+        return budget(self._budget)
 
     def require_room(self, recipe: Recipe, needed: float, how: str = "about") -> None:
         if needed > self.budget():

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse
 
-from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.compiler import Array, Compiled
 from pbicgsafe.engine.packs import LANES
 from pbicgsafe.storage import regrouping
 from pbicgsafe.storage.pattern import Pattern
@@ -46,10 +46,18 @@ def with_values(pattern: Pattern, values: Array) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values, indices, indptr), (pattern.n, pattern.n))
 
 
+@Compiled
+def _count(indices: Array, counts: Array) -> None:
+    """NumPy's `bincount` would first copy the indices."""
+    for index in indices:
+        counts[np.uint64(index)] += 1
+
+
 def dense_nodes(A: scipy.sparse.csr_array) -> Array:
     """Whether each row or its column is so long that an ordering would take quadratic time. It is AMD's rule."""
     most = max(16, 10 * math.sqrt(n := A.shape[0]))
-    return (np.diff(A.indptr) > most) | (np.bincount(A.indices, minlength=n) > most)
+    _count(A.indices, in_columns := np.zeros(n, np.int32))
+    return (np.diff(A.indptr) > most) | (in_columns > most)
 
 
 def inverse_of(order: Array) -> Array:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pbicgsafe.engine import copies
-from pbicgsafe.engine.compiler import Array
+from pbicgsafe.engine.compiler import Array, inlined
 from pbicgsafe.engine.header import poll
 from pbicgsafe.engine.steps import Step, kernel
+from pbicgsafe.engine.sweeps import AHEAD, read_ahead
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.preconditioners.base import Preconditioner
 
@@ -23,6 +24,13 @@ class Triangle(NamedTuple):
     values: Array
 
 
+@inlined
+def _fetch(indices: Array, values: Array, j: Any, backwards: bool) -> None:
+    """Start fetching the entries that lie a page further along the sweep."""
+    read_ahead(values, np.int64(j) - (2 * AHEAD // values.itemsize if backwards else 0))
+    read_ahead(indices, np.int64(j) - (2 * AHEAD // indices.itemsize if backwards else 0))
+
+
 @kernel()
 def _by_rows(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
     """With four partial sums, so that no addition waits for the one before."""
@@ -33,6 +41,7 @@ def _by_rows(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
         j, end = np.uint64(indptr[row]), np.uint64(indptr[row + _ONE])
         a = b = c = d = V.dtype.type(0)
         while j + _FOUR <= end:
+            _fetch(indices, values, j, backwards)
             a += values[j] * x[indices[j]]
             b += values[j + _ONE] * x[indices[j + _ONE]]
             c += values[j + _TWO] * x[indices[j + _TWO]]
@@ -51,9 +60,19 @@ def _by_columns(A: Any, V: Array, lo: int, hi: int, sums: Array) -> None:
         poll(V, done)
         column = np.uint64(len(x) - 1 - done if backwards else done)
         known = x[column]
-        if known != 0:  # as most are for a point source
-            for j in range(np.uint64(indptr[column]), np.uint64(indptr[column + _ONE])):
-                x[indices[j]] -= values[j] * known
+        if known == 0:  # as most are for a point source
+            continue
+        j, end = np.uint64(indptr[column]), np.uint64(indptr[column + _ONE])
+        while j + _FOUR <= end:
+            _fetch(indices, values, j, backwards)
+            x[indices[j]] -= values[j] * known
+            x[indices[j + _ONE]] -= values[j + _ONE] * known
+            x[indices[j + _TWO]] -= values[j + _TWO] * known
+            x[indices[j + _THREE]] -= values[j + _THREE] * known
+            j += _FOUR
+        while j < end:
+            x[indices[j]] -= values[j] * known
+            j += _ONE
 
 
 @kernel()

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from pbicgsafe.engine.compiler import Array, Compiled
+from pbicgsafe.engine.compiler import Array, Compiled, Scalar, inlined
 from pbicgsafe.storage.numbering import dense_nodes
 
 STRENGTH = 0.25
@@ -17,7 +17,9 @@ LEAST_COARSENING = 0.8
 """A level that would keep more than this share of the rows is not made."""
 MOST_SPREAD = 3.0
 """The entries of A P over those of A. Beyond it the graph is no mesh, and a smoothed P would fill the next level."""
-BALANCING_SWEEPS = 4
+BALANCING_SWEEPS, UNBALANCED = 4, 1.5
+"""The rows are weighted if over a twentieth of them differ from their columns by this factor."""
+_ONE = np.uint64(1)
 _SAMPLED_ROWS = 512
 
 
@@ -30,15 +32,28 @@ class Transfer(NamedTuple):
     """Of the coarse unknowns."""
 
 
+@inlined
+def _size(value: Scalar) -> float:
+    return abs(value.real) + abs(value.imag)
+
+
 @Compiled
-def _flows(
-    indptr: Array, indices: Array, sizes: Array, weights: Array, leaving: Array, arriving: Array
-) -> None:
+def _flows(A: tuple[Array, ...], weights: Array, arriving: Array, wanted: Array) -> int:
+    """The weight for each row that would balance it with its weighted column. Returns how many are far from 1."""
+    indptr, indices, values = A
     for row in range(np.uint64(len(weights))):
-        for j in range(np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])):
-            if indices[j] != row:
-                leaving[row] += sizes[j]
-                arriving[np.uint64(indices[j])] += weights[row] * sizes[j]
+        leaving = 0.0
+        for j in range(np.uint64(indptr[row]), np.uint64(indptr[row + _ONE])):
+            size = _size(values[j]) if indices[j] != row else 0.0
+            leaving += size
+            arriving[np.uint64(indices[j])] += weights[row] * size
+        wanted[row] = leaving
+    far = 0
+    for row in range(np.uint64(len(weights))):
+        ratio = arriving[row] / wanted[row]
+        wanted[row] = ratio if 0 < ratio < np.inf else weights[row]
+        far += not 1 / UNBALANCED < wanted[row] < UNBALANCED
+    return far
 
 
 def row_weights(A: csr_array) -> Array | None:
@@ -46,57 +61,68 @@ def row_weights(A: csr_array) -> Array | None:
 
     R = Pᵀ suits a matrix whose rows and columns have about the same sums of magnitudes. Each sweep moves towards that.
     """
-    weights, sizes = np.ones(A.shape[0]), abs(A.data)
+    weights, wanted = np.ones(n := A.shape[0]), np.empty(n)
     for sweep in range(BALANCING_SWEEPS):
-        leaving, arriving = np.zeros((2, len(weights)))
-        _flows(A.indptr, A.indices, sizes, weights, leaving, arriving)
-        wanted = np.divide(arriving, leaving, out=weights.copy(), where=(leaving > 0) & (arriving > 0))
-        if not sweep and np.count_nonzero((wanted > 1.5) | (wanted < 1 / 1.5)) <= len(weights) / 20:
+        if _flows((A.indptr, A.indices, A.data), weights, np.zeros(n), wanted) <= n / 20 and not sweep:
             return None
         weights = 0.3 * weights + 0.7 * wanted
     return weights
 
 
 @Compiled
+def _find_strong(A: tuple[Array, ...], is_strong: Array, starts: Array, columns: Array) -> None:
+    """As a mark for each entry, and as a pattern. pyamg's own function makes several copies of the matrix."""
+    indptr, indices, values = A
+    count = np.uint64(0)
+    for row in range(np.uint64(len(starts) - 1)):
+        first, end, largest = np.uint64(indptr[row]), np.uint64(indptr[row + _ONE]), 0.0
+        for j in range(first, end):
+            size = _size(values[j]) if indices[j] != row else 0.0
+            largest = size if size > largest else largest
+        for j in range(first, end):
+            is_strong[j] = (indices[j] != row) & (_size(values[j]) >= STRENGTH * largest) & (values[j] != 0)
+            columns[count] = indices[j]
+            count += np.uint64(is_strong[j])
+        starts[row + _ONE] = count
+
+
+@Compiled
 def _prolong(
-    A: tuple[Array, ...], strong: tuple[Array, ...], aggregate: Array, P: tuple[Array, ...], at: Array
+    A: tuple[Array, ...], is_strong: Array, aggregate: Array, P: tuple[Array, ...], at: Array
 ) -> None:
     """P = (I − ω D⁻¹ F) T. T is the aggregates, and F is A with its weak connections added to the diagonal.
 
-    The `strong` ones are among those of A, in the same order. `at` is where each column last had an entry in P.
+    Each row is first turned so that its diagonal entry is positive. `at` is where each column last had an entry in P.
     """
     indptr, indices, values = A
-    strong_indptr, strong_indices = strong
     starts, columns, entries = P
     count = 0
-    for row in range(len(aggregate)):
-        first, k, end = count, strong_indptr[row], strong_indptr[row + 1]
+    for row in range(np.uint64(len(aggregate))):
+        first, begin, end = count, np.uint64(indptr[row]), np.uint64(indptr[row + _ONE])
         if aggregate[row] >= 0:
             columns[count], entries[count], at[aggregate[row]] = aggregate[row], 0.0, count
             count += 1
-        diagonal = lumped = size = values.dtype.type(0)
-        for j in range(indptr[row], indptr[row + 1]):
+        diagonal, lumped, size = values.dtype.type(0), 0.0, 0.0
+        for j in range(begin, end):
             diagonal += values[j] if indices[j] == row else 0.0
         turn = diagonal.conjugate() / abs(diagonal) if diagonal != 0 else diagonal
-        for j in range(indptr[row], indptr[row + 1]):
-            value, is_strong = (turn * values[j]).real, k < end and strong_indices[k] == indices[j]
-            k += is_strong
-            if not is_strong or indices[j] == row:
-                lumped += value
+        for j in range(begin, end):
+            value = turn * values[j]
+            if not is_strong[j]:
+                lumped += value.real
                 continue
-            size += abs(values[j])
-            column = aggregate[indices[j]]
-            if column >= 0 and value:
-                if at[column] < first:
-                    columns[count], entries[count], at[column] = column, 0.0, count
+            size, column = size + _size(value), aggregate[np.uint64(indices[j])]
+            if column >= 0 and value.real:
+                if at[np.uint64(column)] < first:
+                    columns[count], entries[count], at[np.uint64(column)] = column, 0.0, count
                     count += 1
-                entries[at[column]] += value
-        step = DAMPING / (size.real + abs(lumped)) if size != 0 else 0.0
-        for j in range(first, count):
-            entries[j] *= -step
+                entries[np.uint64(at[np.uint64(column)])] += value.real
+        step = DAMPING / (size + abs(lumped)) if size else 0.0
+        for place in range(first, count):
+            entries[place] *= -step
         if aggregate[row] >= 0:
-            entries[first] += 1 - step * lumped.real
-        starts[row + 1] = count
+            entries[first] += 1 - step * lumped
+        starts[row + _ONE] = count
 
 
 def _within_fields(A: csr_array, fields: Array) -> csr_array:
@@ -119,12 +145,15 @@ def fields_of(A: csr_array, block: int) -> Array | None:
 
 
 def transfer(A: csr_array, fields: Array | None, weights: Array | None) -> Transfer | None:
-    """None if there is nothing to coarsen. The entries of A are near 1 at most."""
+    """None if there is nothing to coarsen."""
     from pyamg.aggregation import standard_aggregation
-    from pyamg.strength import classical_strength_of_connection
 
     n, within = A.shape[0], A if fields is None else _within_fields(A, fields)
-    strong = classical_strength_of_connection(within, STRENGTH)
+    matrix, is_strong = (within.indptr, within.indices, within.data), np.empty(within.nnz, bool)
+    _find_strong(
+        matrix, is_strong, starts := np.zeros(n + 1, np.int32), columns := np.empty(within.nnz, np.int32)
+    )
+    strong = csr_array((np.ones(starts[-1], bool), columns[: starts[-1]], starts), A.shape)
     T, roots = standard_aggregation(strong)
     aggregate, count = np.full(n, -1, np.int32), len(roots)
     aggregate[np.diff(T.indptr) > 0] = T.indices
@@ -140,8 +169,7 @@ def transfer(A: csr_array, fields: Array | None, weights: Array | None) -> Trans
 
     room = strong.nnz + n
     arrays = np.zeros(n + 1, np.int32), np.empty(room, np.int32), np.empty(room)
-    matrix = within.indptr, within.indices, within.data
-    _prolong(matrix, (strong.indptr, strong.indices), aggregate, arrays, np.full(count, -1))
+    _prolong(matrix, is_strong, aggregate, arrays, np.full(count, -1))
     P, sample = csr_array(arrays[::-1], (n, count)), A[:: 1 + n // _SAMPLED_ROWS]
     if (sample @ P).nnz > MOST_SPREAD * sample.nnz:
         rows = np.flatnonzero(aggregate >= 0).astype(np.int32)

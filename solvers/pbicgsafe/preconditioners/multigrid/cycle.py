@@ -78,6 +78,10 @@ class Rectangular:
         return targets.bind(self.stored.multiply, (*self.stored.arrays, sources[source][None], target))
 
 
+Transfers = list[tuple[Rectangular, Rectangular]]
+"""Each level's P and R."""
+
+
 class Level(NamedTuple):
     n: int
     smoother: Operator
@@ -85,21 +89,21 @@ class Level(NamedTuple):
     A: Operator | None = None
 
 
+def _converted(operator: Operator) -> Operator:
+    if operator.conversion:
+        operator.convert()
+    return operator
+
+
 def _stored(pattern: Pattern, values: Array) -> Sparse:
-    A = Sparse(pattern, values, values.dtype, "auto", 1.0)
-    if A.conversion:
-        A.convert()
-    return A
+    return Sparse(pattern, values, values.dtype, "auto", 1.0)
 
 
 def _smoother(pattern: Pattern, values: Array) -> Preconditioner:
     try:
-        made: Preconditioner = ilu.factored(None, pattern, values, 0)
+        return ilu.factored(None, pattern, values, 0)
     except ZeroPivot:
         return jacobi.Diagonal(jacobi.inverse(_as_scipy(pattern, values).diagonal()) * (2 / 3))
-    if made.conversion:
-        made.convert()
-    return made
 
 
 def _as_scipy(pattern: Pattern, values: Array) -> Any:
@@ -133,13 +137,14 @@ class Multigrid(Preconditioner):
     def __init__(
         self,
         matrices: list[Matrix],
-        transfers: list[tuple[Rectangular, Rectangular]],
+        transfers: Transfers,
         order: tuple[Array, Array] | None,
         plain: "Multigrid | None" = None,
+        finest: tuple[Sparse | None, Preconditioner | None] = (None, None),
     ) -> None:
-        """`transfers` are each level's P and R. `order` and its inverse renumber the finest level.
+        """`order` and its inverse renumber the finest level.
 
-        With `plain`, this is the transpose of that one.
+        With `plain`, this is the transpose of that one. `finest` is that level's storage and smoother, if they exist.
         """
         self.matrices, self.transfers, self.order, self.is_transposed = (
             matrices,
@@ -147,14 +152,16 @@ class Multigrid(Preconditioner):
             order,
             bool(plain),
         )
-        self.levels = [self._level(depth, plain) for depth in range(len(matrices))]
+        self.levels = [
+            self._level(depth, plain, *(None, None) if depth else finest) for depth in range(len(matrices))
+        ]
         self.n, self.dtype = self.levels[0].n, matrices[0][1].dtype
         between = sum(P.matrix.nnz + R.matrix.nnz for P, R in transfers)
         self.nnz = between + sum(2 * len(values) for _, values in matrices)
         self.flops = 2 * self.nnz
         self._vectors: WeakKeyDictionary[Vectors, list[Vectors]] = WeakKeyDictionary()
 
-    def _level(self, depth: int, plain: "Multigrid | None") -> Level:
+    def _level(self, depth: int, plain: "Multigrid | None", A: Sparse | None, smoother: Any) -> Level:
         pattern, values = self.matrices[depth]
         n, is_last = (
             pattern.n * (pattern.form.block if pattern.form.grouped else 1),
@@ -163,12 +170,16 @@ class Multigrid(Preconditioner):
         if is_last and depth and n <= COARSEST:
             inverse = _pseudo_inverse(pattern, values)
             return Level(n, _dense(inverse.T if plain else inverse))
-        smoother: Any = plain.levels[depth].smoother if plain else _smoother(pattern, values)
+        smoother = (
+            plain.levels[depth].smoother if plain else _converted(smoother or _smoother(pattern, values))
+        )
         if is_last:
             return Level(n, smoother.transposed() if plain else smoother)
         if plain:
-            return Level(n, smoother.transposed(), _stored(*regrouping.transposed(pattern, values)))
-        return Level(n, smoother, _stored(pattern, values))
+            return Level(
+                n, smoother.transposed(), _converted(_stored(*regrouping.transposed(pattern, values)))
+            )
+        return Level(n, smoother, _converted(A or _stored(pattern, values)))
 
     def __reduce__(self) -> Any:
         bare = [

@@ -9,10 +9,11 @@ from scipy.sparse import csr_array
 from pbicgsafe.checks import largest_entry
 from pbicgsafe.engine.compiler import Array
 from pbicgsafe.errors import UnfitPreconditioner, ZeroPivot
-from pbicgsafe.preconditioners import matching
+from pbicgsafe.operators.sparse import Sparse
+from pbicgsafe.preconditioners import ilu, matching
 from pbicgsafe.preconditioners.base import Block, Forecast, Preconditioner, Recipe, Size
 from pbicgsafe.preconditioners.multigrid import coarsening
-from pbicgsafe.preconditioners.multigrid.cycle import COARSEST, Multigrid, Rectangular
+from pbicgsafe.preconditioners.multigrid.cycle import COARSEST, Multigrid, Rectangular, Transfers
 from pbicgsafe.preconditioners.multigrid.origin import Origin
 from pbicgsafe.storage import numbering
 from pbicgsafe.storage.pattern import Pattern
@@ -20,8 +21,8 @@ from pbicgsafe.storage.regrouping import ungrouped
 
 FEW = 0.01
 """The share of the rows that may have a weak diagonal, as constraints do."""
-COPIES, ROW_BYTES = 10, 300
-"""The most memory that it takes: copies of the matrix, and vectors."""
+COPIES, ROW_BYTES = (10, 30), 300
+"""The most memory that it takes: copies of the matrix, in one process and for PETSc's GAMG, and vectors."""
 
 # The costs, in the flops of an iteration that would take as long. Each pair is for one process, and for PETSc's GAMG.
 CALLS = 8e7
@@ -36,7 +37,7 @@ class Structure(NamedTuple):
     """What outlasts an update."""
 
     origin: Origin
-    transfers: list[tuple[Rectangular, Rectangular]]
+    transfers: Transfers
 
 
 def guess(recipe: Recipe, size: Size) -> Forecast:
@@ -44,15 +45,17 @@ def guess(recipe: Recipe, size: Size) -> Forecast:
     return Forecast(CALLS + SET_UP[is_shared] * size.nonzeros, APPLICATION[is_shared] * size.nonzeros, RATE)
 
 
-def entries_within_budget(recipe: Recipe, block: Block) -> tuple[Pattern, Array]:
+def entries_within_budget(recipe: Recipe, block: Block, ranks: int = 1) -> tuple[Pattern, Array]:
     pattern, values = block.entries(recipe)
-    block.require_room(recipe, COPIES * (values.itemsize + 4) * len(values) + ROW_BYTES * pattern.n)
+    block.require_room(
+        recipe, COPIES[ranks > 1] * (values.itemsize + 4) * len(values) + ROW_BYTES * pattern.n
+    )
     return pattern, values
 
 
 def forecast(recipe: Recipe, block: Block, size: Size) -> Forecast:
     """Aggregation suits rows like those of diffusion, which have a strong diagonal and add up to about zero."""
-    A = numbering.with_values(*ungrouped(*entries_within_budget(recipe, block)))
+    A = numbering.with_values(*ungrouped(*entries_within_budget(recipe, block, size.ranks)))
     if np.count_nonzero(matching.weak_diagonal(A)) > FEW * A.shape[0]:
         raise UnfitPreconditioner("Multigrid needs large entries on the diagonal")
     with np.errstate(all="ignore"):
@@ -69,39 +72,43 @@ def _galerkin(A: csr_array, P: csr_array, R: csr_array) -> csr_array:
     return coarse
 
 
-def _near_one(A: csr_array) -> csr_array:
-    """pyamg squares the entries, and takes very small ones for zero."""
-    if 2.0**-30 < (largest := largest_entry(A.data)) < 2.0**100 or not largest:
-        return A
-    return A * 2.0 ** min(1022, -math.frexp(largest)[1])
-
-
 @np.errstate(all="ignore")
-def _coarse_levels(A: csr_array, block_size: int, block: Block) -> tuple[list[csr_array], Structure]:
+def _coarse_levels(A: csr_array, block_size: int, block: Block) -> tuple[list[csr_array], Transfers]:
     matrices, kept = [A], block.notes.get(Structure)
     if kept and kept.transfers and kept.origin.is_like(A):
         for P, R in kept.transfers:
             matrices.append(_galerkin(matrices[-1], P.matrix, R.matrix))
-        return matrices[1:], kept
-    made = Structure(Origin(A), [])
-    fields, weights = coarsening.fields_of(A, block_size), coarsening.row_weights(_near_one(A))
-    while A.nnz and (found := coarsening.transfer(_near_one(A), fields, weights)):
+        return matrices[1:], kept.transfers
+    transfers = []
+    fields, weights = coarsening.fields_of(A, block_size), coarsening.row_weights(A)
+    while A.nnz and (found := coarsening.transfer(A, fields, weights)):
         matrices.append(A := _galerkin(A, found.P, found.R))
-        made.transfers.append((Rectangular(found.P), Rectangular(found.R)))
+        transfers.append((Rectangular(found.P), Rectangular(found.R)))
         fields, weights = found.fields, None
         if A.shape[0] <= COARSEST:
             break
-    block.notes[Structure] = made
-    return matrices[1:], made
+    if not block.is_last:
+        block.notes[Structure] = Structure(Origin(A), transfers)
+    return matrices[1:], transfers
+
+
+def _at_hand(block: Block, pattern: Pattern) -> tuple[Sparse | None, Preconditioner | None]:
+    """The storage of the finest matrix and its ILU(0), as far as the solver has made them already."""
+    A, M = block.at_hand
+    M = M.inner if isinstance(M, ilu.Renumbered) else M
+    is_A, is_M = (
+        isinstance(A, Sparse) and A.pattern is pattern,
+        isinstance(M, ilu.ILU | ilu.BlockILU) and M.pattern is pattern,
+    )
+    return A if is_A else None, M if is_M else None
 
 
 def _built(recipe: Recipe, block: Block, earlier: Any) -> Multigrid:
     pattern, values = entries_within_budget(recipe, block)
     if order := numbering.better(pattern):
         pattern, values = order.pattern, order.values(pattern, values)
-    if earlier and earlier.is_for(
-        pattern, values, order
-    ):  # a kept solver reads its matrix again when it restarts
+    # A kept solver reads its matrix again when it restarts.
+    if earlier and earlier.is_for(pattern, values, order):
         return earlier
     values = values.copy() if pattern.is_a_copy and not order else values
     A = numbering.with_values(*ungrouped(pattern, values))
@@ -110,12 +117,14 @@ def _built(recipe: Recipe, block: Block, earlier: Any) -> Multigrid:
             f"Multigrid cannot take {A.nnz:,} nonzeros in one process: pyamg's indices have 32 bits"
         )
     A.indptr, A.indices = (each.astype(np.int32, copy=False) for each in (A.indptr, A.indices))
-    coarse, structure = _coarse_levels(A, pattern.form.block, block)
+    coarse, transfers = _coarse_levels(A, pattern.form.block, block)
     matrices = [
         (pattern, values),
         *((Pattern(each.indptr, each.indices, copy=False), each.data) for each in coarse),
     ]
-    made = Multigrid(matrices, structure.transfers, order and (order.order, order.inverse))
+    made = Multigrid(
+        matrices, transfers, order and (order.order, order.inverse), finest=_at_hand(block, pattern)
+    )
     made.cost = guess(recipe, Size(made.n, A.nnz, 1)).set_up
     return made
 
