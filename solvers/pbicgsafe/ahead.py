@@ -67,6 +67,7 @@ def compile_kernels() -> None:
         _solve(unit * stencil[::-1], M="ilut")
         _for_multigrid_and_lu(unit * _band(16 * _SHORT, 32))
     _solve(1j * stencil, method="idr")
+    _solve(1e30 * stencil)  # it has to be scaled, as A M has under unstable factors
     _solve(long := _band(_LONG, 2), True, maxiter=1, M="ilu", product="ell")
     order = np.random.default_rng(0).permutation(_LONG // 2 + 8)
     for unit in (1, 1j):

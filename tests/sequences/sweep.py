@@ -9,6 +9,7 @@ import contextlib
 import io
 import itertools
 import json
+import re
 import sys
 import warnings
 import zlib
@@ -156,6 +157,7 @@ def scaled_shell():
 def next_preconditioner():
     p = Problem(scipy.sparse.csr_array(convection(16, 0.3) - 1.1 * scipy.sparse.eye_array(256)))
     solver = kept(p, "auto")
+    solver._driver.choice.solves = 1000  # so that it soon asks what the others would cost
     return p, lambda: p.by_solver(solver)
 
 
@@ -163,6 +165,19 @@ def next_preconditioner():
 def multigrid():
     solver, p = used(Problem(), "amg"), Problem(3 * GRID)
     return p, lambda: solver.update(p.mat) or p.by_solver(solver, "T")
+
+
+@scenario
+def many_columns():
+    solver = kept(p := Problem(), "ilu")
+    B = PETSc.Mat().createDense((p.mat.getSizes()[0], (None, 2))).setUp()
+    B.getDenseArray()[:] = p.b.array_r[:, None]
+    B.assemble()
+
+    def call():
+        p.x, p.trans = solver.solve(B).x.getColumnVector(1), "N"
+
+    return p, call
 
 
 @scenario
@@ -229,6 +244,16 @@ def our_pc():
     return p, call
 
 
+def may_survive(name, injection):
+    """A solve does without a conversion, and M="auto" without a preconditioner for which it lacks the memory.
+
+    Any other error may be hidden by that of an earlier rank, which has found the preconditioner unfit.
+    """
+    is_a_candidate = re.search(r"choice\.(_look_closer|build|_checksum_of)", injection.where)
+    is_excused = injection.error is MemoryError or injection.rank > 0
+    return (name == "next_preconditioner" and is_a_candidate and is_excused) or "conver" in injection.where
+
+
 def sweep(name, stride, ranks):
     """Returns how many errors were injected, and how many of those the solve survived."""
     with deadline(120):  # it may have to compile
@@ -245,7 +270,7 @@ def sweep(name, stride, ranks):
             has_succeeded = injected(call, injection)
         with deadline():
             if has_succeeded:
-                assert not injection.where or "conver" in injection.where, f"Lost in {injection.where}"
+                assert not injection.where or may_survive(name, injection), f"Lost in {injection.where}"
                 p.assert_solved()
             if not injection.where and injection.rank == ranks[0]:
                 break

@@ -88,7 +88,7 @@ def _coarse_levels(A: csr_array, block_size: int, block: Block) -> tuple[list[cs
         if A.shape[0] <= COARSEST:
             break
     if not block.is_last:
-        block.notes[Structure] = Structure(Origin(A), transfers)
+        block.notes[Structure] = Structure(Origin(matrices[0]), transfers)
     return matrices[1:], transfers
 
 
