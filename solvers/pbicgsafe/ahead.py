@@ -69,6 +69,7 @@ def compile_kernels() -> None:
     _solve(1j * stencil, method="idr")
     _solve(1e30 * stencil)  # it has to be scaled, as A M has under unstable factors
     _solve(long := _band(_LONG, 2), True, maxiter=1, M="ilu", product="ell")
+    _solve(long, maxiter=1, M="auto")
     order = np.random.default_rng(0).permutation(_LONG // 2 + 8)
     for unit in (1, 1j):
         _solve(unit * _band(len(order), 64)[order][:, order], True, maxiter=1, M="amg")

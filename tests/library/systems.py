@@ -123,3 +123,15 @@ def with_a_border(A, place=None):
     whole = scipy.sparse.block_array([[A, border.T], [border, None]], format="csr")
     order = np.insert(np.arange(n), n if place is None else place, n)
     return whole[order][:, order].sorted_indices()
+
+
+def with_hubs(n, links=4):
+    """The Laplacian of a random graph whose degrees follow a power law, and a small shift. It is no mesh."""
+    generator = np.random.default_rng(0)
+    ends = (
+        np.repeat(np.arange(n), links),
+        generator.permutation(n)[(n * generator.random(links * n) ** 3).astype(int)],
+    )
+    graph = scipy.sparse.csr_array((np.ones(links * n), ends), (n, n))
+    graph = graph + graph.T
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(graph.sum(axis=1) + 1e-3) - graph)

@@ -8,11 +8,23 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
-from library.systems import convection, indefinite, mesh, random_vector, residual, shuffled, stokes
+from library.systems import (
+    convection,
+    indefinite,
+    mesh,
+    random_vector,
+    residual,
+    shuffled,
+    stokes,
+    tridiagonal,
+    with_a_border,
+    with_hubs,
+)
 from pbicgsafe import Solver, solve
 from pbicgsafe.instruments import Instruments
 from pbicgsafe.preconditioners import own
-from pbicgsafe.storage import numbering
+from pbicgsafe.preconditioners.direct import analysis
+from pbicgsafe.storage import graphs, numbering
 
 WAVES = mesh(100, wind=0.001) - 0.2 * scipy.sparse.eye_array(10_000)
 
@@ -125,3 +137,21 @@ def test_a_good_numbering_and_a_graph_that_has_none_are_left_alone():
     no_mesh = scipy.sparse.random_array((20_000, 20_000), density=5e-4, rng=0, format="csr")
     for A in (convection(150), mesh(30, 3), no_mesh):
         assert numbering.better(numbering.Pattern(A.indptr, A.indices)) is None
+
+
+def test_meshes_are_told_from_random_graphs():
+    links = scipy.sparse.random_array((40_000, 40_000), density=1e-4, rng=0, format="csr")
+    box = scipy.sparse.kron(scipy.sparse.kron(line := tridiagonal(27), line, "csr"), line, "csr")
+    meshes = mesh(150), shuffled(mesh(30, 3)), box, with_a_border(mesh(150)), tridiagonal(20_000)
+    assert all(graphs.is_mesh(A.indptr, A.indices) for A in meshes)
+    assert not any(graphs.is_mesh(A.indptr, A.indices) for A in (links + links.T, with_hubs(40_000)))
+
+
+def test_a_graph_that_is_no_mesh_is_not_ordered_for_lu_on_a_guess():
+    with mock.patch.object(analysis, "_minimum_degree", side_effect=AssertionError):
+        solve(with_hubs(20_000), random_vector(20_000), M="auto", rtol=1e-12, maxiter=90)
+
+
+def test_jacobi_is_tried_before_a_dear_factorisation(built):
+    """Central differences with strong convection make ILU(0) unstable, and multigrid with it."""
+    assert solved(mesh(32, 3, wind=3.0)).preconditioner == "jacobi" and not {"lu", "ilut"} & set(built)

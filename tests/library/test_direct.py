@@ -15,6 +15,7 @@ from library.systems import (
     general,
     indefinite,
     mesh,
+    neumann,
     random_vector,
     residual,
     stokes,
@@ -77,6 +78,12 @@ def test_every_method_ends_at_once_with_it(method):
 def test_a_weak_diagonal_and_much_fill(M, make):
     result = solve(A := make(), b := random_vector(A.shape[0]), M=M, maxiter=12)
     assert residual(A, b, result.x) <= 1e-8 and result.permuted
+
+
+@BOTH
+def test_a_singular_matrix_with_a_consistent_b(M):
+    for A in map(neumann, range(5, 30, 2)):
+        assert solve(A, A @ random_vector(A.shape[0]), M=M, maxiter=50).converged
 
 
 def test_a_long_matrix_is_not_cut_into_blocks():

@@ -18,6 +18,7 @@ from library.systems import (
     shuffled,
     tridiagonal,
     with_a_border,
+    with_hubs,
 )
 from pbicgsafe import AMG, Solver, solve
 from pbicgsafe.errors import OverBudget
@@ -81,11 +82,16 @@ def test_what_cannot_be_coarsened_is_still_solved(A):
     assert solve(A, np.ones(np.shape(A)[0]), M="amg").converged
 
 
-def test_a_graph_that_is_no_mesh_does_not_fill_the_coarse_levels():
-    links = scipy.sparse.random_array((20_000, 20_000), density=2e-4, rng=0)
-    links = links + links.T
-    A = scipy.sparse.csr_array(scipy.sparse.diags_array(links.sum(axis=1) + 0.01) - links)
-    assert AMG(A).nnz < 6 * A.nnz and iterations(A) <= 30
+@pytest.mark.parametrize("degree", [2, 4, "hubs"])
+def test_a_graph_that_is_no_mesh_does_not_fill_the_coarse_levels(degree):
+    if degree == "hubs":
+        A = with_hubs(20_000)
+    else:
+        links = scipy.sparse.random_array((40_000, 40_000), density=degree / 40_000, rng=0)
+        A = scipy.sparse.csr_array(
+            scipy.sparse.diags_array((links + links.T).sum(axis=1) + 0.01) - links - links.T
+        )
+    assert AMG(A).nnz < 6 * A.nnz and iterations(A) <= 50
 
 
 @pytest.mark.parametrize("name", ["complex", "scaled rows", "numbered badly", "in blocks"])

@@ -75,8 +75,7 @@ class Choice:
         if reading.is_lent and not earlier.plain.scale:
             block.at_hand = earlier.plain.A, earlier.own
         if plan.chooses:
-            rows, nonzeros = self.ranks.largest(*block.size())
-            self.size = Size(rows, nonzeros or 7 * rows, self.ranks.size)
+            self.size = own.size_of(block, self.ranks)
         while (recipe := plan.current.preconditioner).name != "none":
             if reading.keeps_own and earlier.own and earlier.own.recipe == recipe:
                 return earlier.own, plan

@@ -14,6 +14,7 @@ from pbicgsafe.errors import UnfitPreconditioner, petsc_cause
 from pbicgsafe.frontends import petsc_parallel
 from pbicgsafe.frontends.petsc_copies import Rows, form_of
 from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
+from pbicgsafe.storage import graphs
 from pbicgsafe.storage.pattern import Form, Pattern, pattern_of
 
 
@@ -30,9 +31,15 @@ class PetscBlock(Block):
             return largest_entry(own_block(self.P).values) if form_of(self.P) else 0.0
         return self._magnitude
 
-    def size(self) -> tuple[int, int]:
-        values = self._entries[1] if self._entries else own_block(self.P).values if form_of(self.P) else ()
-        return self.P.getLocalSize()[0], len(values)
+    def size(self) -> tuple[int, int, bool]:
+        rows = self.P.getLocalSize()[0]
+        if self._entries:
+            pattern, values = self._entries
+            return rows, len(values), graphs.is_mesh(pattern.indptr, pattern.indices)
+        if not form_of(self.P):
+            return rows, 0, True
+        indptr, indices, values = own_block(self.P)
+        return rows, len(values), graphs.is_mesh(indptr, indices)
 
     def row_sums(self, own_part: Any) -> Array:
         if self.ranks.size == 1:

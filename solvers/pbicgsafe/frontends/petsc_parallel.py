@@ -19,6 +19,7 @@ from pbicgsafe.preconditioners import own
 from pbicgsafe.preconditioners.base import Preconditioner, Recipe, Size
 from pbicgsafe.preconditioners.multigrid import hierarchy
 from pbicgsafe.preconditioners.multigrid.origin import Origin
+from pbicgsafe.storage import graphs
 from pbicgsafe.storage.numbering import with_values
 from pbicgsafe.storage.regrouping import ungrouped
 
@@ -38,10 +39,21 @@ GAMG = {
     "pc_gamg_reuse_interpolation": True,
     "pc_mg_distinct_smoothup": True,
     "mg_levels_ksp_max_it": 0,
+    "mg_coarse_sub_pc_type": "ilu",
+    "mg_coarse_sub_pc_factor_levels": 2,
+    "mg_coarse_sub_pc_factor_shift_type": "inblocks",
     "mg_levels_up_ksp_max_it": 1,
     **{f"mg_levels_{up}{name}": value for name, value in _SMOOTHER.items() for up in ("", "up_")},
 }
-"""As in our own cycle, ILU(0) smooths once, after the coarse correction. It is damped, as each rank has its own."""
+"""As in our own cycle, ILU(0) smooths once, after the coarse correction. It is damped, as each rank has its own.
+
+The coarsest level has ILU(2), which is about exact on the usual few dozen rows. It is not LU, because that level is
+large if its connections are all weak.
+"""
+UNSMOOTHED = {"pc_gamg_threshold": 0, "pc_gamg_agg_nsmooths": 0, "pc_gamg_aggressive_coarsening": 0}
+"""For a graph that is no mesh, or has dense rows. Its coarse levels would otherwise be nearly full."""
+_MUMPS_OVER_BUDGET = -9, -11, -13, -19
+"""Of its INFOG(1). Its other complaints about room come from pivots that it has had to delay."""
 _OUT_OF_MEMORY = 55, 3
 """PETSC_ERR_MEM, and PC_FACTOR_OUTMEMORY."""
 
@@ -141,7 +153,10 @@ def _set_up(recipe: Recipe, block: Any, pc: Any, P: Any, options: dict[str, Any]
         kind = MemoryError if error.ierr == _OUT_OF_MEMORY[0] else UnfitPreconditioner
         raise kind(f"{recipe.title} could not be set up: {petsc_cause(error)}") from error
     if (reason := ranks.largest(pc.getFailedReason(), -pc.getFailedReason())) != (0, 0):
-        if reason[0] == _OUT_OF_MEMORY[1]:
+        is_mumps = recipe.name == "lu" and _solver() == "mumps"
+        if reason[0] == _OUT_OF_MEMORY[1] and (
+            not is_mumps or pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OVER_BUDGET
+        ):
             budget = in_words(block.budget())
             raise OverBudget(f"{recipe.title} would need more memory than the budget, which is {budget}")
         raise ZeroPivot(f"{recipe.title} failed: it met a zero pivot")
@@ -152,10 +167,10 @@ def _build(recipe: Recipe, block: Any, earlier: Any) -> Parallel:
     source = _source(P)
     if not ranks.anywhere(not earlier or earlier.source != source):
         return earlier
-    rows, nonzeros = ranks.largest(*block.size())
-    size = Size(rows, nonzeros, ranks.size)
+    PETSc.garbage_cleanup(P.getComm())  # petsc4py keeps the ones that were dropped until all ranks ask
+    size = own.size_of(block, ranks)
     if recipe.name == "amg":
-        pc, cost = _multigrid(recipe, block, P, source), own.guess(recipe, size).set_up
+        pc, cost = _multigrid(recipe, block, P, source, size), own.guess(recipe, size).set_up
     else:
         cost = own.forecast(recipe, block, size).set_up
         # MUMPS makes a forecast of its own, and stops if that exceeds these megabytes.
@@ -170,7 +185,7 @@ def _build(recipe: Recipe, block: Any, earlier: Any) -> Parallel:
     return made
 
 
-def _multigrid(recipe: Recipe, block: Any, P: Any, source: tuple[int, int]) -> Any:
+def _multigrid(recipe: Recipe, block: Any, P: Any, source: tuple[int, int], size: Size) -> Any:
     """The last one with new values, if its interpolations still serve on all ranks."""
     ranks, kept = block.ranks, block.notes.pop(Kept, None)
     own_part = with_values(*ungrouped(*hierarchy.entries_within_budget(recipe, block, ranks.size)))
@@ -183,8 +198,15 @@ def _multigrid(recipe: Recipe, block: Any, P: Any, source: tuple[int, int]) -> A
         pc, origin, kept.made.source = kept.made.pc, kept.origin, (0, 0)  # it is no longer that matrix's
         P = P.copy(pc.getOperators()[1], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     largest = max(2.0, ranks.largest(_gershgorin(own_part))[0])
-    _set_up(recipe, block, pc, P, GAMG | {"pc_gamg_eigenvalues": f"{largest / 20},{largest}"})
-    if origin:
+    lengths = np.diff(own_block(P).indptr) + np.diff(remote_block(P)[0].indptr)
+    is_irregular = ranks.anywhere(graphs.has_hubs(lengths)) or not size.is_mesh
+    options = (
+        GAMG | {"pc_gamg_eigenvalues": f"{largest / 20},{largest}"} | (UNSMOOTHED if is_irregular else {})
+    )
+    _set_up(recipe, block, pc, P, options)
+    if pc.getMGLevels() == 1:  # with no coarse correction, the step before it is all that is applied
+        pc.getMGSmoother(0).setTolerances(max_it=1)
+    elif origin:
         block.notes[Kept] = Kept(origin, None)
     return pc
 

@@ -20,7 +20,7 @@ from pbicgsafe.operators.sparse import Sparse
 from pbicgsafe.preconditioners import jacobi
 from pbicgsafe.preconditioners.base import Block, Preconditioner, Recipe
 from pbicgsafe.preconditioners.own import Frozen
-from pbicgsafe.storage import regrouping
+from pbicgsafe.storage import graphs, regrouping
 from pbicgsafe.storage.pattern import Form, Pattern, pattern_of
 
 REAL, COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
@@ -105,8 +105,10 @@ class ScipyBlock(Block):
     def magnitude(self) -> float:
         return self.read.magnitude
 
-    def size(self) -> tuple[int, int]:
-        return self.read.matrix.shape[0], 0 if self.read.values is None else self.read.values.size
+    def size(self) -> tuple[int, int, bool]:
+        _, matrix, _, pattern, values, _ = self.read
+        is_mesh = not pattern or graphs.is_mesh(pattern.indptr, pattern.indices)
+        return matrix.shape[0], 0 if values is None else values.size, is_mesh
 
     def diagonal(self, recipe: Recipe) -> Array:
         return numeric(self._shown(recipe).matrix.diagonal(), self.read.name)

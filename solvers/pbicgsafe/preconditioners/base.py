@@ -43,6 +43,7 @@ class Size(NamedTuple):
     rows: float
     nonzeros: float
     ranks: int
+    is_mesh: bool = True
 
 
 class Forecast(NamedTuple):
@@ -111,8 +112,8 @@ class Block:
         """The size of the largest entry, or zero if only a collective call could tell."""
         raise NotImplementedError
 
-    def size(self) -> tuple[int, int]:
-        """Its rows, and its entries or zero if it does not show them."""
+    def size(self) -> tuple[int, int, bool]:
+        """Its rows; its entries, or zero if it does not show them; and whether its graph may be a mesh."""
         raise NotImplementedError
 
     def diagonal(self, recipe: Recipe) -> Array:

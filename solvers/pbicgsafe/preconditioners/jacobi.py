@@ -9,13 +9,15 @@ from pbicgsafe.engine.compiler import Array, Compiled
 from pbicgsafe.engine.steps import Step, kernel
 from pbicgsafe.engine.vectors import Vectors
 from pbicgsafe.errors import UnfitPreconditioner
+from pbicgsafe.preconditioners import matching
 from pbicgsafe.preconditioners.base import Block, Forecast, Preconditioner, Recipe, Size
 from pbicgsafe.preconditioners.factors import ROUNDING
+from pbicgsafe.storage.numbering import with_values
 from pbicgsafe.storage.pattern import Pattern
-from pbicgsafe.storage.regrouping import as_scipy
+from pbicgsafe.storage.regrouping import as_scipy, ungrouped
 
-RATE = 0.002
-"""Some 10,000 iterations to 1e-8, which makes it a last resort."""
+HOPEFUL, LAST_RESORT = Forecast(1e8, 0, 0.02), Forecast(1e8, 0, 0.002)
+"""Some 1,000 iterations to 1e-8 if the diagonal is strong, and 10,000 if it is weak or there is no preconditioner."""
 
 
 @Compiled
@@ -44,7 +46,14 @@ def build(recipe: Recipe, block: Block, earlier: Any) -> "Diagonal":
 
 
 def guess(recipe: Recipe, size: Size) -> Forecast:
-    return Forecast(0, 0, RATE)
+    return HOPEFUL
+
+
+def forecast(recipe: Recipe, block: Block, size: Size) -> Forecast:
+    if not block.size()[1]:  # it shows no entries, but perhaps its diagonal
+        return HOPEFUL
+    is_strong = matching.has_strong_diagonal(with_values(*ungrouped(*block.entries(recipe))))
+    return HOPEFUL if is_strong else LAST_RESORT
 
 
 def inverse(diagonal: Array, first_row: int = 0) -> Array:

@@ -29,6 +29,11 @@ def weak_diagonal(A: scipy.sparse.csr_array) -> Array:
     return is_weak
 
 
+def has_strong_diagonal(A: scipy.sparse.csr_array) -> bool:
+    """In all but a hundredth of the rows, which may be constraints."""
+    return int(np.count_nonzero(weak_diagonal(A))) <= A.shape[0] / 100
+
+
 def _weights(pattern: Pattern, values: Array) -> scipy.sparse.csr_array:
     """From 1 up, and the larger the smaller an entry is within its row. Zeros have none."""
     arrays = np.abs(values), pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)

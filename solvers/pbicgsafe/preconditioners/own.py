@@ -28,7 +28,7 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "jacobi": Kind(jacobi.build, jacobi.guess),
+    "jacobi": Kind(jacobi.build, jacobi.guess, jacobi.forecast),
     "block-jacobi": Kind(ilu.build_block_jacobi, jacobi.guess),
     "ilu": Kind(ilu.build, ilu.guess),
     "ilut": Kind(superlu.build, superlu.guess, superlu.forecast),
@@ -56,8 +56,15 @@ def build(recipe: Recipe, block: Block, earlier: Preconditioner | None = None) -
     return made
 
 
+def size_of(block: Block, ranks: Any) -> Size:
+    """Collective. A matrix that does not show its entries counts as a stencil."""
+    rows, nonzeros, is_mesh = block.size()
+    most_rows, most_nonzeros = ranks.largest(rows, nonzeros or 7 * rows)
+    return Size(most_rows, most_nonzeros, ranks.size, not ranks.anywhere(not is_mesh))
+
+
 def guess(recipe: Recipe, size: Size) -> Forecast:
-    return KINDS.get(recipe.name, KINDS["jacobi"]).guess(recipe, size)
+    return KINDS[recipe.name].guess(recipe, size) if recipe.name in KINDS else jacobi.LAST_RESORT
 
 
 def has_forecast(recipe: Recipe) -> bool:

@@ -20,7 +20,7 @@ from library.programs.distributed import (
     to_mat,
     to_vec,
 )
-from library.systems import mesh, random_vector, residual, stokes
+from library.systems import mesh, random_vector, residual, stokes, with_hubs
 from pbicgsafe import Solver, solve
 from pbicgsafe.errors import OverBudget, UnfitPreconditioner
 from pbicgsafe.frontends import petsc_parallel
@@ -70,6 +70,27 @@ def check_multigrid_keeps_its_levels_for_new_values():
     blocks = scipy.sparse.kron(mesh(20), [[2.0, 1], [0.5, 2]], "bsr")
     solver.update(mat := to_baij(blocks))
     assert_quick(blocks, solver, mat, b=B[:800])
+
+
+def check_multigrid_where_there_is_nothing_to_coarsen_or_no_mesh():
+    solver = Solver(mat := to_mat(dominant := A + 100 * scipy.sparse.eye_array(3600)), "amg")
+    assert_quick(dominant, solver, mat)
+    solver.update(mat := to_mat(A))
+    assert_quick(A, solver, mat)
+    hubs = with_hubs(3600)
+    mat = to_mat(hubs)
+    assert pbicgsafe.AMG(mat).nnz < 6 * hubs.nnz
+    assert solve(mat, to_vec(B, mat), M="amg", maxiter=200).converged
+
+
+def check_a_pc_that_is_set_up_again_frees_what_it_had_before():
+    pc, held = PETSc.PC().createPython(context := pbicgsafe.PC("amg"), WORLD), []
+    for side in (20, 21, 22) if WORLD.size > 1 else ():
+        pc.reset()
+        pc.setOperators(to_mat(mesh(side)))
+        pc.setUp()
+        held.append(context._frozen.data.pc.getOperators()[1])
+    assert not held or held[0].refcount == 1 < held[-1].refcount
 
 
 def check_the_ksp_the_pc_and_the_frozen_forms():

@@ -29,12 +29,17 @@ MOST_ENTRIES = 2**31 - 1
 """SuperLU's indices have 32 bits."""
 CAP_REACHED = 0.8
 """As threshold factors near this share of their cap, SuperLU drops entries whatever their size, which ruins them."""
+NULL_PIVOT = 1e-13
+"""A scaled pivot of a threshold ILU that is this small belongs to a null space. It is replaced by 1, or it would
+magnify the errors of the dropping without bound."""
 LONG = 3e9
 """The work of a factorisation that Ctrl-C should not have to wait for, which is some tenths of a second."""
 
 # The costs, in the flops of an iteration that would take as long.
 CALLS, FOR_A_ROW, ORDERING = 5e7, 3000, 1500
 """Of Python's calls; of a row, however short; and of the analysis for each nonzero."""
+QUADRATIC = 50
+"""Of ordering a graph that is no mesh, for each pair of rows."""
 FOR_AN_ENTRY = {"lu": 300, "ilut": 1000}
 FOR_A_FLOP = 1.2
 ILUT_FILL = 30
@@ -57,7 +62,8 @@ def _forecast(recipe: Recipe, entries: float, flops: float, size: Size) -> Forec
 def guess(recipe: Recipe, size: Size) -> Forecast:
     """With about half the fill of a plane mesh."""
     found = _forecast(recipe, size.nonzeros * math.log2(2 + size.rows) / 3, 0, size)
-    return found._replace(set_up=found.set_up + ORDERING * size.nonzeros)
+    ordering = ORDERING * size.nonzeros + (0 if size.is_mesh else QUADRATIC * size.rows**2)
+    return found._replace(set_up=found.set_up + ordering)
 
 
 def _bytes(A: scipy.sparse.csr_array, entries: float) -> float:
@@ -146,10 +152,17 @@ def _factored(recipe: Recipe, A: scipy.sparse.csr_array, analysis: Analysis, mos
     A.data *= of_columns[A.indices]
     A.data *= np.repeat(of_rows, np.diff(A.indptr))
     arrays = A.data, A.indices.astype(np.intc, copy=False), A.indptr.astype(np.intc, copy=False)
-    found = _routine(recipe, most_fill)(scipy.sparse.csc_array(arrays, A.shape))
+    factor = _routine(recipe, most_fill)
+    try:
+        found = factor(scipy.sparse.csc_array(arrays, A.shape))
+    except RuntimeError as error:
+        kind = MemoryError if lacks_memory(error) else ZeroPivot
+        raise kind(f"{recipe.title} failed: {' '.join(str(error).lower().split())}") from None
     L, U, row_order, column_order = found.L, found.U, found.perm_c.argsort(), found.perm_r.argsort()
     del found  # SciPy frees SuperLU's memory only on the thread that took it
     of_rows, of_columns, pivots = of_rows[row_order], of_columns[column_order], 1 / U.diagonal()
+    if recipe.name == "ilut" and recipe.drop:
+        pivots[abs(pivots) > 1 / NULL_PIVOT] = 1
     if not (np.isfinite(inverse := pivots * (of_rows * of_columns)).all() and inverse.all()):
         raise ZeroPivot(f"{recipe.title} failed: its factors are not finite")
     lower = _triangle(recipe, U, 1 / of_rows, of_rows * pivots)
@@ -199,8 +212,8 @@ def _built(recipe: Recipe, block: Block, earlier: Any) -> Filled:
     is_capped = most < analysis.entries
     try:
         made = _interruptibly(factor) if expected.set_up > LONG and not is_limited else factor()
-    except (RuntimeError, ZeroPivot) as error:
-        if is_capped and not lacks_memory(error):
+    except ZeroPivot:
+        if is_capped:
             block.require_room(recipe, _bytes(A, analysis.entries), "up to")
         raise
     if is_capped and made.nnz > CAP_REACHED * most:
@@ -213,8 +226,4 @@ def _built(recipe: Recipe, block: Block, earlier: Any) -> Filled:
 
 
 def build(recipe: Recipe, block: Block, earlier: Any) -> Preconditioner:
-    try:
-        return block.logged(partial(_built, recipe, block, earlier))
-    except RuntimeError as error:
-        kind = MemoryError if lacks_memory(error) else ZeroPivot
-        raise kind(f"{recipe.title} failed: {' '.join(str(error).lower().split())}") from None
+    return block.logged(partial(_built, recipe, block, earlier))

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse import csr_array
 
 from pbicgsafe.engine.compiler import Array, Compiled, Scalar, inlined
@@ -15,12 +14,13 @@ DAMPING = 1.5
 """Of the step of Jacobi, which divides each row by the sum of its magnitudes."""
 LEAST_COARSENING = 0.8
 """A level that would keep more than this share of the rows is not made."""
-MOST_SPREAD = 3.0
-"""The entries of A P over those of A. Beyond it the graph is no mesh, and a smoothed P would fill the next level."""
+MOST_SPREAD = 3.0, 1.0
+"""The entries of A P, and of the coarse matrix, over those of A. Beyond either, as on a graph that is no mesh, P is
+not smoothed. So no level has many more entries than the one before."""
 BALANCING_SWEEPS, UNBALANCED = 4, 1.5
 """The rows are weighted if over a twentieth of them differ from their columns by this factor."""
 _ONE = np.uint64(1)
-_SAMPLED_ROWS = 512
+_SAMPLED_ROWS = 256
 
 
 class Transfer(NamedTuple):
@@ -144,6 +144,16 @@ def fields_of(A: csr_array, block: int) -> Array | None:
     return fields
 
 
+def _sampled_entries(first: csr_array, *others: csr_array) -> float:
+    """About how many the product has. The two longest rows of the sample are left out, as they may be dense."""
+    step = 1 + first.shape[0] // _SAMPLED_ROWS
+    product = first[::step]
+    for each in others:
+        product = product @ each
+    lengths = np.sort(np.diff(product.indptr))
+    return float(lengths[: max(1, len(lengths) - 2)].mean()) * first.shape[0]
+
+
 def transfer(A: csr_array, fields: Array | None, weights: Array | None) -> Transfer | None:
     """None if there is nothing to coarsen."""
     from pyamg.aggregation import standard_aggregation
@@ -170,9 +180,10 @@ def transfer(A: csr_array, fields: Array | None, weights: Array | None) -> Trans
     room = strong.nnz + n
     arrays = np.zeros(n + 1, np.int32), np.empty(room, np.int32), np.empty(room)
     _prolong(matrix, is_strong, aggregate, arrays, np.full(count, -1))
-    P, sample = csr_array(arrays[::-1], (n, count)), A[:: 1 + n // _SAMPLED_ROWS]
-    if (sample @ P).nnz > MOST_SPREAD * sample.nnz:
+    R = csr_array((P := csr_array(arrays[::-1], (n, count))).T)
+    if _sampled_entries(A, P) > MOST_SPREAD[0] * A.nnz or _sampled_entries(R, A, P) > MOST_SPREAD[1] * A.nnz:
         rows = np.flatnonzero(aggregate >= 0).astype(np.int32)
-        P = csr_array((np.ones(len(rows)), (rows, aggregate[rows])), (n, count))
-    R = csr_array((P if weights is None else scipy.sparse.diags_array(weights) @ P).T)
+        R = csr_array((P := csr_array((np.ones(len(rows)), (rows, aggregate[rows])), (n, count))).T)
+    if weights is not None:
+        R.data = R.data * weights[R.indices]
     return Transfer(P, R, fields)

@@ -19,8 +19,6 @@ from pbicgsafe.storage import numbering
 from pbicgsafe.storage.pattern import Pattern
 from pbicgsafe.storage.regrouping import ungrouped
 
-FEW = 0.01
-"""The share of the rows that may have a weak diagonal, as constraints do."""
 COPIES, ROW_BYTES = (10, 30), 300
 """The most memory that it takes: copies of the matrix, in one process and for PETSc's GAMG, and vectors."""
 
@@ -28,6 +26,8 @@ COPIES, ROW_BYTES = (10, 30), 300
 CALLS = 8e7
 SET_UP, APPLICATION = (800, 3000), (10, 30)
 """For each nonzero."""
+NO_MESH = 3
+"""The factor on both for a graph that is no mesh, whose coarse levels are nearly as full as it is."""
 RATE = 2.0
 ROW_SUMS, LEAST_SHARE = (-0.001, 0.1), 0.1
 """The rate falls with the square of the share of the rows whose sum, over their diagonal entry, is between these."""
@@ -42,7 +42,8 @@ class Structure(NamedTuple):
 
 def guess(recipe: Recipe, size: Size) -> Forecast:
     is_shared = size.ranks > 1
-    return Forecast(CALLS + SET_UP[is_shared] * size.nonzeros, APPLICATION[is_shared] * size.nonzeros, RATE)
+    nonzeros = size.nonzeros * (1 if size.is_mesh else NO_MESH)
+    return Forecast(CALLS + SET_UP[is_shared] * nonzeros, APPLICATION[is_shared] * nonzeros, RATE)
 
 
 def entries_within_budget(recipe: Recipe, block: Block, ranks: int = 1) -> tuple[Pattern, Array]:
@@ -56,7 +57,7 @@ def entries_within_budget(recipe: Recipe, block: Block, ranks: int = 1) -> tuple
 def forecast(recipe: Recipe, block: Block, size: Size) -> Forecast:
     """Aggregation suits rows like those of diffusion, which have a strong diagonal and add up to about zero."""
     A = numbering.with_values(*ungrouped(*entries_within_budget(recipe, block, size.ranks)))
-    if np.count_nonzero(matching.weak_diagonal(A)) > FEW * A.shape[0]:
+    if not matching.has_strong_diagonal(A):
         raise UnfitPreconditioner("Multigrid needs large entries on the diagonal")
     with np.errstate(all="ignore"):
         sums = (block.row_sums(A) / A.diagonal()).real[np.diff(A.indptr) > 1]

@@ -7,24 +7,30 @@ from pbicgsafe.checks import largest_entry
 from pbicgsafe.engine.compiler import Array, Compiled
 from pbicgsafe.storage.pattern import Pattern
 
-MOST_GROWTH, MOST_TURN = 10.0, 1.0
-"""A row is unlike its old self if its entries off the diagonal have grown or shrunk by this factor beside the median
-row's, or if their shares of the row have changed by this much in all. The most possible is 2."""
+MOST_GROWTH, MOST_TURN, MOST_WEAKENING = 10.0, 1.0, 2.0
+"""A row is unlike its old self if its entries off the diagonal have grown or shrunk by the first factor beside the
+median row's; if their shares have changed by the second in all, out of 2; or if they have grown by the third factor
+beside the diagonal entry, as when a time step gets longer."""
 UNLIKE_ROWS = 0.001
 """The share of such rows that the transfers can bear."""
 
 
 @Compiled
-def _compare(indptr: Array, indices: Array, old: Array, new: Array, growth: Array, turn: Array) -> None:
+def _compare(indptr: Array, indices: Array, old: Array, new: Array, growth: Array, is_alike: Array) -> None:
     for row in range(len(growth)):
-        before = after = 1e-100
+        before = after = of_diagonal = 1e-100
         for j in range(indptr[row], indptr[row + 1]):
-            if indices[j] != row:
+            if indices[j] == row:
+                of_diagonal = (new[j] + 1e-100) / (old[j] + 1e-100)
+            else:
                 before, after = before + old[j], after + new[j]
-        growth[row] = after / before
+        growth[row], turn = after / before, 0.0
         for j in range(indptr[row], indptr[row + 1]):
             if indices[j] != row:
-                turn[row] += abs(new[j] / after - old[j] / before)
+                turn += abs(new[j] / after - old[j] / before)
+        is_alike[row] = turn < MOST_TURN and not (1e-100 < of_diagonal < growth[row] / MOST_WEAKENING)
+        if before == after == 1e-100:  # it has no neighbours
+            growth[row], is_alike[row] = np.nan, True
 
 
 @np.errstate(all="ignore")
@@ -41,8 +47,9 @@ class Origin:
     def is_like(self, A: csr_array) -> bool:
         if not self.pattern.is_that_of(A.indptr, A.indices):
             return False
-        growth, turn = np.zeros((2, A.shape[0]))
-        _compare(A.indptr, A.indices, self.sizes, _sizes(A), growth, turn)
-        growth /= np.median(growth) if len(growth) else 1
-        is_alike = (growth < MOST_GROWTH) & (growth > 1 / MOST_GROWTH) & (turn < MOST_TURN)
-        return int(np.count_nonzero(~is_alike)) <= UNLIKE_ROWS * len(growth)
+        growth, is_alike = np.empty(n := A.shape[0]), np.empty(n, bool)
+        _compare(A.indptr, A.indices, self.sizes, _sizes(A), growth, is_alike)
+        if len(known := growth[~np.isnan(growth)]):
+            growth /= np.median(known)
+        is_unlike = ~is_alike | (growth > MOST_GROWTH) | (growth < 1 / MOST_GROWTH)
+        return int(np.count_nonzero(is_unlike)) <= UNLIKE_ROWS * n
