@@ -1,18 +1,23 @@
 # Every table, figure and page: its module, its inputs and its settings. A name with no ending is a table.
 # The function in the module has the same name. An input or a setting that depends on the matrices is a function.
 
+from functools import partial
+
+from pbicgsafe_bench.plan import omissions
 from pbicgsafe_bench.report import outline
 
 PANELS = config["figures"]
 TRACE = ["results/records/trace.json"]
 IS_TIMED, HAS_LATENCY = config["timing"]["enabled"], config["latency"]["enabled"]
 TIMES = matrices.records("time") if IS_TIMED else []
+UNTRACED = {"omitted": omissions.unwatched(config["listed"])}
+UNSWEPT = {"omitted": lambda: omissions.of_latency(timings)}
 SURVEYED = chosen(config["survey"], "methods", "peers", "preconditioners", "products", "rtol")
 
 CONVERGENCE = {
     "matrices": Product("tables.matrices", matrices.prepared, matrices.records("condition"), systems=matrices.systems),
-    "costs": Product("tables.costs", TRACE),
-    "phases": Product("tables.costs", TRACE),
+    "costs": Product("tables.costs", TRACE, **UNTRACED),
+    "phases": Product("tables.costs", TRACE, **UNTRACED),
     "phases.png": Product("figures.phases", table("phases")),
     "iterations": Product("tables.iterations", matrices.prepared, solves.runs, methods=config["methods"]),
     "ensembles": Product("tables.iterations", matrices.prepared, solves.runs, solves.ensembles, methods=config["methods"]),
@@ -54,24 +59,36 @@ TIMINGS = {
     "summary": Product("tables.summary", matrices.prepared, solves.runs, TIMES, methods=config["methods"]),
     "profiles": Product("tables.profiles", solves.runs, TIMES),
     "profiles.png": Product("figures.comparisons", table("profiles")),
-    "scaling": Product("tables.scaling", lambda: timings.scaling_records("strong"), **timings.beside("strong")),
-    "weak_scaling": Product("tables.scaling", lambda: timings.scaling_records("weak"), **timings.beside("weak")),
+    **{
+        name: Product(
+            "tables.scaling",
+            partial(timings.scaling_records, study),
+            **timings.beside(study),
+            omitted=partial(omissions.of_scaling, timings, study),
+        )
+        for name, study in (("scaling", "strong"), ("weak_scaling", "weak"))
+    },
     "nodes.png": Product("figures.scaling", table("scaling")),
     "scaling.png": Product("figures.scaling", table("scaling")),
     "weak_scaling.png": Product("figures.scaling", table("weak_scaling")),
-    "latency": Product("tables.latency", timings.latency_records),
-    "hiding": Product("tables.latency", timings.latency_records),
+    "latency": Product("tables.latency", timings.latency_records, **UNSWEPT),
+    "hiding": Product("tables.latency", timings.latency_records, **UNSWEPT),
     "latency.png": Product("figures.latency", table("latency", "hiding")),
-    "payoff": Product("tables.payoff", timings.latency_records),
-    "break_even": Product("tables.payoff", timings.latency_records),
+    "payoff": Product("tables.payoff", timings.latency_records, **UNSWEPT),
+    "break_even": Product("tables.payoff", timings.latency_records, **UNSWEPT),
     "payoff.png": Product("figures.payoff", table("payoff")),
-    "model": Product("tables.model", timings.latency_records, **config["model"]),
-    "model_ranges": Product("tables.model", timings.latency_records, **config["model"]),
+    "model": Product("tables.model", timings.latency_records, **UNSWEPT, **config["model"]),
+    "model_ranges": Product("tables.model", timings.latency_records, **UNSWEPT, **config["model"]),
     "model.png": Product("figures.latency", table("model", "model_ranges")),
 }
 
 # pbicgsafe_bench/report/outline.py places each of them in the report.
 REPORTED = outline.reported(IS_TIMED, HAS_LATENCY, "replacement" in config["studies"]["run"])
+
+
+def if_reported(*names):
+    return table(*(name for name in names if name in REPORTED))
+
 
 OF_THE_REPORT = {
     "verdicts": Product(
@@ -79,6 +96,8 @@ OF_THE_REPORT = {
         table("matrices", "costs", "ensembles", "cell_verdicts", "scaling"),
         table("early_agreement", "smoothness", "replacement_sweep", "protocol_study"),
     ),
+    "left_out": Product("tables.left_out", if_reported("costs", "scaling", "weak_scaling", "latency", "payoff")),
+    "changes": Product("tables.changes", if_reported("iterations", "ensembles", "costs", "scaling", "hiding")),
     "report.html": Product(
         "report.page:run",
         lambda: products.files(in_the_report()),

@@ -96,7 +96,7 @@ rule trace_methods:
     """Count what an iteration of each method does."""
     input: since=session.since
     output: "results/records/trace.json"
-    params: task("experiments.costs:run", calls=solves.traced_methods, methods=solves.traced_methods)
+    params: task("experiments.costs:run", calls=[*PAPER_FOUR, *solves.library_methods], **solves.traced())
     resources: **requests.small()
     log: "logs/trace_methods.log"
     shell: RUN_TASKS

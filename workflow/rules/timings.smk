@@ -12,7 +12,8 @@ rule time_scaling:
             calls=solves.library_methods,
             study=lambda wildcards: wildcards.study,
             unit=lambda wildcards: wildcards.unit,
-            **chosen(config, "methods", "peers"),
+            methods=timings.methods,
+            peers=config["peers"],
             **chosen(config["timing"], "repeats", "samples", "seconds"),
             grid=timings.scaling_grid,
             protocols=timings.scaling_protocols,
@@ -35,6 +36,8 @@ rule time_solutions:
             calls=solves.library_methods,
             reads=lambda wildcards: solves.with_runs(wildcards.matrix),
             protocol=lambda wildcards: matrices.protocol(wildcards.matrix, config["methods"]),
+            peers=config["peers"],
+            baselines=timings.baselines,
             repeats=timings.solution_repeats,
             launch=timings.launch(timings.solution_size),
             limit=solves.limit(*config["peers"].values()),
@@ -46,14 +49,14 @@ rule time_solutions:
 
 
 rule sweep_latency:
-    """Time the library's methods under an emulated latency."""
+    """Time the compiled and the plain methods under an emulated latency."""
     input: candidates=timings.matrix
     output: "results/records/latency/ranks-{number}.json"
     params:
         task(
             "experiments.latency:run",
-            calls=[OWN, *PAPER_FOUR, *solves.own_methods],
-            methods=solves.own_methods,
+            calls=[OWN, *PAPER_FOUR, *solves.library_methods],
+            **timings.swept,
             protocols=timings.latency_protocols,
             **chosen(config["latency"], "products", "samples", "seconds", "rounds"),
             ladders=timings.has_ladders,

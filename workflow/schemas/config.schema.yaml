@@ -66,6 +66,7 @@ properties:
           preconditioner: *preconditioner
           label: *label
     default: [p-bicgsafe, ssbicgsafe2, bicgstab, p-bicgstab, p-bicgsafe-rr, gpbicg, p-bicgsafe-auto]
+  preconditioners: {type: [array, "null"], minItems: 1, uniqueItems: true, items: *preconditioner, default: null}
   matrices: &matrices
     type: array
     minItems: 1

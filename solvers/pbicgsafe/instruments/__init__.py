@@ -2,6 +2,7 @@
 
 from pbicgsafe.control.pipelining import LATENCY, Network
 from pbicgsafe.instruments.delaying import DelayedReduction
+from pbicgsafe.instruments.stepping import Steps
 from pbicgsafe.instruments.tracing import Event, TimedReduction, Trace, stored_bytes, windows
 from pbicgsafe.solver import Instruments
 
@@ -11,6 +12,7 @@ __all__ = [
     "Event",
     "Instruments",
     "Network",
+    "Steps",
     "TimedReduction",
     "Trace",
     "stored_bytes",

@@ -14,12 +14,12 @@ from pbicgsafe_bench.analysis import cost_model, intervals
 from pbicgsafe_bench.analysis.cost_model import PRODUCTS, Costs
 from pbicgsafe_bench.analysis.intervals import Estimate
 from pbicgsafe_bench.jobs.records import Record
-from pbicgsafe_bench.terms.methods import compared_with
+from pbicgsafe_bench.terms.methods import BASELINE
 
 WHOLE, PART, STENCIL = "whole", "part", "stencil"
 """The timed matrix, with levels in products; and a part of it or a stencil, with levels in microseconds."""
 POLLED, UNPOLLED = "polled", "unpolled"
-BASE = "ssbicgsafe2"
+BASE = BASELINE
 
 
 class Sweep:
@@ -28,6 +28,11 @@ class Sweep:
         self.family, self.rows, self.entries = stored["family"], stored["rows"], stored["entries"]
         first = self.turns[0]["methods"] if self.turns else ()
         self.methods = [each for each in first if all(each in turn["methods"] for turn in self.turns)]
+
+    def base(self, method: str) -> str | None:
+        """The ssBiCGSafe2 of its kind and preconditioner, if that ran and is another method. Old records have one."""
+        base = self.stored["over"].get(method) if "over" in self.stored else BASE
+        return base if base in self.methods and base != method else None
 
     def has(self, method: str, level: int, mode: str = POLLED) -> bool:
         return method in self.methods and level < len(self.turns[0]["methods"][method].get(mode, ()))
@@ -73,9 +78,13 @@ class Sweep:
         return Costs(product, vectors, reduction, reductions - len(windows), windows, *polling)
 
     def is_tight(self) -> bool:
-        compared = [(method, level) for method in self.methods for level in range(len(self.levels))]
-        base = compared_with(self.methods)
-        return all(self.ratio(*each, base).is_tight for each in compared if self.has(*each))
+        pairs = [(method, self.base(method) or self.methods[0]) for method in self.methods]
+        return all(
+            self.ratio(method, level, base).is_tight
+            for method, base in pairs
+            for level in range(len(self.levels))
+            if self.has(method, level) and self.has(base, level)
+        )
 
 
 class Ladder:

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from pbicgsafe.errors import UserError
-from pbicgsafe_bench.plan.layout import EDITABLE, lay_out
+from pbicgsafe_bench.plan.layout import EDITABLE, OWN_METHOD, lay_out
 from pbicgsafe_bench.project import matrix_path
 from pbicgsafe_bench.stack import launching, packages
 from pbicgsafe_bench.stack.cores import usable_cores
@@ -24,6 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-c", "--cores", default=str(usable_cores()), help="by default, all of them")
     parser.add_argument("-y", "--yes", action="store_true", help="install what is missing without asking")
     parser.add_argument("--init", action="store_true", help="only write the config, to edit it first")
+    parser.add_argument(
+        "--copy",
+        metavar="METHOD",
+        help=f"start a small study of your own method, from a copy of a plain one such as p-bicgsafe in {OWN_METHOD}",
+    )
     parser.allow_abbrev = False
     parser.epilog = "Other options go to Snakemake. Put them after DIR."
 
@@ -49,7 +54,9 @@ def _is_config_file(word: str) -> bool:
 
 def run(options: argparse.Namespace) -> int:
     folder = options.folder
-    lay_out(folder)
+    lay_out(folder, options.copy)
+    if options.copy:
+        print(f"The method to edit is in {folder / OWN_METHOD}")
     print(f"The settings are in {folder / EDITABLE[0]}", flush=True)
     if options.init:
         return 0

@@ -38,7 +38,8 @@ def _without_code(peer: Any) -> Any:
     if not isinstance(peer, dict):
         return peer
     kept = {key: _without_code(value) for key, value in peer.items() if key != "sha256"}
-    return kept | ({"name": PurePath(peer["name"]).name} if peer.get("library") == methods.PYTHON else {})
+    is_a_file = peer.get("library") in (methods.PYTHON, methods.PLAIN)
+    return kept | ({"name": PurePath(peer["name"]).name} if is_a_file else {})
 
 
 def posed(record: Record, method: str | None, peer: methods.Peer | None) -> dict[str, Any]:

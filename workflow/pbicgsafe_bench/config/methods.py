@@ -3,6 +3,7 @@
 import contextlib
 import re
 import shlex
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,16 @@ from pbicgsafe.names import METHODS, ONLY_OURS
 from pbicgsafe_bench.config import names, schema
 from pbicgsafe_bench.jobs import users_files
 from pbicgsafe_bench.terms import methods as known
-from pbicgsafe_bench.terms.methods import OURS, OWN, PETSC, PYTHON, REPLACEMENT, Peer, label, method_name
+from pbicgsafe_bench.terms.methods import (
+    OWN,
+    PETSC,
+    PLAIN,
+    PYTHON,
+    REPLACEMENT,
+    Peer,
+    label,
+    method_name,
+)
 
 _ONLY_FOR = {
     "replace_every": [REPLACEMENT],
@@ -79,13 +89,23 @@ def _of_a_file(place: str, given: dict[str, Any] | str) -> Peer:
     return {"library": PYTHON, "name": place, "options": _keywords(given), "sha256": _file_checksum(place)}
 
 
+def _users_solver(place: str, given: dict[str, Any] | str) -> Peer:
+    solver, (path, _, name) = _of_a_file(place, given), place.rpartition(":")
+    is_plain = "reduce" not in solver["options"] and users_files.takes_reduce(Path(path).expanduser(), name)
+    return solver | {"library": PLAIN if is_plain else PYTHON}
+
+
 def _ours(spelling: str, given: dict[str, Any] | str) -> Peer:
-    if (name := method_name(spelling)) not in METHODS:
-        raise ValueError(f"`method` is one of {', '.join(METHODS)}. For {spelling}, write `ksp` or `scipy`.")
+    """A compiled or a plain one."""
+    if (name := method_name(spelling)) not in (choices := (*METHODS, *known.PLAIN_METHODS)):
+        raise ValueError(f"`method` is one of {', '.join(choices)}. For {spelling}, write `ksp` or `scipy`.")
+    solver = known.described(name)
     options = schema.fitted(given if isinstance(given, dict) else _keywords(given), "our_options")
-    if unfit := [key for key in options if name not in _ONLY_FOR.get(key, [name])]:
-        raise ValueError(f"{unfit[0]} is an option of {' and '.join(_ONLY_FOR[unfit[0]])} only")
-    return {"library": OURS, "name": name, "options": options}
+    for key in options:
+        if solver["name"] not in _ONLY_FOR.get(key, [name]):
+            owners = " and ".join(_ONLY_FOR.get(key, ["the compiled methods"]))
+            raise ValueError(f"{key} is an option of {owners} only")
+    return solver | {"options": options}
 
 
 def _one_of(entry: dict[str, Any], *keys: str) -> str:
@@ -127,9 +147,9 @@ def _custom(entry: dict[str, Any]) -> tuple[str, Peer | None]:
     """Its label and what it is. One with nothing but a name is the plain solver."""
     key, given = _one_of(entry, "method", "python", "ksp", "scipy"), entry.get("options", {})
     if key == "python":
-        plain, solver = "", _of_a_file(entry[key], given)
+        plain, solver = "", _users_solver(entry[key], given)
     elif key == "method":
-        plain = (solver := _ours(entry[key], given))["name"]
+        solver, plain = _ours(entry[key], given), method_name(entry[key])
     elif key == "ksp":
         plain, solver = method_name(f"petsc-{entry[key]}"), _on_petsc(entry[key], given)
     else:
@@ -160,15 +180,42 @@ def methods(entries: list[Any], place: str, extra: tuple[str, ...] = ()) -> tupl
     return list(found), {name: peer for name, peer in found.items() if peer}
 
 
-def surveyed_preconditioners(entries: list[Any], solvers: dict[str, Peer]) -> dict[str, Peer]:
-    """By their labels. One that a solver has for its own is added."""
+def preconditioners(entries: list[Any], place: str, own: Iterable[Peer] = ()) -> dict[str, Peer]:
+    """By their labels. Those that solvers have for their `own` are added."""
     found: dict[str, Peer] = {}
-    own = [solver["preconditioner"] for solver in solvers.values() if "preconditioner" in solver]
     for number, entry in enumerate([*entries, *own], start=1):
         try:
             kind = entry if number > len(entries) else preconditioner(entry)
             if found.setdefault(kind["label"], kind) != kind:
                 raise ValueError(f"two preconditioners have the label {kind['label']!r}")
         except (ValueError, OSError) as error:
-            raise UserError(f"survey.preconditioners[{min(number, len(entries))}]: {error}") from None
+            raise UserError(f"{place}[{min(number, len(entries))}]: {error}") from None
+    return found
+
+
+def _add(found: dict[str, Peer], method: str, solver: Peer, kind: Peer | None) -> None:
+    """The method, under a label that names this preconditioner if one is given."""
+    if kind:
+        method = f"{known.LABELS.get(method) or label(method)} ({kind['label']})"
+        solver = solver | {"preconditioner": kind}
+    if found.setdefault(method, solver) != solver:
+        raise UserError(f"methods: two methods have the label {label(method)!r}. Set another with `label`.")
+
+
+def with_each(solvers: dict[str, Peer], kinds: Iterable[Peer], usual: Peer | None) -> dict[str, Peer]:
+    """Each solver with each preconditioner, unless it has its own. With the `usual` one it keeps its name."""
+    found: dict[str, Peer] = {}
+    each: list[Peer | None] = [*kinds] or [usual]
+    for kind in each:
+        for method, solver in solvers.items():
+            _add(found, method, solver, None if kind == usual or "preconditioner" in solver else kind)
+    return found
+
+
+def with_baselines(solvers: dict[str, Peer]) -> dict[str, Peer]:
+    """With the plain ssBiCGSafe2 that each plain method is timed against, where that is not among them."""
+    found, name = dict(solvers), f"plain-{known.BASELINE}"
+    for solver in solvers.values():
+        if solver["library"] == PLAIN and known.baseline_of(solver) not in found.values():
+            _add(found, name, known.described(name), solver.get("preconditioner"))
     return found

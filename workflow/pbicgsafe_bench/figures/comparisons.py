@@ -10,7 +10,7 @@ from pbicgsafe_bench.figures.style import FAR_APART, line, log_scale, new_figure
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables.survey import heading
 from pbicgsafe_bench.tables.table import counts, missing, read_tables
-from pbicgsafe_bench.terms.methods import label
+from pbicgsafe_bench.terms.methods import PLAIN, label
 from pbicgsafe_bench.terms.outcomes import NOT_APPLICABLE
 
 _COSTS = {"products": "Matrix-vector products", "seconds": "Time"}
@@ -84,6 +84,8 @@ def profiles(task: Task) -> Plate:
         "cost. Higher is better."
     )
     caption += " Times that were too few or too disturbed to rank are left out." * (len(trusted) < len(data))
+    if "seconds" in panels and 0 < data.implementation.eq(PLAIN).sum() < len(data):
+        caption += " A plain method's time is relative to the best plain method's."
     return Plate("Performance profiles", caption, figure, legend_columns=3)
 
 

@@ -49,14 +49,21 @@ def latency(task: Task) -> Plate:
         return Plate.empty(title, "no sweep was run.")
     data = data.reindex(columns=data.columns.union(["emulated_unpolled"]))
     modes = (True, False) if data.emulated_unpolled.notna().any() else (True,)
-    figure = new_figure(max(7.5, 4.6 * len(modes)), 1.2 + 3.4 * data.ranks.nunique())
-    panels = figure.subplots(data.ranks.nunique(), len(modes), squeeze=False, sharey="row")
-    for row, (ranks, sweep) in zip(panels, data.groupby("ranks"), strict=True):
+    groups = list(data.groupby(["ranks", "implementation", "preconditioner"], sort=False))
+    figure = new_figure(max(7.5, 4.6 * len(modes)), 1.2 + 3.4 * len(groups))
+    panels = figure.subplots(len(groups), len(modes), squeeze=False, sharey="row")
+    for row, ((ranks, kind, preconditioner), sweep) in zip(panels, groups, strict=True):
+        which = [f"{kind} methods"] * (data.implementation.nunique() > 1)
+        which += [f"{'no' if preconditioner == 'none' else preconditioner} preconditioner"] * (
+            data.preconditioner.nunique() > 1
+        )
         product = sweep[sweep.latency_in_products == 1].latency.iloc[0] * 1e6
         for axes, polled in zip(row, modes, strict=True):
             _draw_sweep(axes, sweep, polled)
             mode = f", {'with' if polled else 'without'} polling" * (len(modes) > 1)
-            axes.set_title(f"{sweep.matrix.iloc[0]}, {ranks} rank{'s' * (ranks != 1)}{mode}")
+            axes.set_title(
+                f"{sweep.matrix.iloc[0]}, {ranks} rank{'s' * (ranks != 1)}{mode}\n{', '.join(which)}".strip()
+            )
             axes.set_xlabel(f"Latency of a reduction, µs (a matrix-vector product takes {product:.0f})")
         row[0].set_ylabel("Time per iteration, µs")
         if {"p-bicgsafe", "ssbicgsafe2"} <= set(sweep.method):
@@ -77,7 +84,8 @@ def model(task: Task) -> Plate:
         return Plate.empty(title, "there is no measurement to model from.")
     figure = new_figure(9.2, 4.4)
     absolute, relative = figure.subplots(1, 2)
-    base, is_doubted = data.over.iloc[0], data.doubt.notna().any()
+    base = line(data.over.iloc[0])["label"] + "'s" if data.over.nunique() == 1 else "that of its own baseline"
+    is_doubted = data.doubt.notna().any()
     for method, rows in data.groupby("method", sort=False):
         look = line(str(method)) | {"marker": None, "alpha": 0.25 if is_doubted else 1}
         absolute.plot(rows.ranks, rows.modelled * 1e6, **look)
@@ -97,9 +105,12 @@ def model(task: Task) -> Plate:
     for won in ranges[(ranges.among == _PAIR) & (ranges.method == "p-bicgsafe")].itertuples():
         relative.axvspan(won.first_ranks, won.last_ranks, color="#E8E8E8", zorder=0, label=beats)
     log_scale(absolute)
-    names = "Time per iteration, µs", f"Time relative to {line(base)['label']}'s"
+    names = "Time per iteration, µs", f"Time relative to {base}"
     for axes, name in zip((absolute, relative), names, strict=True):
         log_scale(axes, "x")
         axes.set(xlabel="Ranks", ylabel=name)
     figure.suptitle(textwrap.fill(meta["notes"]["assumptions"], 90), size=9)
-    return Plate(title, meta["notes"]["assumptions"], figure)
+    each = " A method's baseline is the ssBiCGSafe2 of its own kind and preconditioner." * (
+        data.over.nunique() > 1
+    )
+    return Plate(title, meta["notes"]["assumptions"] + each, figure)

@@ -12,9 +12,10 @@ from pbicgsafe_bench.analysis.sweeps import STENCIL
 from pbicgsafe_bench.figures.plate import Plate
 from pbicgsafe_bench.figures.style import log_scale, new_figure
 from pbicgsafe_bench.jobs.task import Task
-from pbicgsafe_bench.tables.payoff import EMULATED, MEASURED, MODELLED, WHAT_IS_TIMED
+from pbicgsafe_bench.tables.payoff import EMULATED, MEASURED, MODELLED, what_is_timed
 from pbicgsafe_bench.tables.table import read_tables
 from pbicgsafe_bench.tables.wording import on_ranks
+from pbicgsafe_bench.terms.methods import OWN, label
 
 NO_DELAY = 0.3
 """Where the logarithmic axis shows it."""
@@ -42,7 +43,7 @@ def _draw_model(axes: Any, modelled: pd.DataFrame) -> Any:
     return filled
 
 
-def _panel(axes: Any, data: pd.DataFrame) -> Any:
+def _panel(axes: Any, data: pd.DataFrame, names_method: bool) -> Any:
     """Returns the colours, unless the timings are too doubtful for a model."""
     filled = None if data.doubt.notna().any() else _draw_model(axes, data[data.kind == MODELLED])
     timed = data[data.kind != MODELLED]
@@ -61,6 +62,8 @@ def _panel(axes: Any, data: pd.DataFrame) -> Any:
     lengths = " to ".join(dict.fromkeys(f"{row['entries']:.0f}" for row in (first, last)))
     title = f"{'The worst case: ' * (first['family'] == STENCIL)}{first['problem']}"
     title = textwrap.fill(title[0].upper() + title[1:], 60)
+    if names_method:
+        title = textwrap.fill(f"{label(first['method'])} against {label(first['over'])}", 60) + f"\n{title}"
     axes.set(xlim=(NO_DELAY / 1.7, 1700), ylim=(sizes[0] / 1.4, sizes[-1] * 1.4), ylabel="Rows per rank")
     axes.set(xlabel="Latency of a reduction, µs", title=f"{title}\n{lengths} nonzeros per row")
     axes.grid(False)
@@ -71,10 +74,11 @@ def payoff(task: Task) -> Plate:
     (data, meta), title = read_tables(task)["payoff"], "When pipelining pays"
     if data.empty:
         return Plate.empty(title, "no sweep was run.")
-    groups = [rows for _, rows in data.groupby("family", sort=False)]
-    figure = new_figure(max(8.5, 5 * len(groups) + 0.8), 5)
-    panels = figure.subplots(1, len(groups), squeeze=False)[0]
-    filled = [_panel(axes, rows) for axes, rows in zip(panels, groups, strict=True)]
+    groups = [rows for _, rows in data.groupby(["family", "method"], sort=False)]
+    columns, lines, timed = min(2, len(groups)), -(-len(groups) // 2), list(data.method.unique())
+    figure = new_figure(max(8.5, 5 * columns + 0.8), 1 + 4 * lines)
+    panels = [figure.add_subplot(lines, columns, place + 1) for place in range(len(groups))]
+    filled = [_panel(axes, rows, timed != [OWN]) for axes, rows in zip(panels, groups, strict=True)]
     for marker, words in (("s", "measured"), ("o", "emulated (?: not clearly above or below 1)")):
         panels[0].plot([], [], marker, color="black", fillstyle="none", ms=9, mew=0.6, label=words)
     if colours := next((each for each in filled if each is not None), None):
@@ -82,12 +86,12 @@ def payoff(task: Task) -> Plate:
         figure.colorbar(colours, ax=panels, label="The model's relative time", ticks=ticks)
         panels[0].plot([], [], color="black", linewidth=1.8, label="the model's break-even")
         panels[0].plot([], [], "k:", linewidth=0.8, label=f"its {intervals.CONFIDENCE:.0%} interval")
+    if colours and OWN in timed:
         chosen = 'pipeline="auto" pipelines to the right of this'
         panels[0].plot([], [], "--", color="#009E73", linewidth=1.8, label=chosen)
     figure.suptitle(
         "Time of a pipelined iteration relative to ssBiCGSafe2's. Below 1, pipelining pays.", size=11
     )
-    caption = (
-        f"{WHAT_IS_TIMED} The numbers were timed {on_ranks(data.ranks.iloc[0])}. {meta['notes']['summary']}"
-    )
+    caption = f"{what_is_timed(timed)} The numbers were timed {on_ranks(data.ranks.iloc[0])}. "
+    caption += meta["notes"]["summary"]
     return Plate(title, caption.strip(), figure, legend_columns=3)

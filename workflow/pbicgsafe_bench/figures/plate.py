@@ -35,6 +35,7 @@ class Plate:
         shared_legend(self.figure, self.legend_columns)
         sources = lineage(task.sources)
         self.caption += warning(sources)
+        self.caption += next((each["notes"].get("remarks", "") for each in task.records("table")), "")
         doubts = " ".join(
             dict.fromkeys(each["notes"].get("warning", "") for each in task.records("table"))
         ).strip()

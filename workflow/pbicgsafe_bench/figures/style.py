@@ -6,7 +6,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from pbicgsafe_bench.tables.markup import number
-from pbicgsafe_bench.terms.methods import label
+from pbicgsafe_bench.terms.methods import PLAIN_METHODS, label
 
 # Okabe and Ito's colours for the library's methods. A pipelined method is dashed where its parent is solid.
 STYLES: dict[str, tuple[str, tuple[float, ...], str]] = {
@@ -28,6 +28,11 @@ STYLES: dict[str, tuple[str, tuple[float, ...], str]] = {
     "tfqmr": ("#CC3311", (7, 2, 2, 2), "d"),
     "gmres": ("#332288", (1, 2, 3, 2), "1"),
     "lgmres": ("#DDAA33", (6, 3), "2"),
+}
+# A plain method has the colour of its compiled twin.
+STYLES |= {
+    name: (STYLES[twin][0], (3, 1, 1, 1, 1, 1, *STYLES[twin][1]), marker)
+    for (name, twin), marker in zip(PLAIN_METHODS.items(), "<>+Xph2", strict=True)
 }
 _SPARE: tuple[Any, ...] = (
     ["#EE3377", "#6A00F4", "#661100", "#FF8C69", "#555555", "#CC9900", "#808000"],

@@ -1,8 +1,9 @@
-"""A checksum of a user's Python file, with those beside it that it imports. None of them is run for it."""
+"""What can be told of a user's Python file, and of those beside it that it imports, without running them."""
 
 import ast
 import contextlib
 import hashlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,15 +17,47 @@ def modules_at(folder: Path, dotted: str) -> Iterator[Path]:
         yield from filter(Path.is_file, [folder / "__init__.py", folder.with_name(f"{part}.py")])
 
 
-def _imported(path: Path, home: Path) -> Iterator[Path]:
+def _parsed(path: Path) -> ast.Module:
     with contextlib.suppress(SyntaxError, ValueError):  # its job will say so
-        for node in ast.walk(ast.parse(path.read_bytes())):
-            if isinstance(node, ast.Import):
-                yield from (file for alias in node.names for file in modules_at(home, alias.name))
-            elif isinstance(node, ast.ImportFrom):
-                folder = path.absolute().parents[node.level - 1] if node.level else home
-                names = (f"{node.module or ''}.{alias.name}" for alias in node.names)
-                yield from (file for name in names for file in modules_at(folder, name))
+        return ast.parse(path.read_bytes())
+    return ast.Module([], [])
+
+
+def _imported(path: Path, home: Path) -> Iterator[Path]:
+    for node in ast.walk(_parsed(path)):
+        if isinstance(node, ast.Import):
+            yield from (file for alias in node.names for file in modules_at(home, alias.name))
+        elif isinstance(node, ast.ImportFrom):
+            folder = path.absolute().parents[node.level - 1] if node.level else home
+            names = (f"{node.module or ''}.{alias.name}" for alias in node.names)
+            yield from (file for name in names for file in modules_at(folder, name))
+
+
+def _with_imports(files: list[Path], home: Path) -> dict[Path, bytes]:
+    waiting, contents = [path.resolve() for path in files], {}
+    while waiting:
+        if (path := waiting.pop()) not in contents:
+            contents[path] = path.read_bytes()
+            waiting += [each.resolve() for each in _imported(path, home)]
+    return contents
+
+
+def _has_reduce(node: ast.AST) -> bool:
+    return isinstance(node, ast.arg) and node.arg == "reduce"
+
+
+def takes_reduce(path: Path, name: str) -> bool:
+    """Whether the function of this name has a parameter `reduce`.
+
+    If no `def` in the file bears the name, it is imported or made by a call. It is then taken to have that parameter
+    if any function in these files has, or if they import one of the harness's plain methods.
+    """
+    own = [node for node in _parsed(path).body if isinstance(node, ast.FunctionDef) and node.name == name]
+    if own:
+        return any(map(_has_reduce, ast.walk(own[-1].args)))
+    files = _with_imports([path], path.parent)
+    is_ours = any(re.search(rb"pbicgsafe_bench(\.| import )plain", text) for text in files.values())
+    return is_ours or any(_has_reduce(node) for file in files for node in ast.walk(_parsed(file)))
 
 
 def checksum(files: list[Path], home: Path) -> str:
@@ -32,11 +65,7 @@ def checksum(files: list[Path], home: Path) -> str:
 
     Code that names pbicgsafe may run any part of the library, which then counts too. So may an installed Python type.
     """
-    waiting, contents = [path.resolve() for path in files], {}
-    while waiting:
-        if (path := waiting.pop()) not in contents:
-            contents[path] = path.read_bytes()
-            waiting += [each.resolve() for each in _imported(path, home)]
+    contents = _with_imports(files, home)
     digests = [hashlib.sha256(contents[path]).digest() for path in sorted(contents)]
     if not contents or any(b"pbicgsafe" in text for text in contents.values()):
         digests.append(sources.of_the_whole("pbicgsafe").encode())

@@ -9,7 +9,7 @@ from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.records import Record
 from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.supply import Supply
-from pbicgsafe_bench.terms.methods import REPLACEMENT, of_the_library, peer
+from pbicgsafe_bench.terms.methods import REPLACEMENT, peer, solvers_of
 from pbicgsafe_bench.terms.systems import system
 
 PANELS = 6
@@ -113,7 +113,7 @@ class Matrices(Supply):
     def protocol(self, slug: str, methods: Sequence[str] = ()) -> dict[str, Any]:
         """The part of a matrix's protocol that these methods depend on."""
         protocol = dict(self.by_slug[slug].protocol)
-        if REPLACEMENT not in of_the_library(methods, self.config["peers"]):
+        if all(each["name"] != REPLACEMENT for each in solvers_of(methods, self.config["peers"]).values()):
             del protocol["replace_every"], protocol["replace_until"]
         if protocol["rhs"] != "random":
             del protocol["seed"]

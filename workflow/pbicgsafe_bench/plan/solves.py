@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from pbicgsafe.names import METHODS
 from pbicgsafe_bench.config import names
 from pbicgsafe_bench.jobs.sources import code
 from pbicgsafe_bench.jobs.task import Task, users_last
@@ -12,7 +11,16 @@ from pbicgsafe_bench.plan import files
 from pbicgsafe_bench.plan.files import record
 from pbicgsafe_bench.plan.matrices import Matrices
 from pbicgsafe_bench.project import published
-from pbicgsafe_bench.terms.methods import PAPER_FOUR, REPLACEMENT, Peer, of_the_library, peer, users_code
+from pbicgsafe_bench.terms.methods import (
+    PAPER_FOUR,
+    REPLACEMENT,
+    Peer,
+    of_the_library,
+    peer,
+    solvers_of,
+    users_code,
+    why_not_watched,
+)
 
 LARGE_NONZEROS, LARGE_WORK = 500_000, 2e10
 """Beyond either, each solve or ensemble is a job of its own. The work is one's nonzeros times its most iterations."""
@@ -25,10 +33,17 @@ _SOLVE = re.compile(rf"results/records/([^/]+)/({RUNS}|{ENSEMBLES})/[^/]+\.json"
 class Solves:
     def __init__(self, matrices: Matrices) -> None:
         self.matrices, self.config, self.methods = matrices, matrices.config, matrices.config["methods"]
-        self.own_methods = [method for method in self.methods if method in METHODS]
         self.library_methods = of_the_library(self.methods, self.config["peers"])
         """With those that go by a label."""
-        self.traced_methods = list(dict.fromkeys([*PAPER_FOUR, *self.own_methods]))
+
+    def watched(self, solvers: dict[str, Peer]) -> dict[str, Any]:
+        """The settings of a task for those of these whose reductions can be counted and delayed."""
+        found = {method: solver for method, solver in solvers.items() if not why_not_watched(solver)}
+        return {"methods": list(found), "peers": found, "limit": self.limit(*found.values())}
+
+    def traced(self) -> dict[str, Any]:
+        """The settings of the trace. The costs that it counts do not depend on the preconditioner."""
+        return self.watched(solvers_of(PAPER_FOUR, {}) | self.config["listed"])
 
     def limit(self, *solvers: Peer | None) -> dict[str, Any] | None:
         """On the seconds of a solve, for a task that holds a user's code."""

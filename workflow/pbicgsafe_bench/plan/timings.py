@@ -13,7 +13,7 @@ from pbicgsafe_bench.plan import files, kept
 from pbicgsafe_bench.plan.requests import Size
 from pbicgsafe_bench.plan.solves import Solves
 from pbicgsafe_bench.stack.cores import usable_cores
-from pbicgsafe_bench.terms.methods import runs_on_ranks
+from pbicgsafe_bench.terms.methods import why_not_on_ranks
 
 MOST_SOLUTION_REPEATS = 3
 
@@ -24,6 +24,10 @@ class Timings:
         self.config, self.cluster, self.sweep = (
             solves.config[key] for key in ("timing", "cluster", "latency")
         )
+        self.solvers = solves.config["timed"]
+        self.methods, self.swept = list(self.solvers), solves.watched(self.solvers)
+        self.baselines = {name: each for name, each in self.solvers.items() if name not in solves.methods}
+        """Those that are timed only to be compared with."""
         self.machine_cores = usable_cores()
         asked = self.config["ranks"] if self.config["enabled"] else []
         self.skipped = sorted(set(asked) - set(self._fitting(asked)))
@@ -65,13 +69,16 @@ class Timings:
         return launch
 
     def _size(self, slug: str, iterations: int, ranks: int = 1, nodes: int = 1) -> Size:
-        return Size(*self.matrices.size(slug), iterations * len(self.solves.methods), ranks, nodes)
+        return Size(*self.matrices.size(slug), iterations * len(self.methods), ranks, nodes)
+
+    def scaling_counts(self) -> list[int]:
+        """Of nodes or ranks, as the config asks."""
+        return self.cluster["nodes"] if self.on_cluster else self.config["ranks"]
 
     def scaling_records(self, study: str) -> list[str]:
-        unit = "nodes" if self.on_cluster else "ranks"
-        asked = self.cluster["nodes"] if self.on_cluster else self.config["ranks"]
+        unit, asked = "nodes" if self.on_cluster else "ranks", self.scaling_counts()
         counts = self._fitting(asked) if self.config["enabled"] and (study == "weak" or self.slug()) else []
-        if not any(runs_on_ranks(method, self.solves.config["peers"]) for method in self.solves.methods):
+        if all(map(why_not_on_ranks, self.solvers.values())):
             counts = [count for count in counts if count == 1]
         return [files.record("scaling", f"{study}-{unit}-{count}") for count in counts]
 
@@ -84,7 +91,7 @@ class Timings:
             return "the matrix has changed"
         place = timed.index(record["matrix"]) if job.study == "strong" else 0
         now = {
-            "methods": self.solves.methods,
+            "methods": self.methods,
             "repeats": self.config["repeats"],
             "grid": self.scaling_grid(job),
             "protocol": self.scaling_protocols(job)[place],
@@ -121,7 +128,7 @@ class Timings:
         layout = (count * self.cluster["ranks_per_node"], count) if wildcards.unit == "nodes" else (count, 1)
         in_bursts = 4 * self.config["samples"]
         if grid := self.scaling_grid(wildcards):
-            iterations = (solves * self.config["weak_iterations"] + in_bursts) * len(self.solves.methods)
+            iterations = (solves * self.config["weak_iterations"] + in_bursts) * len(self.methods)
             return self._side_by_side(Size.of_grid(grid, iterations, *layout))
         iterations = solves * self.config["maxiter"] + in_bursts
         return self._side_by_side(self._size(self.slug(), iterations, *layout))
@@ -135,7 +142,7 @@ class Timings:
         return [each | {"maxiter": min(each["maxiter"], self.config["maxiter"])} for each in protocols]
 
     def latency_protocols(self, wildcards: Any) -> list[dict[str, Any]]:
-        return [self.matrices.protocol(slug, self.solves.own_methods) for slug in self.candidates()]
+        return [self.matrices.protocol(slug, self.swept["methods"]) for slug in self.candidates()]
 
     def solution_repeats(self, wildcards: Any) -> int:
         return min(MOST_SOLUTION_REPEATS, self.config["repeats"], self.solves.size(wildcards.matrix))
@@ -145,7 +152,7 @@ class Timings:
         return self._size(wildcards.matrix, self.solution_repeats(wildcards) * maxiter)
 
     def latency_records(self) -> list[str]:
-        is_wanted = self.sweep["enabled"] and self.solves.own_methods and self.slug()
+        is_wanted = self.sweep["enabled"] and self.swept["methods"] and self.slug()
         counts = self._fitting(self.sweep["ranks"]) if is_wanted else []
         return [files.record("latency", f"ranks-{count}") for count in counts]
 
@@ -158,4 +165,4 @@ class Timings:
         return self._side_by_side(self._size(self.slug(), iterations, int(wildcards.number)))
 
     def _side_by_side(self, size: Size) -> Size:
-        return replace(size, solvers=len(self.solves.own_methods) + 1)
+        return replace(size, solvers=len(self.swept["methods"]) + 1)

@@ -96,6 +96,7 @@ _SCALING = Section(
     ("scaling.png",),
     ("scaling", "weak_scaling.png", "weak_scaling"),
 )
+_LEFT_OUT = Section("What was left out", "", ("left_out",))
 BEYOND_THE_PAPER = (
     Section(
         "Our own method, p-BiCGSafe-auto",
@@ -114,6 +115,7 @@ BEYOND_THE_PAPER = (
         ("summary", "ensembles.png", "ensembles", "profiles"),
     ),
     _SCALING,
+    _LEFT_OUT,
 )
 
 YOUR_MATRICES = (
@@ -126,8 +128,14 @@ YOUR_MATRICES = (
         ("ensembles",),
     ),
     Section("The matrices", "", ("matrices",)),
+    Section(
+        "The cost of an iteration",
+        "The harness counts what each method does in an iteration, and notes which products run during a reduction.",
+        ("costs", "phases.png"),
+        ("phases",),
+    ),
     _SCALING,
-    LATENCY,
+    LATENCY._replace(shown=("hiding", *LATENCY.shown), folded=("payoff", "latency")),
     _MODEL,
     Section(
         "Other settings",
@@ -135,6 +143,7 @@ YOUR_MATRICES = (
         ("replacement_study.png",),
         ("replacement_sweep", "replacement_study", "protocol_study"),
     ),
+    _LEFT_OUT,
 )
 
 TIMED = {"nodes.png", *_SCALING.shown, *_SCALING.folded} - {"scaling"}
@@ -148,4 +157,4 @@ def reported(is_timed: bool, has_latency: bool, studies_m: bool) -> set[str]:
     names = {"reference", OPENING_FIGURE, *(name for each in sections for name in each.shown + each.folded)}
     for is_wanted, those in ((is_timed, TIMED), (has_latency, EMULATED), (studies_m, {"replacement_study"})):
         names -= set() if is_wanted else those
-    return names - {EACH_HISTORY} | {"verdicts"}
+    return names - {EACH_HISTORY} | {"verdicts", "changes"}

@@ -142,6 +142,7 @@ def run(task: Task) -> None:
         others=others,
         latency=next((each for each in others if each["title"] == LATENCY.title), None),
         verdicts=every["verdicts"],
+        changes=every["changes"],
         reference=every["reference"],
         each_matrix=[
             _item(f"histories/{path.name}") for path in task.inputs if path.match("figures/histories/*.png")

@@ -4,7 +4,8 @@ from functools import partial
 
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.project import published
-from pbicgsafe_bench.tables.table import Row, Table, column, method_label, missing
+from pbicgsafe_bench.tables.table import Row, Table, column, method_label, missing, solvers_in
+from pbicgsafe_bench.terms.methods import PLAIN
 
 COUNTED = {
     "products": "Products with A",
@@ -27,12 +28,15 @@ def costs(task: Task) -> Table:
         | {f"paper_{key}": count for key, count in published()["costs"].get(method, {}).items()}
         for method, traced in trace["methods"].items()
     ]
+    has_plain = any(each["library"] == PLAIN for each in solvers_in([trace]).values())
     return Table(
         "The cost of an iteration",
         "Measured, with the counts of the paper's Table 3.1 in brackets. Each is the mean over the iterations of a "
         f"traced solve of {trace['matrix']['name']}. An overlapped reduction runs while a product is computed. "
         "The work vectors are the method's own. We do not count scalar-vector products and vector additions, "
-        "which our kernels fuse.",
+        "which our kernels fuse."
+        + " A plain method's work vectors are those that it holds when it calls for a product."
+        * has_plain,
         " ".join(["method", *COUNTED, *(f"paper_{key}" for key in (*COUNTED, "scalings", "additions"))]),
         rows,
         {
@@ -41,20 +45,20 @@ def costs(task: Task) -> Table:
             "Scalar-vector products, published": column("paper_scalings"),
             "Additions, published": column("paper_additions"),
         },
+        names_kinds=True,
     )
 
 
 def phases(task: Task) -> Table:
     (trace,) = task.records("trace")
-    rows, shown = [], []
+    rows, shown, solvers = [], [], solvers_in([trace])
     for method, traced in trace["methods"].items():
-        # A trace cuts iterations at the convergence test. Begin where a reader would: after an update of r.
         events = traced["phases"]
-        last_start = max(at for at, event in enumerate(events) if event["kind"] == "start")
-        if method.startswith("p-bicgsafe"):
-            events = events[last_start:] + events[:last_start]
-        elif method == "ssbicgsafe2":
-            events = events[last_start - 1 :] + events[: last_start - 1]
+        # A trace cuts iterations at the convergence test. Begin where a reader would: after an update of r.
+        if solvers[method]["library"] != PLAIN and "bicgsafe" in (name := solvers[method]["name"]):
+            last_start = max(at for at, event in enumerate(events) if event["kind"] == "start")
+            first = last_start - (name == "ssbicgsafe2")
+            events = events[first:] + events[:first]
         for step, event in enumerate(events):
             rows.append({"method": method, "step": step, "phase": event["kind"], "sums": event["sums"]})
         shown.append({"method": method, "phases": ", ".join(event["kind"] for event in events)})
@@ -62,5 +66,7 @@ def phases(task: Task) -> Table:
         "The steps of one iteration, as traced. A reduction begins with start and ends with wait. Vectors is a pass "
         "over the vectors, and a plus sign joins steps that are done in one sweep."
     )
+    if any(each["library"] == PLAIN for each in solvers.values()):
+        caption += " A plain method's iteration runs from one call of its callback to the next."
     fields, columns = "method step phase sums", {"Method": method_label, "Phases": column("phases")}
-    return Table("Phases of an iteration", caption, fields, rows, columns, shown)
+    return Table("Phases of an iteration", caption, fields, rows, columns, shown, names_kinds=True)

@@ -38,9 +38,9 @@ def _point(record: Record, sweep: Screened, method: str, level: int) -> Row:
     kept = sweep.turns[0]["methods"][method][POLLED][level].get("quartiles")
     quartiles = kept or np.percentile(sweep.seconds(method, level), [25, 50, 75])
     row["lower_quartile"], _, row["upper_quartile"] = quartiles
-    if BASE in sweep.methods and method != BASE:
-        ratio = sweep.ratio(method, level)
-        row |= ratio.fields("ratio") | {"finding": ratio.finding}
+    if base := sweep.base(method):
+        ratio = sweep.ratio(method, level, base)
+        row |= ratio.fields("ratio") | {"finding": ratio.finding, "over": base}
     quiet = int(sweep.as_recorded.calm(level, method).sum())
     return row | {"turns": len(sweep.turns), "calm_turns": quiet, "doubt": sweep.doubt}
 
@@ -48,6 +48,12 @@ def _point(record: Record, sweep: Screened, method: str, level: int) -> Row:
 def warning(rows: list[Row]) -> str:
     doubts = ((wording.on_ranks(row["ranks"]), row["doubt"]) for row in rows)
     return wording.warning(doubts, "the times under emulated latency {}")
+
+
+def like_for_like(rows: list[Row]) -> str:
+    """For a caption that speaks of ssBiCGSafe2, if that is not always the compiled one."""
+    words = " Each method is compared with the ssBiCGSafe2 of its own kind, plain or compiled, and preconditioner."
+    return words * any(row.get("over", BASE) != BASE for row in rows)
 
 
 def faster_from(key: str, form: str, unit: float = 1) -> Callable[[Row], str]:
@@ -106,10 +112,10 @@ def latency(task: Task) -> Table:
         "The time of an iteration under emulated latency",
         "Each reduction is delayed so that it takes the latency shown. The model predicts the time from costs "
         "measured with no delay. Polling is testing a reduction during a matrix-vector product, which keeps it "
-        f"moving. {intervals.HOW}",
+        f"moving. {intervals.HOW}{like_for_like(rows)}",
         "matrix ranks method latency_in_products latency emulated lower_quartile upper_quartile modelled "
         "model_error matrix_sha256 rounds emulated_unpolled modelled_unpolled model_error_unpolled "
-        "ratio ratio_low ratio_high finding turns calm_turns processor doubt",
+        "ratio ratio_low ratio_high finding turns calm_turns processor doubt over",
         rows,
         {
             "Ranks": column("ranks"),
@@ -122,6 +128,7 @@ def latency(task: Task) -> Table:
             "Time without polling, µs": column("emulated_unpolled", ".0f", 1e-6),
         },
         warning=warning(rows),
+        names_kinds=True,
     )
 
 
@@ -134,8 +141,8 @@ def _hiding(record: Record, sweep: Screened, method: str) -> Row:
         row |= sweep.hidden(method, at_one, UNPOLLED).fields("hidden_unpolled")
     errors = ("model_error", "model_error_unpolled")
     row["worst_model_error"] = max(abs(point.get(error, 0)) for point in points for error in errors)
-    if BASE in sweep.methods and method != BASE:
-        ratios = [sweep.ratio(method, level) for level in levels]
+    if base := sweep.base(method):
+        ratios = [sweep.ratio(method, level, base) for level in levels]
         at = overtaking.for_good(sweep.levels, ratios)
         row |= at.fields("overtakes_in_products") | {"finding": intervals.overtaking(at)}
         row |= overtaking.for_good([sweep.latency(level) for level in levels], ratios).fields("overtakes_at")
@@ -148,11 +155,11 @@ def hiding(task: Task) -> Table:
         "How much latency each method hides",
         "Emulated, with each reduction taking as long as one matrix-vector product. Latency is hidden if the method "
         "computes instead of waiting. Polling is testing a reduction during a product, which keeps it moving. "
-        f"{intervals.HOW}",
+        f"{intervals.HOW}{like_for_like(rows)}",
         "matrix ranks method latency exposed_latencies hidden overtakes_at worst_model_error matrix_sha256 "
         "hidden_unpolled hidden_low hidden_high hidden_unpolled_low hidden_unpolled_high overtakes_at_low "
         "overtakes_at_high overtakes_in_products overtakes_in_products_low overtakes_in_products_high finding "
-        "turns calm_turns processor doubt",
+        "turns calm_turns processor doubt over",
         rows,
         {
             "Ranks": column("ranks"),
@@ -167,4 +174,5 @@ def hiding(task: Task) -> Table:
             "Repeats with no other load": lambda row: f"{row['calm_turns']} of {row['turns']}",
         },
         warning=warning(rows),
+        names_kinds=True,
     )

@@ -10,8 +10,8 @@ from pbicgsafe_bench.analysis.sweeps import PART
 from pbicgsafe_bench.analysis.trust import screened_ladder
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables import payoff, wording
-from pbicgsafe_bench.tables.table import Row, Table, column
-from pbicgsafe_bench.terms.methods import compared_with, label
+from pbicgsafe_bench.tables.table import Row, Table, column, solvers_in
+from pbicgsafe_bench.terms.methods import Peer, compared_with, kind_of, label
 
 _PAIR = ("p-bicgsafe", "ssbicgsafe2")
 
@@ -24,16 +24,27 @@ class _Machine:
             task.settings[key] for key in ("rows", "ranks_per_node", "most_ranks", "network_latency_us")
         )
         self.latency, self.assumptions = 1e-6 * microseconds, "There is no measurement to model from."
-        self.methods: list[str] = []
+        self.methods: dict[str, Peer] = {}
         self.doubt = self.warning = ""
         if found := screened_ladder(task.records("latency"), PART):
             record, self.ladder, self.doubt = found
-            self.methods = [each for each in self.ladder.methods if each in record["settings"]["methods"]]
+            self.methods = {
+                name: each for name, each in solvers_in([record]).items() if name in self.ladder.methods
+            }
             self.warning = payoff.warning([(f"parts of {record['matrix']['name']}", self.doubt)])
             self.assumptions = (
                 f"Modelled, not measured: a matrix like {record['matrix']['name']} with {self.rows:,} rows, "
                 f"{self.per_node} ranks per node, and {microseconds:g} µs for a message between nodes."
             )
+
+    def contests(self) -> dict[str, list[str]]:
+        """The methods that can be ranked: those of one kind, with one preconditioner."""
+        found: dict[str, list[str]] = {}
+        for method, solver in self.methods.items():
+            own = solver.get("preconditioner")
+            among = f"the {kind_of(solver)} methods" + (f" with {own['label']}" if own else "")
+            found.setdefault(among, []).append(method)
+        return {"all methods": list(self.methods)} if len(found) == 1 else found
 
     def nodes(self, ranks: int) -> int:
         return -(-ranks // self.per_node)
@@ -72,7 +83,6 @@ class _Machine:
 
 def model(task: Task) -> Table:
     machine, rows, shown = _Machine(task), [], []
-    base = compared_with(machine.methods)
     for ranks in machine.rank_counts(49):
         seconds, line = (
             machine.seconds(ranks),
@@ -80,7 +90,7 @@ def model(task: Task) -> Table:
         )
         times: Row = {}
         for method in seconds:
-            times[method] = machine.time(ranks, seconds, method)
+            times[method], base = machine.time(ranks, seconds, method), compared_with(method, machine.methods)
             ratio = machine.ratio(ranks, seconds, method, base).fields("ratio")
             rows.append(line | {"method": method, "modelled": times[method], "over": base} | ratio)
         shown.append(line | times)
@@ -93,6 +103,8 @@ def model(task: Task) -> Table:
         | {label(each): wording.trusted(column(each, ",.0f", 1e-6)) for each in machine.methods},
         shown[::-4][::-1],
         notes={"assumptions": machine.assumptions},
+        names_kinds=True,
+        omitted=payoff.left_out_of_parts(task),
         warning=machine.warning,
     )
 
@@ -104,8 +116,7 @@ def _leaders(row: Row) -> str:
 
 def model_ranges(task: Task) -> Table:
     machine, rows = _Machine(task), []
-    methods = machine.methods
-    contests = {"all methods": methods} if methods else {}
+    methods, contests = machine.methods, machine.contests()
     if set(_PAIR) <= set(methods):
         contests["p-BiCGSafe and ssBiCGSafe2"] = list(_PAIR)
     for among, rivals in contests.items():
@@ -130,4 +141,5 @@ def model_ranges(task: Task) -> Table:
             "Ranks": lambda row: f"{row['first_ranks']:,} to {row['last_ranks']:,}",
         },
         warning=machine.warning,
+        omitted=payoff.left_out_of_parts(task),
     )

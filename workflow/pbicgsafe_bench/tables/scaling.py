@@ -20,6 +20,7 @@ from pbicgsafe_bench.tables.table import (
     column,
     method_label,
     text,
+    timed_in,
     timed_on,
 )
 from pbicgsafe_bench.terms.methods import compared_with, label
@@ -43,7 +44,11 @@ _METHOD = (
 def _screened(record: Record) -> Record:
     """Whole solves and bursts have their own numbers of repeats, but share the machine."""
     methods = record["methods"]
-    whole = trust.doubt_against(list(methods.values()), methods[compared_with(list(methods))])
+    alike: dict[str, list[Row]] = {}
+    for method, timed in methods.items():
+        alike.setdefault(compared_with(method, timed_in(record)), []).append(timed)
+    doubts = {trust.doubt_against(timings, methods[base]) for base, timings in alike.items()}
+    whole = trust.BUSY if trust.BUSY in doubts else max(doubts)
     bursts = trust.doubt(timed["bursts"] for timed in methods.values() if "bursts" in timed)
     bursts = whole if whole == trust.BUSY else bursts
     screened = {method: trust.screened(timed, whole) for method, timed in methods.items()}
@@ -53,13 +58,13 @@ def _screened(record: Record) -> Record:
 
 
 def _per_iteration(timed: Row) -> Row:
-    """Only the library's methods by their names have bursts. For the others, whole solves stand in."""
+    """Only the library's and the plain methods have bursts. For the others, whole solves stand in."""
     seconds = np.divide(timed["seconds"], max(1, timed["iterations"]))
     return {"seconds": seconds, "calm": timed.get("calm", True)}
 
 
 def _compared(record: Record, method: str) -> Row:
-    base = compared_with(list(record["methods"]))
+    base = compared_with(method, timed_in(record))
     pair = record["methods"][method], record["methods"][base]
     if method == base:
         return {"over": base}
@@ -143,10 +148,15 @@ def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
     processors = wording.listed(row["processor"] for row in rows)
     caption += " † marks a solve that did not converge." * any("†" in _iterations(weak, row) for row in rows)
     if rows:
-        over = " or ".join(dict.fromkeys(label(row["over"]) for row in rows))
+        bases_named = dict.fromkeys(label(row["over"]) for row in rows)
+        over = (
+            f"{next(iter(bases_named))}'s"
+            if len(bases_named) == 1
+            else "those of the method in “Compared with”"
+        )
         matrices = "" if weak else f"of {wording.listed(row['matrix'] for row in rows)} "
         caption = f"Measured solves {matrices}on {processors}.{caption} "
-        caption += f"Relative times are divided by {over}'s. {_METHOD}"
+        caption += f"Relative times are divided by {over}. {_METHOD}"
     current = (_doubted(row) for row in rows if not row["out_of_date"])
     return Table(
         title,
@@ -155,6 +165,7 @@ def _table(task: Task, weak: bool, title: str, caption: str) -> Table:
         rows,
         _columns(rows, weak),
         notes={"skipped": note},
+        names_kinds=True,
         warning=wording.warning(current, f"the {title.lower()} times {{}}"),
     )
 
@@ -185,6 +196,7 @@ def _columns(rows: list[Row], weak: bool) -> Columns:
         "Seconds": lambda row: "{} [{}–{}]".format(
             *(text(row[f"seconds{end}"], ".3g") for end in ("", "_min", "_max"))
         ),
+        **({"Compared with": lambda row: label(row["over"])} if if_it_varies("", "over") else {}),
         "Relative time of a solve": bracketed("ratio", ".2f"),
         "Solve is faster or slower": wording.finding("finding"),
         "Relative time of an iteration": bracketed("iteration_ratio", ".2f"),

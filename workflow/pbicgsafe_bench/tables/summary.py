@@ -7,8 +7,8 @@ from pbicgsafe_bench.analysis import intervals, trust
 from pbicgsafe_bench.jobs.records import Record
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables import wording
-from pbicgsafe_bench.tables.table import Row, Table, column, text, timed_on
-from pbicgsafe_bench.terms.methods import label
+from pbicgsafe_bench.tables.table import Row, Table, column, solvers_in, text, timed_on
+from pbicgsafe_bench.terms.methods import PLAIN, label
 from pbicgsafe_bench.terms.outcomes import succeeded
 
 
@@ -17,13 +17,18 @@ def _listed(methods: list[str]) -> str:
 
 
 def doubt(record: Record, solved: list[str]) -> str:
-    """Why the times of the methods that solved a matrix cannot be ranked."""
+    """Why the times of these methods, which solved a matrix, cannot be ranked."""
     timings = [timed for method, timed in record["methods"].items() if method in solved]
     return (
         trust.doubt_against(timings, min(timings, key=lambda timed: median(timed["seconds"])))
         if timings
         else ""
     )
+
+
+def plain_methods(task: Task) -> set[str]:
+    """Their times are ranked apart from the others'."""
+    return {method for method, solver in solvers_in(task.sources).items() if solver["library"] == PLAIN}
 
 
 def caveats(rows: list[Row]) -> tuple[str, str]:
@@ -70,8 +75,8 @@ def _leaders(methods: list[str]) -> tuple[list[str], int]:
     return [label(method) for method in counts if counts[method] == most], most
 
 
-def _sentence(rows: list[Row], methods: list[str]) -> str:
-    """The answer for someone who has brought their own matrices and methods."""
+def _sentence(rows: list[Row], methods: list[str], are_apart: bool = False) -> str:
+    """The answer for someone who has brought their own matrices and methods. Plain ones may be ranked `apart`."""
     if not rows:
         return "No matrix was available."
     total = len(rows)
@@ -95,13 +100,13 @@ def _sentence(rows: list[Row], methods: list[str]) -> str:
 
     cheapest = [method for row in rows for method in row["cheapest"]]
     second = winners(cheapest, "needed the fewest matrix-vector products")
-    timed = [row for row in rows if "fastest" in row]
+    timed, among = [row for row in rows if "fastest" in row], ", plain methods aside," * are_apart
     if fastest := winners(
         [row["fastest"] for row in timed if not row["level"]], "clearly took the least time"
     ):
-        second += f", and {fastest}"
+        second += f", and{among} {fastest}"
     elif timed:
-        second += ", and no method was clearly the fastest"
+        second += f", and{among} no method was clearly the fastest"
     elif any("doubt" in row for row in rows):
         second += "; the timings allow no conclusion"
     return f"{first}. {second}."
@@ -109,7 +114,8 @@ def _sentence(rows: list[Row], methods: list[str]) -> str:
 
 def summary(task: Task) -> Table:
     times, rows = {each["matrix"]["name"]: each for each in task.records("time_to_solution")}, []
-    methods = task.settings["methods"]
+    methods, plain = task.settings["methods"], plain_methods(task)
+    apart = plain if plain < set(methods) else set()
     for matrix in (matrix for matrix in task.records("matrix") if matrix["available"]):
         runs = [run for run in task.records("run") if run["matrix"]["name"] == matrix["name"]]
         products = {
@@ -125,7 +131,13 @@ def summary(task: Task) -> Table:
         if products:
             row |= {"products": least, "fewest": _listed(cheapest)}
         if matrix["name"] in times:
-            row |= _fastest(times[matrix["name"]], list(products))
+            record = times[matrix["name"]]
+            row |= _fastest(record, [method for method in products if method not in apart])
+            row["plain"] = _fastest(record, [method for method in products if method in apart])
+            row |= {f"plain_{key}": value for key, value in row["plain"].items()}
+            row |= {
+                key: row["plain"][key] for key in row["plain"].keys() & {"processor", "doubt"} - row.keys()
+            }
         rows.append(row)
     columns = {
         "Matrix": column("matrix"),
@@ -133,6 +145,8 @@ def summary(task: Task) -> Table:
         "Solved by": _solvers,
         "Fastest": _time,
         "Not clearly slower than the fastest": column("level"),
+        "Fastest plain method": lambda row: _time(row.get("plain", {})),
+        "Not clearly slower than that": column("plain_level"),
         "Fewest matrix-vector products": lambda row: (
             f"{row['products']:,}: {row['fewest']}" if "fewest" in row else ""
         ),
@@ -144,9 +158,11 @@ def summary(task: Task) -> Table:
         wording.SOLVED
         + f" Times are medians on one core of {processors}, with set-up." * bool(processors)
         + remark,
-        "matrix n solved_by not_solved_by fastest seconds level fewest products processor doubt",
+        "matrix n solved_by not_solved_by fastest seconds level fewest products processor doubt plain_fastest "
+        "plain_seconds plain_level",
         rows,
         {heading: show for heading, show in columns.items() if any(map(show, rows))},
-        notes={"sentence": _sentence(rows, methods)},
+        notes={"sentence": _sentence(rows, methods, bool(apart))},
+        names_kinds=bool(processors),
         warning=warning,
     )

@@ -66,6 +66,7 @@ def survey(task: Task) -> Table:
             "Processor": column("processor"),
         },
         notes={"left_out": left_out},
+        names_kinds=True,
         says_what_was_solved=False,
     )
 

@@ -14,8 +14,8 @@ from pbicgsafe_bench.jobs import records
 from pbicgsafe_bench.jobs.sources import is_current
 from pbicgsafe_bench.jobs.task import Task
 from pbicgsafe_bench.tables import latex, markup
-from pbicgsafe_bench.tables.wording import listed, on_ranks
-from pbicgsafe_bench.terms.methods import label
+from pbicgsafe_bench.tables.wording import kinds_in_words, left_out_in_words, listed, on_ranks
+from pbicgsafe_bench.terms.methods import Peer, described, kind_of, label
 from pbicgsafe_bench.terms.systems import PLAIN, in_words, system
 from pbicgsafe_bench.terms.text import printable
 
@@ -84,13 +84,29 @@ def warning(sources: list[dict[str, Any]]) -> str:
     return words if stale else ""
 
 
-def own_preconditioners(sources: Iterable[Mapping[str, Any]]) -> dict[str, str | None]:
-    """For each method that these records ran. None is the protocol's."""
-    solvers: dict[str, Any] = {}
+def solvers_in(sources: Iterable[Mapping[str, Any]]) -> dict[str, Peer]:
+    """The methods that these records ran."""
+    solvers = {}
     for settings in (source["settings"] for source in sources):
         for method in filter(None, [*settings.get("methods", ()), settings.get("method")]):
-            solvers[method] = settings.get("peer") or settings.get("peers", {}).get(method) or {}
-    return {name: (solver.get("preconditioner") or {}).get("label") for name, solver in solvers.items()}
+            solvers[method] = (
+                settings.get("peer") or settings.get("peers", {}).get(method) or described(method)
+            )
+    return solvers
+
+
+def timed_in(record: records.Record) -> dict[str, Peer]:
+    """The methods of which a record has whole solves."""
+    settings = record["settings"]
+    custom = settings.get("peers", {}) | settings.get("baselines", {})
+    return {method: custom.get(method) or described(method) for method in record["methods"]}
+
+
+def own_preconditioners(sources: Iterable[Mapping[str, Any]]) -> dict[str, str | None]:
+    """For each method that these records ran. None is the protocol's."""
+    return {
+        name: (each.get("preconditioner") or {}).get("label") for name, each in solvers_in(sources).items()
+    }
 
 
 def system_in_words(fields: Row, own: Mapping[str, str | None]) -> str:
@@ -138,6 +154,22 @@ class Table:
     """False if the caption does so already."""
     warning: str = ""
     """A sentence on the timings that allow no conclusion. It ends the caption, and is among the notes."""
+    names_kinds: bool = False
+    """Whether it says which methods are compiled, plain or other Python, as any table of times has to."""
+    omitted: list[tuple[str, str]] = field(default_factory=list)
+    """What could not take part, and why, besides what the task's `omitted` setting and its records say."""
+
+    def _name_the_kinds(self, solvers: dict[str, Peer]) -> str:
+        """In the data for each row, and to readers if any is not compiled. Returns words for the caption."""
+        if "method" in self.fields.split():
+            self.fields += " implementation"
+            for row in (row for row in (*self.rows, *(self.shown or ())) if "method" in row):
+                row["implementation"] = kind_of(solvers.get(row["method"]) or described(row["method"]))
+        if (words := kinds_in_words(solvers)) and "Method" in self.columns:
+            columns = list(self.columns.items())
+            columns.insert(list(self.columns).index("Method") + 1, ("Kind", column("implementation")))
+            self.columns = dict(columns)
+        return words
 
     def _say_what_was_solved(self, task: Task, sources: list[dict[str, Any]]) -> None:
         """In the data for each row, and to readers once if it is the same for all."""
@@ -183,11 +215,19 @@ class Table:
         sources = lineage(task.sources)
         if self.says_what_was_solved:
             self._say_what_was_solved(task, sources)
+        omitted = self._omitted(task)
+        kinds = (
+            self._name_the_kinds(solvers_in([*sources, {"settings": task.settings}]))
+            if self.names_kinds
+            else ""
+        )
+        remarks = printable(kinds + left_out_in_words(omitted))
+        self.notes |= {"omitted": omitted, "remarks": remarks}
         shown = self._without_the_unavailable()
         if self.warning:
             self.caption += f" {self.warning}"
             self.notes["warning"] = printable(self.warning)
-        self.caption = printable(self.caption + warning(sources) + self._left_out(task))
+        self.caption = printable(self.caption + warning(sources) + remarks)
         names = self.fields.split()
         values = ([*map(row.get, names), records.FORMAT_VERSION] for row in self.rows)
         cells = [[_inert(each) if isinstance(each, str) else each for each in row] for row in values]
@@ -204,22 +244,23 @@ class Table:
         words = {"title": self.title, "caption": self.caption, "header": header, "body": body}
         task.write("table", **words, notes=self.notes, sources=sources)
 
-    def _left_out(self, task: Task) -> str:
+    def _omitted(self, task: Task) -> list[tuple[str, str]]:
         """A table with no field for a cause gives it in its caption."""
         obstacles = [] if "cause" in self.fields.split() else task.records("obstacle")
-        left = []
+        left = [*task.settings.get("omitted", ()), *self.omitted]
         for each in obstacles:
             matrix, method = each["matrix"]["name"], each.get("status") and each["settings"].get("method")
-            left.append((f"{label(method)} on {matrix}" if method else matrix, each["cause"]))
+            where = f" {on_ranks(launch['ranks'])}" if (launch := each["settings"].get("launch")) else ""
+            left.append((f"{label(method)} on {matrix}" if method else matrix + where, each["cause"]))
         for each in task.sources:
-            for method, cause in each.get("left_out", {}).items():
-                left.append((f"{label(method)} {on_ranks(each['ranks'])}", cause))
-        return "".join(dict.fromkeys(f" {name} is left out: {cause.rstrip('.')}." for name, cause in left))
+            where = f" {on_ranks(each['ranks'])}" if "ranks" in each else ""
+            left += [(label(method) + where, cause) for method, cause in each.get("left_out", {}).items()]
+        return list(dict.fromkeys((printable(name), printable(cause).rstrip(".")) for name, cause in left))
 
 
 _TEXT_FIELDS = (
     "matrix method paper_name matrix_sha256 hosts kind evidence cause rhs out_of_date series problem over "
-    "preconditioner doubt iteration_doubt"
+    "preconditioner doubt iteration_doubt implementation"
 )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from pbicgsafe_bench.analysis import intervals
+from pbicgsafe_bench.terms.methods import COMPILED, PLAIN, Peer, kind_of, label
 from pbicgsafe_bench.terms.outcomes import SUSPECT
 
 Row = Mapping[str, Any]
@@ -21,6 +22,36 @@ def listed(names: Iterable[str], most: int | None = None) -> str:
         words[most:] = [f"{len(words) - most} others"]
     comma = "; " if any("," in each for each in words) else ", "
     return " and ".join(filter(None, [comma.join(words[:-1]), *words[-1:]]))
+
+
+def _are(names: list[str]) -> str:
+    return f"{listed(names)} {'is' if len(names) == 1 else 'are'}"
+
+
+def left_out_in_words(omitted: Iterable[tuple[str, str]]) -> str:
+    """For the end of a caption, from each thing's name and its cause. Those with one cause share a sentence."""
+    by_cause: dict[str, list[str]] = {}
+    for name, cause in omitted:
+        by_cause.setdefault(cause, []).append(name)
+    return "".join(f" {_are(names)} left out: {cause}." for cause, names in by_cause.items())
+
+
+def kinds_in_words(solvers: Mapping[str, Peer]) -> str:
+    """For the end of a caption. It is empty if all are compiled."""
+    kinds: dict[str, list[str]] = {}
+    for method, solver in solvers.items():
+        kinds.setdefault(kind_of(solver), []).append(label(method))
+    has_compiled, plain = bool(kinds.pop(COMPILED, None)), kinds.pop(PLAIN, [])
+    words = ""
+    if plain:
+        words += f" {_are(plain) if has_compiled or kinds else 'Every method here is'} plain, that is, written in NumPy"
+        words += (
+            ", and so to be compared in time only with other plain methods." if has_compiled or kinds else "."
+        )
+    for names in kinds.values():
+        words += f" {_are(names)} written in Python"
+        words += ", so a time beside a compiled method's compares the languages too." if has_compiled else "."
+    return words + " The other methods are compiled." * bool(words and has_compiled)
 
 
 def on_ranks(count: int) -> str:

@@ -21,8 +21,11 @@ OWN_PIPELINED = "p-bicgsafe-auto-pipelined"
 """For the survey, where the plain name is the library's default."""
 OWN_FLEXIBLE = "p-bicgsafe-auto-flexible"
 """For the latency sweeps, where the plain name is the pipelined form."""
+PLAIN_METHODS = {f"plain-{name}": name for name in names.METHODS if name != OWN}
+"""The methods in plain NumPy that come with the harness, each with the name of its compiled twin."""
 LABELS = (
     names.LABELS
+    | {name: f"plain {names.LABELS[twin]}" for name, twin in PLAIN_METHODS.items()}
     | {name: f"PETSc {name}" for name in KSPS}
     | {f"scipy-{name}": f"SciPy {name}" for name in SCIPY_SOLVERS}
 )
@@ -30,6 +33,12 @@ PAPER_FOUR = ("p-bicgsafe", "ssbicgsafe2", "bicgstab", "p-bicgstab")
 REPLACEMENT = "p-bicgsafe-rr"
 FORMS = {OWN_PIPELINED: {"pipeline": True}, OWN_FLEXIBLE: {"pipeline": False}}
 OURS, PETSC, SCIPY, PYTHON = "pbicgsafe", "petsc", "scipy", "python"
+PLAIN = "plain"
+"""The library of a Python function that takes `reduce`, whether it is the harness's or a user's."""
+ON_OUR_OPERATORS = OURS, PLAIN
+"""The libraries whose products and reductions the harness can watch and delay."""
+COMPILED = "compiled"
+BASELINE = "ssbicgsafe2"
 _PETSC_PRECONDITIONERS = ("jacobi", "sor", "ilu", "bjacobi", "asm", "gamg")
 PRECONDITIONERS = ("none", *_PETSC_PRECONDITIONERS, *names.ONLY_OURS, *names.OWN_PRECONDITIONERS)
 """Those that go by their bare names."""
@@ -52,6 +61,8 @@ def described(method: str) -> Peer:
     """One that goes by its name."""
     if method in (*names.METHODS, *FORMS):
         return {"library": OURS, "name": OWN if method in FORMS else method, "options": FORMS.get(method, {})}
+    if method in PLAIN_METHODS:
+        return {"library": PLAIN, "name": PLAIN_METHODS[method], "options": {}}
     library = SCIPY if method.startswith("scipy-") else PETSC
     return {"library": library, "name": method.removeprefix(f"{library}-"), "options": {}}
 
@@ -78,20 +89,58 @@ def users_code(*parts: Peer | None) -> str:
     return " ".join(sorted(checksums))
 
 
-def runs_on_ranks(method: str, custom: dict[str, Peer]) -> bool:
-    parts = _with_their_preconditioners([peer(method, custom)])
-    return not any(each["library"] in (SCIPY, PYTHON) for each in parts)
+def solvers_of(methods: Iterable[str], custom: dict[str, Peer]) -> dict[str, Peer]:
+    return {method: custom.get(method) or described(method) for method in methods}
 
 
 def of_the_library(methods: Iterable[str], custom: dict[str, Peer]) -> list[str]:
     """The library's methods that these run, under any label."""
-    solvers = (custom.get(method) or described(method) for method in methods)
+    solvers = solvers_of(methods, custom).values()
     return list(dict.fromkeys(each["name"] for each in solvers if each["library"] == OURS))
 
 
-def compared_with(methods: list[str]) -> str:
-    """The one that the others' times are divided by."""
-    return "ssbicgsafe2" if "ssbicgsafe2" in methods else next(iter(methods), "")
+def why_not_on_ranks(solver: Peer) -> str:
+    """It is empty if the solver can run on several ranks."""
+    if solver.get("preconditioner", {}).get("library") == PYTHON:
+        return "a preconditioner from a Python function runs on one rank only"
+    return {
+        SCIPY: "SciPy's solvers run on one rank only",
+        PYTHON: "a function that takes no `reduce` runs on one rank only",
+    }.get(solver["library"], "")
+
+
+def why_not_watched(solver: Peer) -> str:
+    """It is empty if the solver's reductions can be counted and delayed."""
+    return {
+        PETSC: "a KSP makes its reductions inside PETSc, where the harness cannot count or delay them",
+        SCIPY: "SciPy's solvers make no reductions that the harness can count or delay",
+        PYTHON: "a function that takes no `reduce` makes no reductions that the harness can count or delay",
+    }.get(solver["library"], "")
+
+
+def kind_of(solver: Peer) -> str:
+    """What its time depends on, besides the method: compiled code, a plain method's NumPy, or other Python."""
+    is_python = solver["library"] in (SCIPY, PYTHON) or "sha256" in solver
+    return PLAIN if solver["library"] == PLAIN else "Python" if is_python else COMPILED
+
+
+def baseline_of(solver: Peer) -> Peer:
+    """The ssBiCGSafe2 that is like it: plain if it is plain, and with its preconditioner."""
+    own = {key: solver[key] for key in solver.keys() & {"preconditioner"}}
+    return {"library": PLAIN if solver["library"] == PLAIN else OURS, "name": BASELINE, "options": {}} | own
+
+
+def baselines(solvers: dict[str, Peer]) -> dict[str, str]:
+    """For each method whose `baseline_of` is among these, the name of that."""
+    pairs = ((method, base) for method in solvers for base in reversed(solvers))
+    return {method: base for method, base in pairs if solvers[base] == baseline_of(solvers[method])}
+
+
+def compared_with(method: str, solvers: dict[str, Peer]) -> str:
+    """The one that its time is divided by. A plain method is compared only with a plain one, and no other is."""
+    is_plain = solvers[method]["library"] == PLAIN
+    alike = [name for name, each in solvers.items() if (each["library"] == PLAIN) == is_plain]
+    return baselines(solvers).get(method) or (BASELINE if BASELINE in alike else alike[0])
 
 
 def label(method: str) -> str:

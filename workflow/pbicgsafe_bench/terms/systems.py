@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from pbicgsafe_bench.project import published
-from pbicgsafe_bench.terms.methods import OURS
+from pbicgsafe_bench.terms.methods import OURS, REPLACEMENT
 
 PLAIN = {"rhs": "ones", "preconditioner": "none", "scaling": "none"}
 
@@ -18,7 +18,8 @@ def system(protocol: dict[str, Any]) -> dict[str, str]:
 def as_run(settings: dict[str, Any]) -> dict[str, Any]:
     """A run's protocol, with the options that one of the library's methods had in its place."""
     solver = settings.get("peer") or {}
-    return settings["protocol"] | (solver["options"] if solver.get("library") == OURS else {})
+    is_ours = solver.get("library") == OURS or solver.get("name") == REPLACEMENT
+    return settings["protocol"] | (solver["options"] if is_ours else {})
 
 
 def in_words(fields: dict[str, Any], briefly: bool = False) -> str:

@@ -1,9 +1,10 @@
-"""Running any solver with any preconditioner on any problem: ours, PETSc's, SciPy's or a user's.
+"""Running any solver with any preconditioner on any problem: ours, a plain one, PETSc's, SciPy's or a user's.
 
 Each library's module has `solve(trial)`. Whatever is not ours has its products counted and its x judged here.
 PETSc and our compiled kernels are loaded only if the trial needs them.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from pbicgsafe_bench.experiments.solvers.trial import Answer, Trial
 from pbicgsafe_bench.jobs import notes
 from pbicgsafe_bench.jobs.task import Obstacle
 from pbicgsafe_bench.terms import methods
-from pbicgsafe_bench.terms.methods import OURS, PETSC, Peer
+from pbicgsafe_bench.terms.methods import OURS, PETSC, PLAIN, Peer
 from pbicgsafe_bench.terms.outcomes import ERROR
 
 AS_PRINTED = {"rtol": 1e-8, "maxiter": 10_000, "preconditioner": "none", "safeguards": False}
@@ -30,7 +31,7 @@ def trial_for(
 
 
 def _judged(trial: Trial, answer: Answer) -> Result:
-    """Its reductions cannot be seen. The product that checks it counts, as ours does."""
+    """The product that checks it counts, as ours does."""
     true_residual = trial.problem.true_residual(answer.x)
     is_solved = true_residual <= trial.protocol["rtol"]
     return Result(
@@ -40,11 +41,12 @@ def _judged(trial: Trial, answer: Answer) -> Result:
         residuals=answer.residuals,
         true_residual=true_residual,
         matvecs=answer.products + 1,
-        reductions=0,
+        reductions=answer.reductions,
         restarts=0,
         refreshes=(),
         method=trial.solver["name"],
         product=trial.solver["library"],
+        progress=answer.progress,
     )
 
 
@@ -65,6 +67,11 @@ def attempt(trial: Trial) -> Result:
         from pbicgsafe_bench.experiments.solvers import on_petsc
 
         return _judged(trial, on_petsc.solve(trial))
+    if trial.solver["library"] == PLAIN:
+        from pbicgsafe_bench.experiments.solvers import plain
+
+        result = _judged(trial, plain.solve(trial))
+        return result if math.isfinite(result.true_residual) else replace(result, reason=Reason.NON_FINITE)
     return _judged(trial, on_scipy.solve(trial))
 
 
@@ -82,7 +89,7 @@ def run(
     peer: Peer | None = None,
     **hooks: Any,
 ) -> Result:
-    """`hooks` are those of `Instruments`, of which others take only `observe`. If `timed`, they keep no history."""
+    """`hooks` are those of `Instruments`, of which others take only some. If `timed`, they keep no history."""
     return perform(trial_for(problem, method, protocol, peer, timed=timed, hooks=hooks))
 
 

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,9 @@ from scipy.sparse import linalg
 
 from pbicgsafe import Reason
 from pbicgsafe.errors import UserError
-from pbicgsafe_bench.experiments.solvers import users
+from pbicgsafe_bench.experiments.solvers import calling, users
 from pbicgsafe_bench.experiments.solvers.trial import Answer, Trial
 from pbicgsafe_bench.terms.methods import PYTHON
-
-_FAILURES = {0: None, -10: Reason.BREAKDOWN_RHO, -11: Reason.BREAKDOWN_OMEGA}
-_OURS_TO_GIVE = {"A", "b", "M", "callback"}
-
-
-class _Spent(BaseException):
-    """No product is left. A solver that catches `Exception` does not catch this."""
 
 
 class _Counted(linalg.LinearOperator):
@@ -32,7 +24,7 @@ class _Counted(linalg.LinearOperator):
 
     def _spend(self) -> None:
         if self.count == self._most:
-            raise _Spent
+            raise calling.Spent
         self.count += 1
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
@@ -44,22 +36,6 @@ class _Counted(linalg.LinearOperator):
         return self._inner.rmatvec(x)
 
 
-def _takes(function: Callable[..., Any]) -> Callable[[str], bool]:
-    parameters = inspect.signature(function).parameters
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    return lambda name: takes_any or name in parameters
-
-
-def _checked(returned: Any, b: np.ndarray) -> tuple[np.ndarray, int]:
-    if not (isinstance(returned, tuple) and len(returned) == 2):
-        raise TypeError(f"it must return (x, info), but returned {type(returned).__name__}")
-    x = np.asarray(returned[0])
-    if x.size != b.size or not np.can_cast(x.dtype, b.dtype, "same_kind"):
-        found = f"shape {x.shape} and type {x.dtype}"
-        raise TypeError(f"its x must be {b.size} numbers of {b.dtype}, but has {found}")
-    return x.astype(b.dtype).ravel(), int(returned[1])
-
-
 def solve(trial: Trial) -> Answer:
     """SciPy's solve A M y = b, which preconditions each on the right. A user's gets M itself, if it takes one.
 
@@ -68,14 +44,17 @@ def solve(trial: Trial) -> Answer:
     problem, limits = trial.problem, trial.protocol
     library, name, options = (trial.solver[key] for key in ("library", "name", "options"))
     function = users.function(name) if library == PYTHON else getattr(linalg, name)
-    takes, whose, b = _takes(function), name if library == PYTHON else f"SciPy's {name}", problem.b
-    if unknown := [key for key in options if key in _OURS_TO_GIVE or not takes(key)]:
-        raise UserError(f"{whose} has no option {min(unknown)}")
+    whose, b = name if library == PYTHON else f"SciPy's {name}", problem.b
+    reduce = inspect.signature(function).parameters.get("reduce")
+    if reduce and reduce.default is reduce.empty and "reduce" not in options:
+        raise UserError(
+            f"{whose} takes `reduce`, but its file does not show that. Call it from a `def` there"
+        )
     # An iteration of a restarted solver is a whole cycle. It gets as many products as the others.
     most = limits.get("products", 2 * limits["maxiter"] + 2)
     A = _Counted(problem.A, b.dtype, most)
     M = None if trial.M is None else _Counted(trial.M, b.dtype)
-    folded = None if library == PYTHON and takes("M") else trial.M
+    folded = None if library == PYTHON and calling.takes(function, "M") else trial.M
     last, norms, observe = np.zeros_like(b), [1.0], trial.hooks.get("observe")
 
     def x_of(y: np.ndarray) -> np.ndarray:
@@ -92,15 +71,14 @@ def solve(trial: Trial) -> Answer:
 
     offered = {"rtol": limits["rtol"], "maxiter": limits["maxiter"], "callback": note}
     offered |= {"atol": 0.0} if library == PYTHON else {}
-    offered |= {} if takes("rtol") else {"tol": limits["rtol"]}  # as SciPy had it before 1.12
     offered |= {"M": M} if folded is None else {}
-    given = {key: value for key, value in offered.items() if takes(key)}
-    given |= {"callback_type": "x"} if function is linalg.gmres else {}
+    offered |= {"callback_type": "x"} if function is linalg.gmres else {}
+    given = calling.keywords(function, whose, offered, options)
     try:
         with np.errstate(all="ignore"):
-            y, info = _checked(function(A if folded is None else A @ folded, b.copy(), **given | options), b)
-    except _Spent:
-        y, info = last, limits["maxiter"]
+            y, failure = calling.checked(function(A if folded is None else A @ folded, b.copy(), **given), b)
+    except calling.Spent:
+        y, failure = last, Reason.MAX_ITERATIONS
     except (TypeError, ValueError, IndexError) as error:
         if library == PYTHON or not options:
             raise
@@ -109,7 +87,6 @@ def solve(trial: Trial) -> Answer:
         raise UserError(f"{whose} takes M, but never applied it")
     if len(norms) == 1 and library == PYTHON:  # it has no callback, so two products count as an iteration
         norms += [math.nan] * max(0, (A.count - 1) // 2)
-    if (info == 0 or not last.any()) and not np.array_equal(y, last):
+    if (failure is None or not last.any()) and not np.array_equal(y, last):
         note(y)  # it stopped halfway through an iteration, with no callback
-    failure = _FAILURES.get(info, Reason.MAX_ITERATIONS)
     return Answer(x_of(y), failure, len(norms) - 1, A.count, np.array(norms))

@@ -18,7 +18,7 @@ from pbicgsafe_bench.experiments.serial import SerialProblem
 from pbicgsafe_bench.experiments.solvers import users
 from pbicgsafe_bench.experiments.solvers.trial import Trial
 from pbicgsafe_bench.jobs.task import Obstacle
-from pbicgsafe_bench.terms.methods import OURS, PETSC, PYTHON
+from pbicgsafe_bench.terms.methods import ON_OUR_OPERATORS, OURS, PETSC, PYTHON
 from pbicgsafe_bench.terms.outcomes import NOT_APPLICABLE
 
 
@@ -63,7 +63,7 @@ def _users(trial: Trial) -> tuple[LinearOperator, float | None]:
 def _without_petsc(trial: Trial, library: str | None) -> tuple[Any, Callable[[], float | None]]:
     """M, and a function for the entries that it stores."""
     name = trial.preconditioner["name"]
-    if library == OURS and trial.solver["library"] == OURS:
+    if library == OURS and trial.solver["library"] in ON_OUR_OPERATORS:
         return name, lambda: None if name == "auto" else _ours(name, trial.problem.in_blocks).nnz
     if library == OURS:
         M = _ours(name, SerialProblem.of(trial.problem).in_blocks)
@@ -87,7 +87,8 @@ def _building(trial: Trial) -> Iterator[tuple[Trial, Any, list[str]]]:
     wants_petscs_product = solver == OURS and trial.solver["options"].get("product") == PETSC
     if PETSC not in (library, solver) and not wants_petscs_product:
         M, entries = _without_petsc(trial, library)
-        problem = trial.problem if solver == OURS and library != PYTHON else SerialProblem.of(trial.problem)
+        stays = solver in ON_OUR_OPERATORS and library != PYTHON
+        problem = trial.problem if stays else SerialProblem.of(trial.problem)
         yield replace(trial, problem=problem, M=M), entries, []
         return
     problem, given = trial.problem.on_petsc(), _petsc_options(trial)
@@ -103,7 +104,7 @@ def _building(trial: Trial) -> Iterator[tuple[Trial, Any, list[str]]]:
         shifted = trial.protocol.get("shifted", False)
         pc = petsc.ours(problem, name) if library == OURS else petsc.made(problem, name, shifted, bool(given))
         changes = {"problem": problem, "M": pc}
-        if solver not in (OURS, PETSC):
+        if solver not in (*ON_OUR_OPERATORS, PETSC):
             changes = {"problem": SerialProblem.of(trial.problem), "M": petsc.as_operator(pc)}
         yield replace(trial, **changes), lambda: petsc.stored_entries(pc), unused
 

@@ -43,3 +43,6 @@ class Answer(NamedTuple):
     iterations: int
     products: int
     residuals: np.ndarray
+    reductions: int = 0
+    progress: str = "none"
+    """These two can be seen only in a plain method."""
