@@ -72,6 +72,12 @@ def test_a_matrix_overrides_the_protocol():
         ("methods: [{method: bicgstab, options: {replace_every: 5}}]", "an option of p-bicgsafe-rr only"),
         ("methods: [{method: p-bicgsafe-rr, options: {m: 5}}]", "Did you mean 'replace_every'?"),
         ("methods: [{method: p-bicgsafe-rr, options: {replace_every: 0}}]", "less than the minimum"),
+        ("methods: [{method: plain-bicgstab, options: {safeguards: true}}]", "of the compiled methods only"),
+        ("preconditioners: [none, ilo]", "preconditioners[2]: 'ilo' is not valid. Did you mean 'ilu'?"),
+        (
+            "{methods: [bcgs, {ksp: cgs, label: PETSc bcgs (sor)}], preconditioners: [none, sor]}",
+            "two methods have the label 'PETSc bcgs (sor)'",
+        ),
         ("methods: [{method: gmres}]", "write `ksp` or `scipy`"),
         ("methods: [{method: bicgstab, preconditioner: {pc: own-ilu, options: -a 1}}]", "takes no options"),
         (

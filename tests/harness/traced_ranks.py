@@ -14,7 +14,8 @@ from pbicgsafe.instruments import DelayedReduction, Trace
 from pbicgsafe_bench.experiments import problem as problems
 from pbicgsafe_bench.experiments import solvers
 from pbicgsafe_bench.experiments.costs import count
-from pbicgsafe_bench.terms.methods import PETSC_PEERS
+from pbicgsafe_bench.experiments.solvers.timeline import Timeline, of_a_trace
+from pbicgsafe_bench.terms.methods import PETSC_PEERS, PLAIN_METHODS
 
 # Products, inner products, reductions, and those of them with a product inside.
 EXPECTED = {
@@ -51,9 +52,15 @@ for preconditioner in ("none", "jacobi"):
         assert result.converged and spy.calls == result.reductions, method
         assert bool(result.refreshes) == (method in MORE_PRODUCTS), method
         assert len(trace.iterations) == result.iterations - 1
-        for i, (events, _) in enumerate(trace.iterations, start=1):
+        for i, iteration in enumerate(of_a_trace(trace), start=1):
             extra = MORE_PRODUCTS[method] if i in result.refreshes else 0
-            assert tuple(count(events).values()) == (products + extra, *others), (method, i, count(events))
+            assert tuple(count(iteration).values()) == (products + extra, *others), (method, i)
+        if f"plain-{method}" in PLAIN_METHODS:
+            timeline = Timeline()
+            solvers.run(problem, f"plain-{method}", protocol | {"maxiter": 22}, timeline=lambda: timeline)  # noqa: B023
+            extra = [MORE_PRODUCTS.get(method, 0) * (i == 20) for i in range(1, 22)]
+            counts = [tuple(count(each).values()) for each in timeline.iterations]
+            assert counts == [(products + each, *others) for each in extra], method
 
 expected = solvers.run(problem, "p-bicgsafe", solvers.AS_PRINTED).residuals
 for polled in (True, False):

@@ -1,34 +1,48 @@
-"""Each method against its printed algorithm, and what an iteration costs."""
+"""Each compiled method against its plain twin, which is the algorithm as printed, and what an iteration costs."""
 
 import tracemalloc
-from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator
 
-from library import printed
 from library.systems import general, norm, random_vector, residual, tridiagonal
 from pbicgsafe import Solver, solve
+from pbicgsafe_bench.plain import FUNCTIONS
 
 STEPS = 10
 REDUCTIONS = {"bicgstab": 3, "gpbicg": 3, "p-bicgstab": 2, "idr": 2}
 
 
+def printed(method, A, b, **settings):
+    """The iterates, and the relative residuals from the first on. A refresh changes nothing but rounding errors."""
+    xs, residuals = [], [1.0]
+    FUNCTIONS[method.removesuffix("-auto")](
+        A,
+        b,
+        rtol=0,
+        maxiter=STEPS,
+        callback=lambda x, residual: (xs.append(x), residuals.append(residual)),
+        reduce=lambda shares: SimpleNamespace(wait=lambda: np.array(shares)[()]),
+        **settings,
+    )
+    return xs, residuals
+
+
 def assert_follows(algorithm, A, b, method, **settings):
-    iterates = []
+    iterates, (xs, residuals) = [], algorithm
     result = solve(A, b, method, rtol=0, maxiter=STEPS, callback=iterates.append, **settings)
-    xs, rs = zip(*islice(algorithm, STEPS + 1), strict=True)
-    assert_allclose(result.residuals, [norm(r) / norm(b) for r in rs], rtol=1e-8)
-    assert_allclose(iterates, xs[1:], rtol=0, atol=1e-9 * norm(xs[-1]))
+    assert_allclose(result.residuals, residuals, rtol=1e-8)
+    assert_allclose(iterates, xs, rtol=0, atol=1e-9 * norm(xs[-1]))
     return result
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_follows_the_printed_algorithm(method, dtype, safeguards):
     A, b = general(dtype)
-    assert_follows(printed.ALGORITHMS[method](A, b), A, b, method, safeguards=safeguards)
+    assert_follows(printed(method, A, b), A, b, method, safeguards=safeguards)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -41,7 +55,7 @@ def test_replacement_follows_the_printed_algorithm(m, M, replaced, dtype):
     matrix, b = general(dtype)
     b /= 1.5 * norm(b)  # so that the driver does not scale it
     A = LinearOperator(matrix.shape, lambda x: matrix @ x + 1e-4 * abs(x), dtype=dtype)
-    algorithm = printed.p_bicgsafe_rr(A, b, m, np.inf if M is None else M)
+    algorithm = printed("p-bicgsafe-rr", A, b, replace_every=m, replace_until=M)
     result = assert_follows(algorithm, A, b, "p-bicgsafe-rr", replace_every=m, replace_until=M)
     assert result.refreshes == replaced
     plain = solve(A, b, "p-bicgsafe", rtol=0, maxiter=STEPS)
@@ -60,8 +74,8 @@ def test_preconditioning_is_on_the_right(method):
     A, b = general()
     M = tridiagonal(len(b), 0.05, 0.25, 0.02)
     result = solve(A, b, method, M=M, maxiter=STEPS, safeguards=False)
-    ys, rs = zip(*islice(printed.ALGORITHMS[method](A @ M, b), STEPS + 1), strict=True)
-    assert_allclose(result.residuals, [norm(r) / norm(b) for r in rs], rtol=1e-7)
+    ys, residuals = printed(method, A @ M, b)
+    assert_allclose(result.residuals, residuals, rtol=1e-7)
     assert_allclose(result.x, M @ ys[-1], rtol=0, atol=1e-8)
 
 

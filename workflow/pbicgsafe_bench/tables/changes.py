@@ -59,11 +59,11 @@ def _timing(row: Row, what: str, key: str, form: str, unit: float = 1) -> Iterat
 def _findings(tables: dict[str, list[Row]]) -> Iterator[Row]:
     for row in tables["iterations"]:
         yield _finding(row, row["matrix"], "Single solve", _solve(row))
-    for row in (row for row in tables["ensembles"] if not missing(row["runs"]) and row["runs"] > 1):
+    for row in (row for row in tables.get("ensembles", ()) if not missing(row["runs"]) and row["runs"] > 1):
         yield _finding(row, row["matrix"], "Repeated solves", _ensemble(row))
-    for row in tables["costs"]:
+    for row in tables.get("costs", ()):
         yield from (_finding(row, "an iteration", words, f"{row[key]:.3g}") for key, words in COUNTED.items())
-    for row in (row for row in tables["scaling"] if missing(row["out_of_date"])):
+    for row in (row for row in tables.get("scaling", ()) if missing(row["out_of_date"])):
         what = f"Measured time of an iteration over {label(row['over'])}'s"
         yield from _timing(
             row, what + " on the cluster" * (row["site"] == "cluster"), "iteration_ratio", ".2f"

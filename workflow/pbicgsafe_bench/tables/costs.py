@@ -35,7 +35,7 @@ def costs(task: Task) -> Table:
         f"traced solve of {trace['matrix']['name']}. An overlapped reduction runs while a product is computed. "
         "The work vectors are the method's own. We do not count scalar-vector products and vector additions, "
         "which our kernels fuse."
-        + " A plain method's work vectors are those that it holds when it calls for a product."
+        + " A plain method's work vectors are those that it holds at the end of an iteration, apart from b."
         * has_plain,
         " ".join(["method", *COUNTED, *(f"paper_{key}" for key in (*COUNTED, "scalings", "additions"))]),
         rows,

@@ -89,9 +89,8 @@ def solvers_in(sources: Iterable[Mapping[str, Any]]) -> dict[str, Peer]:
     solvers = {}
     for settings in (source["settings"] for source in sources):
         for method in filter(None, [*settings.get("methods", ()), settings.get("method")]):
-            solvers[method] = (
-                settings.get("peer") or settings.get("peers", {}).get(method) or described(method)
-            )
+            given = settings.get("peer") or settings.get("peers", {}).get(method)
+            solvers[method] = given or solvers.get(method) or described(method)
     return solvers
 
 

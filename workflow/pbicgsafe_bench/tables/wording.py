@@ -42,12 +42,9 @@ def kinds_in_words(solvers: Mapping[str, Peer]) -> str:
     for method, solver in solvers.items():
         kinds.setdefault(kind_of(solver), []).append(label(method))
     has_compiled, plain = bool(kinds.pop(COMPILED, None)), kinds.pop(PLAIN, [])
-    words = ""
-    if plain:
-        words += f" {_are(plain) if has_compiled or kinds else 'Every method here is'} plain, that is, written in NumPy"
-        words += (
-            ", and so to be compared in time only with other plain methods." if has_compiled or kinds else "."
-        )
+    words = " All the methods are plain, that is, written in NumPy." * bool(plain)
+    if plain and (has_compiled or kinds):
+        words = f" Plain methods are written in NumPy, and are compared in time only with one another: {listed(plain)}."
     for names in kinds.values():
         words += f" {_are(names)} written in Python"
         words += ", so a time beside a compiled method's compares the languages too." if has_compiled else "."

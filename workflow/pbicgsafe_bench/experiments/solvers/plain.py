@@ -126,8 +126,6 @@ class _Run:
         self.lockstep.before("called `callback`", self.iterations)
         if self.iterations == self.maxiter:
             raise calling.Spent
-        if self.timeline:
-            self.timeline.mark()
         if np.shape(x) == self.last.shape:
             self.last = x
         elif np.ndim(x) or residual is not None:
@@ -135,6 +133,8 @@ class _Run:
         else:
             x, residual = None, x
         self.iterations += 1
+        if self.timeline:
+            self.timeline.mark()
         if self.trial.keeps_history:
             norm = (
                 self.trial.problem.true_residual(self.x_of(x)) if residual is None else float(abs(residual))

@@ -77,23 +77,36 @@ class Weighing(Timeline):
 
     def __init__(self, vector_bytes: int) -> None:
         super().__init__()
-        self._bytes, self.work_vectors = vector_bytes, 0
-        """The most that it holds when it calls for a product, apart from b."""
-        self._first = self._held = self._in_use()
-
-    def _in_use(self) -> int:
-        """In bytes. From now on the peak is measured anew."""
+        self._bytes, self._most = vector_bytes, {"mark": 0, "product": 0}
+        self._ours = self._held = tracemalloc.get_traced_memory()[0]
+        """The bytes that are not the method's, and all that were in use after its last call."""
         tracemalloc.reset_peak()
-        return tracemalloc.get_traced_memory()[0]
+
+    @property
+    def work_vectors(self) -> int:
+        """The most that it holds at the end of an iteration, apart from b. With no callback, before a product."""
+        return round((self._most["mark"] or self._most["product"]) / self._bytes)
+
+    def _weigh(self, when: str) -> None:
+        if when in self._most:
+            self._most[when] = max(self._most[when], tracemalloc.get_traced_memory()[0] - self._ours)
+
+    def _note(self, kind: str, sums: int = 0, number: int = 0) -> None:
+        before = tracemalloc.get_traced_memory()[0]
+        super().add(kind, 0.0, sums, number)
+        self._held = tracemalloc.get_traced_memory()[0]
+        self._ours += self._held - before
+        tracemalloc.reset_peak()
 
     def begin(self, kind: str) -> float:
-        held, peak = tracemalloc.get_traced_memory()
-        if kind == "start" or peak - self._held >= self._bytes:
-            self.events.append(Event("vectors", 0.0, 0.0))
-        if kind == "product":
-            self.work_vectors = max(self.work_vectors, round((held - self._first) / self._bytes))
+        self._weigh(kind)
+        if kind == "start" or tracemalloc.get_traced_memory()[1] - self._held >= self._bytes:
+            self._note("vectors")
         return 0.0
 
     def add(self, kind: str, began: float, sums: int = 0, number: int = 0) -> None:
-        super().add(kind, began, sums, number)
-        self._held = self._in_use()
+        self._note(kind, sums, number)
+
+    def mark(self) -> None:
+        self.begin("mark")
+        super().mark()
