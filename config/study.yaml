@@ -8,7 +8,7 @@ methods:
 preconditioners: [none] # each method runs with each of these. Try [none, jacobi, ilu]
 
 matrices: # a file, a folder or a name from the SuiteSparse collection can stand here too
-  - {name: generated-fem, generator: finite-elements, rows: 30000} # the first is the one that is timed
+  - {name: generated-fem, generator: finite-elements, rows: 20000} # the first is the one that is timed
   - {name: generated-2d, generator: convection-diffusion, grid: [64, 64], peclet: 0.2, rtol: 1e-12}
 maxiter: 1000
 

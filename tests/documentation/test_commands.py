@@ -29,7 +29,7 @@ STAND_INS = {
 RUN_HERE = {
     "solve": r"pbicgsafe solve .+",
     "doctor": r"pbicgsafe doctor",
-    "init": r"pbicgsafe reproduce \w+ --init",
+    "init": r"pbicgsafe reproduce \w+ --init( --copy \S+)?",
     "program": r"python program\.py .+",
     "example": r"python -m mpi4py example\.py",
 }
@@ -123,8 +123,11 @@ def test_doctor(command, ranks):
 @each("init")
 def test_laying_out_a_folder(command):
     config = Path(command.split()[2], "config/config.yaml")
-    assert typed(command, None).screen == f"The settings are in {config}\n"
-    assert config.read_bytes() == (ROOT / "config/config.yaml").read_bytes()
+    method = config.parents[1] / "mine.py"
+    first = f"The method to edit is in {method}\n" * (copies := "--copy" in command)
+    assert typed(command, None).screen == f"{first}The settings are in {config}\n"
+    assert config.read_bytes() == (ROOT / f"config/{'study' if copies else 'config'}.yaml").read_bytes()
+    assert method.exists() == copies
 
 
 @alone_and_on_ranks

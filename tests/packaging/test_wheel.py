@@ -24,18 +24,36 @@ pytestmark = pytest.mark.wheel
 
 
 def follow_the_worked_page(folder, shell):
-    """Each block is a script, or a file that names itself in its first line."""
+    """Each block is a script, or the change of one line in a file."""
     page = (ROOT / "docs/your-solver.md").read_text(encoding="utf-8")
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page, re.M | re.S):
         if language == "sh":
             output = shell(block)
         else:
-            (folder / block.partition("\n")[0].removeprefix("# ")).write_text(block, encoding="utf-8")
-    summary = pd.read_csv(folder / "study/results/summary.csv")
-    assert all("Mine" in solvers and "p-BiCGSafe-auto" in solvers for solvers in summary.solved_by)
-    assert len(summary) == 2
-    assert (summary.fastest.notna() != summary.doubt.notna()).all()  # on a busy machine it names no winner
-    assert "Solvers on your matrices" in (folder / "study/results/report.html").read_text(encoding="utf-8")
+            name, old, new = block.splitlines()
+            text = (path := folder / name.removeprefix("--- ")).read_text(encoding="utf-8")
+            assert text.count(old[1:]) == 1
+            path.write_text(text.replace(old[1:], new[1:]), encoding="utf-8")
+
+    def table(name):
+        return pd.read_csv(folder / f"study/results/{name}.csv").set_index("method")
+
+    methods = ["Mine", "plain-p-bicgsafe", "plain-ssbicgsafe2"]
+    assert list(table("iterations").query("matrix == 'generated-2d'").flagged[methods]) == [
+        False,
+        True,
+        False,
+    ]
+    assert table("costs").loc[methods, ["products", "overlapped"]].to_numpy().tolist() == [
+        [3, 1],
+        [2, 1],
+        [2, 0],
+    ]
+    for name in ("ensembles", "phases", "scaling", "weak_scaling", "hiding", "model"):
+        assert set(methods) <= set(table(name).index), name
+    assert dict(table("payoff").over.items()) == dict.fromkeys(methods[:2], methods[2])
+    report = (folder / "study/results/report.html").read_text(encoding="utf-8")
+    assert "Solvers on your matrices" in report and "How much latency each method hides" in report
     return output
 
 
@@ -142,8 +160,7 @@ def install_and_use(tmp_path, source):
     own_study = follow_the_worked_page(
         tmp_path, lambda script: run("sh", "-ec", script, PATH=f"{programs}:{environment['PATH']}")
     )
-    for output in (own_study, run(pbicgsafe, "reproduce", "my study")):
-        assert "Report: " in output
-        assert "localrule" not in output
+    assert "Report: " in own_study
+    assert "localrule" not in own_study + run(pbicgsafe, "reproduce", "my study", "results/iterations.csv")
     assert list(pd.read_csv(tmp_path / "my study/results/iterations.csv").status) == ["converged"]
     assert f"{programs / 'mpiexec'}, mpi4py and PETSc agree on 2 ranks" in run(pbicgsafe, "doctor")

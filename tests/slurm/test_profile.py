@@ -3,12 +3,14 @@
 A run spends much of its time waiting for SLURM, so the runs that need no steering start together.
 """
 
+import inspect
 from types import SimpleNamespace
 
 import pytest
 
 import mpi_support
 from pbicgsafe_bench.jobs.provenance import processor
+from pbicgsafe_bench.plain import p_bicgsafe
 from pbicgsafe_bench.plan.requests import Size
 from slurm.cluster import FEATURE, NODES, PARTITION, ClusterError, running, wait_for
 from slurm.workspace import ACCOUNT, METHODS, PROFILE, TIMING, Workspace, scaling_record
@@ -58,7 +60,9 @@ def runs(cluster, tmp_path_factory):
     one_core = "srun --ntasks={ranks} --cpus-per-task=1 --cpu-bind=map_cpu:0"
     cramped = Workspace(cluster, tmp_path_factory.mktemp("cramped"), async_progress=True, launcher=one_core)
     cramped.start(scaling_record("weak-nodes-2"), *PROFILE)
-    spread = Workspace(cluster, tmp_path_factory.mktemp("spread"), launcher="mpiexec -n {ranks}")
+    folder, mine = tmp_path_factory.mktemp("spread"), [{"python": "mine.py:solve", "label": "Mine"}]
+    spread = Workspace(cluster, folder, methods=mine, launcher="mpiexec -n {ranks}")
+    spread.write("mine.py", inspect.getsource(p_bicgsafe))
     spread.start(scaling_record("weak-nodes-2"), *PROFILE)
     one_node = "srun --nodes=1 --ntasks={ranks} --cpus-per-task=1"
     heaped = Workspace(cluster, tmp_path_factory.mktemp("heaped"), launcher=one_node)
@@ -210,6 +214,14 @@ def test_asynchronous_progress_stays_off_if_the_launcher_gives_one_core(runs):
 def test_mpiexec_spreads_the_ranks_over_the_nodes(runs):
     record = runs.spread.finish().record("weak-nodes-2")
     assert (record["ranks"], record["hosts"]) == (2, list(NODES))
+
+
+def test_a_users_plain_method_is_timed_across_the_nodes_beside_its_baseline(runs):
+    record = runs.spread.finish().record("weak-nodes-2")
+    assert (list(record["methods"]), record["left_out"]) == (["Mine", "plain-ssbicgsafe2"], {})
+    mine, baseline = record["methods"].values()
+    assert mine["iterations"] == TIMING["weak_iterations"] and mine["bursts"]["seconds"]
+    assert mine["true_residual"] == pytest.approx(baseline["true_residual"], rel=1e-6)
 
 
 def test_nothing_is_timed_if_the_launcher_leaves_a_node_empty(runs):

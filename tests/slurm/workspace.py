@@ -30,11 +30,11 @@ def scaling_record(name):
 
 
 class Workspace:
-    def __init__(self, cluster, folder, async_progress=False, **site):
+    def __init__(self, cluster, folder, async_progress=False, methods=METHODS, **site):
         self.cluster, self.folder = cluster, folder
         config = {
             "matrices": [SMALL],
-            "methods": METHODS,
+            "methods": methods,
             "survey": {
                 "matrices": [SMALL],
                 "methods": ["p-bicgsafe-auto", "bcgs"],

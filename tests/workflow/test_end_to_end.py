@@ -32,7 +32,7 @@ TABLES = [
     ),
     *("payoff", "break_even", "summary"),
     *("hiding", "model", "model_ranges", "replacement_study", "protocol_study", "cell_verdicts", "verdicts"),
-    *("replacement_sweep", "external"),
+    *("replacement_sweep", "external", "left_out", "changes"),
 ]
 FIGURES = "phases histories replacement residual_gap ensembles profiles scaling weak_scaling nodes latency payoff model"
 FIGURES += " replacement_study"
@@ -130,6 +130,14 @@ def test_ratios_are_paired_and_each_kind_of_number_is_marked(project):
         assert ((table.finding == "faster") == (table.ratio_high < 1)).all()
         assert ((table.finding == "slower") == (table.ratio_low > 1)).all()
         assert table.processor.notna().all()
+
+
+def test_a_ksp_is_named_where_it_cannot_take_part(project):
+    ((name, studies, reason),) = project.table("left_out")[["name", "studies", "reason"]].to_numpy()
+    assert name == "PETSc bcgs" and "the phases, the emulated latency, where pipelining pays" in studies
+    for table in ("costs", "phases", "latency", "hiding", "payoff", "break_even", "model", "model_ranges"):
+        assert f"PETSc bcgs is left out: {reason}" in project.text(f"results/{table}.md"), table
+    assert "What could not take part in a study" in project.text("results/report.html")
 
 
 def test_no_job_ran_beside_a_timing_job(project):

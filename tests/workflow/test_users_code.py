@@ -13,6 +13,7 @@ A = convection_diffusion([16, 16], 0.3)
 SOLVERS = {
     "Mine": {"python": "mine.py:solve"},
     "Mine, LU": {"python": "mine.py:solve", "preconditioner": {"python": "mine.py:make"}},
+    "Plain": {"python": "mine.py:plain", "preconditioner": "ilu"},
     "Liar": {"python": "bad.py:lies"},
     "Raiser": {"python": "bad.py:raises"},
     "Crasher": {"python": "bad.py:crashes"},
@@ -24,10 +25,18 @@ SOLVERS = {
 FILES = {
     "beside.py": "from scipy.sparse.linalg import bicgstab, splu\n",
     "mine.py": """
+import numpy as np
 from beside import bicgstab, splu
 
 def solve(A, b, **settings):
     return bicgstab(A, b, **settings)
+
+def plain(A, b, rtol, maxiter, M, callback, reduce):
+    x, r, first = 0 * b, b, reduce(np.vdot(b, b)).wait()
+    while abs(reduce(np.vdot(r, r)).wait()) > rtol**2 * abs(first):
+        callback(x := x + M @ r)
+        r = b - A @ x
+    return x, 0
 
 def make(A):
     return splu(A.tocsc())
@@ -103,6 +112,23 @@ def test_options_and_preconditioners_are_applied(project):
     assert costs.set_up_seconds["ILU3"] > 0 and costs.dropna(subset="seconds").processor.notna().all()
 
 
+def test_a_plain_method_is_timed_against_its_own_kind_and_every_kind_is_named(project):
+    assert (
+        project.runs.iterations["flow", "Plain"] == project.runs.iterations["flow", "KSP"]
+    )  # both are Richardson's
+    costs = project.table("profiles").query("matrix == 'flow'").set_index("method")
+    assert list(costs.implementation[["Plain", "Mine", "KSP", "ILU0"]]) == [
+        "plain",
+        "Python",
+        "Python",
+        "compiled",
+    ]
+    assert costs.over["Plain"] == "plain ssBiCGSafe2 (ilu)" and costs.ratio["Plain"] > 0
+    assert "so a time beside a compiled method's compares the languages too" in project.text(
+        "results/summary.md"
+    )
+
+
 def test_an_exception_or_a_crash_costs_its_cell_and_leaves_a_traceback(project):
     runs = project.runs.loc["flow"]
     assert (runs.status["Raiser"], runs.status["Crasher"]) == ("error", "crashed")
@@ -113,7 +139,13 @@ def test_an_exception_or_a_crash_costs_its_cell_and_leaves_a_traceback(project):
 
 @pytest.mark.skipif(usable_cores() < 2, reason="it needs two cores")
 def test_an_exception_on_one_rank_costs_only_that_timing(project):
-    assert set(project.table("scaling").method) == {"ILU0", "ILU3", "m = 5"}
+    assert set(project.table("scaling").method) == {
+        "Plain",
+        "plain ssBiCGSafe2 (ilu)",
+        "ILU0",
+        "ILU3",
+        "m = 5",
+    }
     assert "KSP on 2 ranks is left out: KSP cannot run: KeyError: 'only here'" in project.text(
         "results/scaling.md"
     )
@@ -121,7 +153,7 @@ def test_an_exception_on_one_rank_costs_only_that_timing(project):
 
 def test_a_complex_matrix_runs_wherever_the_solver_allows(project):
     status = project.runs.status["wave"]
-    assert set(status[["Mine", "Mine, LU", "m = 5"]]) == {"converged"}
+    assert set(status[["Mine", "Mine, LU", "Plain", "m = 5"]]) == {"converged"}
     assert set(status[["KSP", "ILU0"]]) == {"not applicable"}
     exact = np.linalg.cond(scipy.io.mmread(project.folder / "wave.mtx").toarray(), 1)
     assert project.table("matrices").condition[1] == pytest.approx(exact, rel=0.1)
@@ -139,7 +171,7 @@ def test_the_report_is_about_their_matrices(project):
 def test_editing_a_file_beside_theirs_repeats_just_its_runs(project):
     (project.folder / "beside.py").write_text(FILES["beside.py"] + "# edited\n")
     planned = {path.rpartition("/")[2][:4] for path in project.planned() if "/flow/runs/" in path}
-    assert planned == {"Mine", "KSP."}
+    assert planned == {"Mine", "Plai", "KSP."}
 
 
 def test_two_versions_of_a_solver_are_timed_with_their_own_helpers(tmp_path):
