@@ -6,10 +6,10 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from pbicgsafe_bench.tables.markup import number
-from pbicgsafe_bench.terms.methods import PLAIN_METHODS, label
+from pbicgsafe_bench.terms.methods import label
 
 # Okabe and Ito's colours for the library's methods. A pipelined method is dashed where its parent is solid.
-STYLES: dict[str, tuple[str, tuple[float, ...], str]] = {
+STYLES: dict[str, tuple[str, tuple[float, ...], Any]] = {
     "bicgstab": ("#E69F00", (), "v"),
     "p-bicgstab": ("#D55E00", (1, 1.2), "^"),
     "gpbicg": ("#CC79A7", (6, 1.5, 1, 1.5, 1, 1.5), "P"),
@@ -28,11 +28,14 @@ STYLES: dict[str, tuple[str, tuple[float, ...], str]] = {
     "tfqmr": ("#CC3311", (7, 2, 2, 2), "d"),
     "gmres": ("#332288", (1, 2, 3, 2), "1"),
     "lgmres": ("#DDAA33", (6, 3), "2"),
-}
-# A plain method has the colour of its compiled twin.
-STYLES |= {
-    name: (STYLES[twin][0], (3, 1, 1, 1, 1, 1, *STYLES[twin][1]), marker)
-    for (name, twin), marker in zip(PLAIN_METHODS.items(), "<>+Xph2", strict=True)
+    # A plain method has a shade of its compiled twin's colour, and a star for its marker.
+    "plain-bicgstab": ("#B87F00", (8, 1), (3, 1, 180)),
+    "plain-p-bicgstab": ("#F0803C", (2, 1.2), (3, 1, 0)),
+    "plain-gpbicg": ("#A3527F", (5, 1, 1, 1, 1, 1), (8, 1, 0)),
+    "plain-ssbicgsafe2": ("#3A3A3A", (12, 1), (4, 1, 45)),
+    "plain-p-bicgsafe": ("#1F8FE0", (3, 2), (4, 1, 0)),
+    "plain-p-bicgsafe-rr": ("#3C86B0", (4, 1, 2, 1), (6, 1, 0)),
+    "plain-idr": ("#C77DBB", (2, 1, 1, 1), (7, 1, 0)),
 }
 _SPARE: tuple[Any, ...] = (
     ["#EE3377", "#6A00F4", "#661100", "#FF8C69", "#555555", "#CC9900", "#808000"],
@@ -66,7 +69,7 @@ matplotlib.rcParams.update(
 )
 
 
-def style(method: str) -> tuple[str, tuple[float, ...], str]:
+def style(method: str) -> tuple[str, tuple[float, ...], Any]:
     if method in STYLES:
         return STYLES[method]
     place = _others.setdefault(method, len(_others))

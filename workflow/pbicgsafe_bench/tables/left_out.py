@@ -17,7 +17,7 @@ _STUDIES = {
 def left_out(task: Task) -> Table:
     studies: dict[tuple[str, str], list[str]] = {}
     for table, (_, meta) in read_tables(task).items():
-        for name, why in meta["notes"]["omitted"]:
+        for name, why in meta["notes"].get("omitted", ()):
             studies.setdefault((name, why), []).extend(_STUDIES[table])
     return Table(
         "What could not take part in a study",

@@ -87,7 +87,7 @@ def warning(sources: list[dict[str, Any]]) -> str:
 def solvers_in(sources: Iterable[Mapping[str, Any]]) -> dict[str, Peer]:
     """The methods that these records ran."""
     solvers = {}
-    for settings in (source["settings"] for source in sources):
+    for settings in (source.get("settings", {}) for source in sources):
         for method in filter(None, [*settings.get("methods", ()), settings.get("method")]):
             given = settings.get("peer") or settings.get("peers", {}).get(method)
             solvers[method] = given or solvers.get(method) or described(method)
@@ -221,7 +221,7 @@ class Table:
             else ""
         )
         remarks = printable(kinds + left_out_in_words(omitted))
-        self.notes |= {"omitted": omitted, "remarks": remarks}
+        self.notes |= {"omitted": omitted, "remarks": remarks} if remarks else {}
         shown = self._without_the_unavailable()
         if self.warning:
             self.caption += f" {self.warning}"
