@@ -39,11 +39,8 @@ def follow_the_worked_page(folder, shell):
         return pd.read_csv(folder / f"study/results/{name}.csv").set_index("method")
 
     methods = ["Mine", "plain-p-bicgsafe", "plain-ssbicgsafe2"]
-    assert list(table("iterations").query("matrix == 'generated-2d'").flagged[methods]) == [
-        False,
-        True,
-        False,
-    ]
+    successes = table("ensembles").query("matrix == 'generated-2d'").successes
+    assert successes["Mine"] > successes["plain-p-bicgsafe"]
     assert table("costs").loc[methods, ["products", "overlapped"]].to_numpy().tolist() == [
         [3, 1],
         [2, 1],

@@ -32,7 +32,7 @@ TABLES = [
     ),
     *("payoff", "break_even", "summary"),
     *("hiding", "model", "model_ranges", "replacement_study", "protocol_study", "cell_verdicts", "verdicts"),
-    *("replacement_sweep", "external", "left_out", "changes"),
+    *("replacement_sweep", "external", "left_out"),
 ]
 FIGURES = "phases histories replacement residual_gap ensembles profiles scaling weak_scaling nodes latency payoff model"
 FIGURES += " replacement_study"

@@ -10,10 +10,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-from pbicgsafe.files import write_text
 from pbicgsafe.launcher import launched_rank
 
-ORDERS, AT, CAUSE = "orders.json", "at.json", "cause.txt"
+ORDERS, AT, CAUSE = "orders.json", "at.jsonl", "cause.txt"
 LEAST_SECONDS, SECONDS_PER_NONZERO = 120, 1e-7
 """For a solve, and for each of its products: far more than any solver takes that has not hung."""
 _now: dict[str, Any] = {}
@@ -39,6 +38,8 @@ def enter(cell: str | None, seconds: float = 0.0) -> dict[str, str] | None:
     if (cell := None if lost else cell) is not None:
         faulthandler.dump_traceback_later(seconds, file=2)
     if launched_rank() == 0 and (cell is not None or _now["cell"] is not None):
-        write_text(_now["folder"] / AT, json.dumps([_now["number"], cell, seconds, time.time()]))
+        # Replacing a file would have the system flush it, which takes a core from the timing that follows.
+        with (_now["folder"] / AT).open("a", encoding="utf-8") as file:
+            file.write(json.dumps([_now["number"], cell, seconds, time.time()]) + "\n")
     _now["cell"] = cell
     return lost

@@ -92,7 +92,8 @@ def _follow(process: subprocess.Popen, folder: Path, count: int) -> tuple[int, s
     while True:
         waiting.join(0.5)
         status = process.returncode
-        if (at := _read(folder / notes.AT)) != seen:
+        whole_lines = _read(folder / notes.AT).rpartition("\n")[0]
+        if (at := whole_lines.rpartition("\n")[2]) != seen:
             seen, since = at, time.monotonic()
         done, cell, seconds, _ = json.loads(seen or "[0, null, 0, 0]")
         if status is not None:
