@@ -15,5 +15,5 @@ maxiter: 1000
 # These budgets keep the run short. Raise them for narrower confidence intervals.
 ensemble: {size: 5}
 timing: {ranks: [1, 2], repeats: 3, seconds: 0.5, weak_grid: [16, 16, 16]}
-latency: {ranks: [2], products: [0.5, 1, 2, 4], seconds: 2}
+latency: {ranks: [2], products: [0.5, 1, 2, 4], seconds: 4}
 condition_budget: 1e6
