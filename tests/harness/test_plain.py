@@ -58,7 +58,7 @@ def test_a_breakdown_ends_the_solve_and_is_no_success():
     assert (result.reason, result.iterations) == ("non_finite", 1)
 
 
-@pytest.mark.parametrize("kind", ["none", "own-jacobi", "own-ilu"])
+@pytest.mark.parametrize("kind", ["none", "own-jacobi", "own-ilu", "amg", "lu"])
 def test_a_real_matrix_takes_a_complex_b_with_any_preconditioner(kind):
     result = users("with_M", problem := REAL.posed(COMPLEX.b), preconditioner=kind)
     assert result.converged and result.residuals[-1] == problem.true_residual(result.x)
