@@ -225,6 +225,7 @@ def test_after_an_edit_the_changes_are_listed(tmp_path):
     layout.lay_out(tmp_path, "p-bicgsafe")
     methods = [{"python": "mine.py:solve", "label": "Mine"}, "plain-p-bicgsafe"]
     project = Project(tmp_path, matrices=[grid("generated-a", 16, 16, peclet=0.3)], methods=methods)
+    project.configure(preconditioners=["none", "own-ilu"])
 
     def since_the_run_before(*hidden):
         project.solve()
@@ -233,7 +234,7 @@ def test_after_an_edit_the_changes_are_listed(tmp_path):
             files, _ = written(iterations.iterations, "iterations", inputs, methods=solves.methods)
             rows = (
                 f"a,2,{name},{share},{share - 0.1},{share + 0.1}"
-                for name, share in zip(solves.methods, hidden, strict=True)
+                for name, share in zip(solves.methods[:2], hidden, strict=True)
             )
             Path("results/hiding.csv").write_text(
                 "\n".join(["matrix,ranks,method,hidden,hidden_low,hidden_high", *rows])
@@ -242,14 +243,17 @@ def test_after_an_edit_the_changes_are_listed(tmp_path):
             return written(changes.changes, "changes", [*files, "results/hiding.csv"])[1]
 
     assert not since_the_run_before(0.9, 0.9)["notes"]["sentence"]
+    counts = project.table("iterations").groupby("preconditioner").iterations
+    assert list(counts.size()) == [2, 2] and counts.max()["own-ilu"] < counts.min()["none"] / 2
     source = tmp_path / "mine.py"
     source.write_text(source.read_text().replace("if residual <= rtol:", "if residual <= 1e-3:"))
     table = since_the_run_before(0.5, 0.8)
     assert table["notes"]["sentence"] == (
-        "The code of Mine was edited. Of 2 results of solves and counts, 1 differs, for Mine. "
+        "The code of Mine and Mine (own-ilu) was edited. "
+        "Of 4 results of solves and counts, 2 differ, for Mine and Mine (own-ilu). "
         "Of 2 timings, 1 differs by more than the confidence intervals, for Mine."
     )
-    solve, timing = table["body"]
+    solve, _, timing = table["body"]
     assert int(solve[3].split()[0]) > int(solve[4].split()[0]) and timing[3:] == [
         "90 [80, 100]",
         "50 [40, 60]",

@@ -86,7 +86,7 @@ def warning(sources: list[dict[str, Any]]) -> str:
 
 def solvers_in(sources: Iterable[Mapping[str, Any]]) -> dict[str, Peer]:
     """The methods that these records ran."""
-    solvers = {}
+    solvers: dict[str, Peer] = {}
     for settings in (source.get("settings", {}) for source in sources):
         for method in filter(None, [*settings.get("methods", ()), settings.get("method")]):
             given = settings.get("peer") or settings.get("peers", {}).get(method)
