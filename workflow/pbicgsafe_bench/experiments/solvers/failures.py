@@ -45,10 +45,10 @@ def explained(trial: Trial) -> Iterator[None]:
     try:
         with _contained() if is_users else contextlib.nullcontext():
             yield
+    except UnfitPreconditioner as error:  # one that is over its budget is a MemoryError too
+        raise Obstacle(subject, str(error), status=NO_PRECONDITIONER) from None
     except (Obstacle, MemoryError, KeyboardInterrupt):
         raise
-    except UnfitPreconditioner as error:
-        raise Obstacle(subject, str(error), status=NO_PRECONDITIONER) from None
     except NotFinite as error:
         raise Obstacle(subject, str(error)) from None
     except UserError as error:
