@@ -95,6 +95,8 @@ def _distributed(
     assert rows.remote
     (indptr, indices, values), columns, is_as_stored = rows.remote
     kept = earlier if isinstance(earlier, Distributed) else None
+    if kept and kept.borrowed is rows.values and scale is None:  # all ranks lend, or none does
+        return kept
     if kept:
         same = kept.pattern is rows.pattern and kept.remote_pattern.is_that_of(indptr, indices)
         kept = None if ranks.anywhere(not (same and kept.halo.has(columns))) else kept
@@ -110,4 +112,6 @@ def _distributed(
     local = rows.values
     if copy and scale is None:
         local, values = local.copy(), values.copy()
-    return Distributed((rows.pattern, local), (pattern, values), halo, storage, rows.magnitude)
+    made = Distributed((rows.pattern, local), (pattern, values), halo, storage, rows.magnitude)
+    made.borrowed = local if not copy and scale is None else None
+    return made
