@@ -11,8 +11,8 @@ from numpy import vdot as dot
 
 
 def solve(A: Any, b: Any, *, rtol: float, maxiter: int, callback: Any, reduce: Any) -> tuple[Any, int]:
-    x = p = u = t = w = z = np.zeros_like(b)
-    r = r_star = b
+    x, p, u, t, w, z = (np.zeros_like(b) for _ in range(6))
+    r, r_star = b.copy(), b
     β = 0
     ρ, rr_0 = reduce([dot(r_star, r), dot(r, r)]).wait()
     for i in range(maxiter):

@@ -21,7 +21,7 @@ def solve(
         [(np.random.default_rng([0, i]).random(parts * len(b)) - 0.5).view(b.dtype) for i in range(s)]
     )
     G, U, μ = np.zeros_like(P), np.zeros_like(P), np.eye(s, dtype=b.dtype)
-    x, r, ω = np.zeros_like(b), b, 1
+    x, r, ω = np.zeros_like(b), b.copy(), 1
     rr_0 = reduce(dot(r, r)).wait()
     for products in range(1, 2 * maxiter + 1):
         k = (products - 1) % (s + 1)

@@ -11,8 +11,8 @@ from numpy import vdot as dot
 
 
 def solve(A: Any, b: Any, *, rtol: float, maxiter: int, callback: Any, reduce: Any) -> tuple[Any, int]:
-    x = p = u = t = z = y = w = l = g = np.zeros_like(b)
-    r = r_star = b
+    x, p, u, t, z, y, w, l, g = (np.zeros_like(b) for _ in range(9))
+    r, r_star = b.copy(), b
     s = A @ r
     α = ζ = f_before = 0
     for i in range(maxiter + 1):

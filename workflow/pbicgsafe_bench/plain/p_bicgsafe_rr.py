@@ -24,8 +24,8 @@ def solve(
     replace_every: int = 100,
     replace_until: int | None = None,
 ) -> tuple[Any, int]:
-    x = p = u = t = z = y = w = l = g = np.zeros_like(b)
-    r = r_star = b
+    x, p, u, t, z, y, w, l, g = (np.zeros_like(b) for _ in range(9))
+    r, r_star = b.copy(), b
     s = A @ r
     α = ζ = f_before = 0
     for i in range(maxiter + 1):

@@ -11,8 +11,8 @@ from numpy import vdot as dot
 
 
 def solve(A: Any, b: Any, *, rtol: float, maxiter: int, callback: Any, reduce: Any) -> tuple[Any, int]:
-    x = p = s = z = v = np.zeros_like(b)
-    r = r_star = b
+    x, p, s, z, v = (np.zeros_like(b) for _ in range(5))
+    r, r_star = b.copy(), b
     w = A @ r
     sums = reduce([dot(r_star, r), dot(r_star, w), dot(r, r)])
     t = A @ w
