@@ -50,9 +50,12 @@ def takes_reduce(path: Path, name: str) -> bool:
     """Whether the function of this name has a parameter `reduce`.
 
     If no `def` in the file bears the name, it is imported or made by a call. It is then taken to have that parameter
-    if any function in these files has, or if they import one of the harness's plain methods.
+    if any function in these files has, or if they import one of the harness's plain methods. A file with a syntax
+    error is taken at the word `reduce`, so that each study gives that error as the cause, and not the function's form.
     """
-    own = [node for node in _parsed(path).body if isinstance(node, ast.FunctionDef) and node.name == name]
+    if not (statements := _parsed(path).body):
+        return bool(re.search(rb"[(,]\s*reduce\b", path.read_bytes()))
+    own = [node for node in statements if isinstance(node, ast.FunctionDef) and node.name == name]
     if own:
         return any(map(_has_reduce, ast.walk(own[-1].args)))
     files = _with_imports([path], path.parent)
