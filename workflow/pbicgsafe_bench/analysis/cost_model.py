@@ -55,7 +55,9 @@ class Costs:
 
 
 def _blend(parts: Sequence[tuple[float, Costs]], growth: float) -> Costs:
-    """A weighted mean, whose work is then multiplied by `growth`."""
+    """A weighted mean, whose work is then multiplied by `growth`. If their reductions differ, the heaviest is taken."""
+    if len({(costs.blocking, len(costs.windows)) for _, costs in parts}) > 1:
+        parts = [(1.0, max(parts, key=lambda part: part[0])[1])]
 
     def mean(name: str) -> Seconds:
         return sum(weight * np.asarray(getattr(costs, name)) for weight, costs in parts)

@@ -104,12 +104,14 @@ def _summary(iterations: list[Iteration]) -> Burst:
         return sum(event.ended - event.began for event in events if not kinds or event.kind in kinds)
 
     hiding = [[seconds(window) for window in each.windows if window] for each in iterations]
+    usual = median_low(map(len, hiding))  # a method may overlap nothing now and then, as when it restarts
+    hiding = [each for each in hiding if len(each) == usual]
     events = (event for each in iterations for event in each.events)
     return {
         "seconds": median(each.seconds for each in iterations),
         "reducing": median(seconds(each.events, "start", "wait") for each in iterations),
         "reductions": median_low(len(each.windows) for each in iterations),
-        "windows": [median(each) for each in zip(*hiding, strict=False)],
+        "windows": [median(each) for each in zip(*hiding, strict=True)],
         "product": median([seconds([event]) for event in events if event.kind == "product"] or [0.0]),
     }
 
