@@ -96,6 +96,9 @@ for fault, cause in {
     assert cause in str(caught.value) and len(set(WORLD.allgather(str(caught.value)))) == 1, caught.value
     assert users("with_M", maxiter=1).iterations == 1
 
+with pytest.raises(Obstacle, match="parted ways after 3 iterations"):  # it calls no callback
+    users("stops_alone", options={"is_odd": WORLD.rank == 2})
+
 # A timed solve compares nothing until its end, where a rank waits only so long.
 lockstep.PATIENCE, timed = 0.02, lockstep.Lockstep(WORLD.size, is_timed=True)
 if WORLD.rank == 0:

@@ -70,6 +70,12 @@ def faulty(A, b, callback, reduce, fault, is_odd=None):
     return b, 0
 
 
+def stops_alone(A, b, reduce, is_odd):
+    for _ in range(6 if is_odd else 7):
+        A @ b
+    return b, 0
+
+
 def never_waits(A, b, reduce):
     while True:
         reduce(dot(b, b))

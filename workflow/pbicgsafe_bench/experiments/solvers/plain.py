@@ -76,6 +76,11 @@ class _Run:
         self.under_way: dict[int, Callable[[], np.ndarray]] = {}
         self.norms, self.last = [1.0], np.zeros_like(kept.b)
 
+    @property
+    def completed(self) -> int:
+        """Its iterations so far. With no callback, two products count as one."""
+        return self.iterations or self.products // 2
+
     def _apply(self, step: Callable[[np.ndarray], np.ndarray], kind: str, vector: np.ndarray) -> np.ndarray:
         began = self.timeline.begin(kind) if self.timeline else 0.0
         self.is_inside, self.has_overlapped = True, self.has_overlapped or bool(self.under_way)
@@ -86,14 +91,14 @@ class _Run:
         return result
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
-        self.lockstep.before("multiplied by A", self.iterations)
+        self.lockstep.before("multiplied by A", self.completed)
         if self.products == self.most_products:
             raise calling.Spent
         self.products += 1
         return self._apply(self.steps.multiply, "product", vector)
 
     def precondition(self, vector: np.ndarray) -> np.ndarray:
-        self.lockstep.before("applied M", self.iterations)
+        self.lockstep.before("applied M", self.completed)
         self.applications += 1
         return self._apply(self.steps.precondition, "preconditioner", vector)
 
@@ -106,7 +111,7 @@ class _Run:
             raise RuntimeError(f"it has started {MOST_UNDER_WAY} sums that it never waited for")
         flat = given.astype(complex if given.dtype.kind == "c" else float, copy=False).ravel()
         deed = f"started a sum of {flat.size} of {flat.dtype}" if self.lockstep.compares else ""
-        self.lockstep.before(deed, self.iterations)
+        self.lockstep.before(deed, self.completed)
         self.reductions = number = self.reductions + 1
         self.under_way[number] = self.steps.start(flat)
         if timeline:
@@ -123,7 +128,7 @@ class _Run:
 
     def callback(self, x: Any, residual: float | None = None) -> None:
         """An iteration has ended. Without the method's own relative `residual`, the history is of the true one."""
-        self.lockstep.before("called `callback`", self.iterations)
+        self.lockstep.before("called `callback`", self.completed)
         if self.iterations == self.maxiter:
             raise calling.Spent
         if np.shape(x) == self.last.shape:
@@ -163,7 +168,7 @@ class _Run:
             traceback.print_exc()
             failure = last_line(error)
         try:
-            self.lockstep.end(deed, failure, self.iterations)
+            self.lockstep.end(deed, failure, self.completed)
         except Parted as parted:
             if self.steps.ranks > 1 and not self.lockstep.compares:  # some ranks may lack one of the sums
                 raise RuntimeError(str(parted)) from None
@@ -214,7 +219,7 @@ class Kept:
             raise UserError(f"{label(trial.method)} cannot run: {parted}") from None
         if M and run.products > 1 and not run.applications:
             raise UserError(f"{name} takes M, but never applied it")
-        iterations = run.iterations or run.products // 2  # with no callback, two products count as one
+        iterations = run.completed
         x, norms = self.x_of(y), run.norms + [math.nan] * (iterations + 1 - len(run.norms))
         if trial.keeps_history and not run.iterations and iterations:
             norms[-1] = trial.problem.true_residual(x)

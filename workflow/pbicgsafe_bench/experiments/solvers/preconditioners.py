@@ -27,7 +27,7 @@ def _library(trial: Trial) -> str | None:
     kind = trial.preconditioner
     has_twin = kind["library"] == PETSC and kind["name"] in ("jacobi", "ilu") and not kind["options"]
     if kind["library"] == OURS and kind["name"] == "auto" and trial.solver["library"] != OURS:
-        cause = "only our solvers can choose their preconditioner"
+        cause = "only the library's compiled methods can choose their preconditioner"
         raise Obstacle(trial.problem.subject, cause, False, NOT_APPLICABLE)
     return OURS if has_twin and trial.problem.is_complex else kind["library"]
 
