@@ -208,7 +208,12 @@ def with_each(solvers: dict[str, Peer], kinds: Iterable[Peer], usual: Peer | Non
     each: list[Peer | None] = [*kinds] or [usual]
     for kind in each:
         for method, solver in solvers.items():
-            _add(found, method, solver, None if kind == usual or "preconditioner" in solver else kind)
+            own = solver.get("preconditioner")
+            if solver["library"] == PLAIN and own == usual == known.preconditioner("none"):
+                # It then shares the baseline of the methods that name no preconditioner.
+                _add(found, method, {key: solver[key] for key in solver if key != "preconditioner"}, None)
+            else:
+                _add(found, method, solver, None if own or kind == usual else kind)
     return found
 
 
