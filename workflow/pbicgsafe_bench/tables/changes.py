@@ -146,6 +146,11 @@ def _compared(before: Run, now: Run) -> tuple[list[Row], str]:
             verb = "differs" if len(differing) < 2 else "differ"
             how = " by more than the confidence intervals" * is_timed
             sentences.append(f"Of {total} {things}, {len(differing) or 'none'} {verb}{how}{whose}.")
+    in_both = before["methods"].keys() & now["methods"].keys()
+    alone = [each for key, each in (old | new).items() if key not in common and "ends" in each]
+    if count := sum(label(each["method"]) in in_both for each in alone):
+        timings = "1 timing is" if count == 1 else f"{count} timings are"
+        sentences.append(f"{timings} not compared, as only one of the two runs allows a conclusion there.")
     return rows, " ".join(sentences)
 
 
