@@ -1,5 +1,6 @@
 """Functions that take `reduce`: the harness's own, and a user's."""
 
+import re
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -10,10 +11,12 @@ import scipy.sparse
 
 import mpi_support
 from pbicgsafe.errors import UserError
+from pbicgsafe.instruments import Event
 from pbicgsafe_bench import config as configs
-from pbicgsafe_bench.experiments import solvers
+from pbicgsafe_bench.analysis.cost_model import Costs, at_size
+from pbicgsafe_bench.experiments import bursts, solvers
 from pbicgsafe_bench.experiments.serial import SerialProblem
-from pbicgsafe_bench.experiments.solvers.timeline import Weighing
+from pbicgsafe_bench.experiments.solvers.timeline import Iteration, Weighing
 from pbicgsafe_bench.jobs import launch, records, supervisor, users_files
 from pbicgsafe_bench.jobs.task import Obstacle, Task
 from pbicgsafe_bench.matrices.generate import convection_diffusion
@@ -50,6 +53,16 @@ def test_each_solves_a_system_and_one_that_its_first_step_solves(method):
         result = solvers.run(problem, method, solvers.AS_PRINTED)
         assert result.converged and problem.true_residual(result.x) <= 1e-8
         assert len(result.residuals) == result.iterations + 1
+
+
+@pytest.mark.parametrize("method", PLAIN_METHODS)
+def test_a_copy_can_be_edited_to_update_its_vectors_in_place(method, tmp_path):
+    layout.lay_out(tmp_path, method)
+    text = (source := tmp_path / "mine.py").read_text()
+    source.write_text(re.sub(r"(?m)^( {8,}[xrpu]) = ", r"\1[:] = ", text))
+    peer = {"library": PLAIN, "name": f"{source}:solve", "options": {}, "sha256": "0"}
+    edited = solvers.run(REAL, "Mine", solvers.AS_PRINTED, peer=peer)
+    assert edited.converged and edited.iterations == solvers.run(REAL, method, solvers.AS_PRINTED).iterations
 
 
 def test_a_breakdown_ends_the_solve_and_is_no_success():
@@ -103,6 +116,14 @@ def test_a_sum_is_followed_into_the_next_iteration():
     assert made[0].work_vectors == 2
 
 
+def test_a_method_that_overlaps_nothing_in_some_iterations_is_timed_and_modelled():
+    product, one = Event("product", 0.0, 1.0, 0), np.ones(5)
+    usual, restart = (Iteration([product], 2.0, [window]) for window in ([product], []))
+    assert bursts._summary([usual, usual, restart])["windows"] == [1.0]
+    ladder = [(100, Costs(one, one, one, 1, ())), (200, Costs(one, one, one, 0, (one,)))]
+    assert [at_size(ladder, rows).blocking for rows in (120, 180)] == [1, 0]
+
+
 @pytest.mark.parametrize(
     ("text", "is_plain"),
     [
@@ -111,7 +132,8 @@ def test_a_sum_is_followed_into_the_next_iteration():
         ("from pbicgsafe_bench.plain.bicgstab import solve", True),
         ("import beside\ndef solve(A, b, **settings): ...", False),
         ("from functools import reduce\nfrom scipy.sparse.linalg import bicgstab as solve", False),
-        ("def solve(A, b, reduce", False),
+        ("def solve(A, b, reduce):\n    return b 0", True),
+        ("from functools import reduce\ndef solve(A, b):\n    return b 0", False),
     ],
 )
 def test_the_form_of_a_function_is_read_from_its_file(tmp_path, text, is_plain):
@@ -135,6 +157,9 @@ def test_each_method_runs_with_each_preconditioner_and_a_plain_one_has_its_basel
     assert list(config["timed"])[5:] == ["plain-ssbicgsafe2", "plain ssBiCGSafe2 (ILU(1))"]
     assert config["peers"]["PETSc bcgs (ILU(1))"]["preconditioner"]["options"] == {"pc_factor_levels": "1"}
     assert "PETSc bcgs (none)" in configs.load(raw | {"preconditioner": "jacobi"})["methods"]
+    bare = {"method": "plain-gpbicg", "preconditioner": "none", "label": "Bare"}
+    timed = configs.load(raw | {"methods": ["plain-bicgstab", bare]})["timed"]
+    assert list(timed)[1:] == ["Bare", "plain BiCGStab (ILU(1))", *list(config["timed"])[5:]]
 
 
 def test_a_study_starts_from_a_copy_and_keeps_its_edits(tmp_path, monkeypatch):
@@ -233,7 +258,7 @@ def test_after_an_edit_the_changes_are_listed(tmp_path):
             inputs = solves.matrices.prepared + solves.runs()
             files, _ = written(iterations.iterations, "iterations", inputs, methods=solves.methods)
             rows = (
-                f"a,2,{name},{share},{share - 0.1},{share + 0.1}"
+                f"a,2,{name},{share},{share - 0.1},{share + 0.1}".replace("nan", "")
                 for name, share in zip(solves.methods[:2], hidden, strict=True)
             )
             Path("results/hiding.csv").write_text(
@@ -259,3 +284,6 @@ def test_after_an_edit_the_changes_are_listed(tmp_path):
         "50 [40, 60]",
     ]
     assert since_the_run_before(0.5, 0.8)["body"] == table["body"]  # making it again forgets nothing
+    assert since_the_run_before(0.5, np.nan)["notes"]["sentence"].endswith(
+        "1 timing is not compared, as only one of the two runs allows a conclusion there."
+    )
