@@ -160,8 +160,7 @@ sys.exit(main(["solve", "a.npz"]))
 
 
 def test_a_budget_is_cut_to_what_the_limit_has_left(command, monkeypatch):
-    monkeypatch.setattr("pbicgsafe.cli.solve_memory.address_limit", lambda: 1000)
-    monkeypatch.setattr("pbicgsafe.cli.solve.fit_limit", lambda *_: None)
+    monkeypatch.setattr("pbicgsafe.memory.address_limit", lambda: 1000)
     status, _, errors = command("a.mtx --pc amg --memory-budget 9GB")
     assert status == 2 and "the budget is 0 bytes" in errors
 

@@ -31,21 +31,17 @@ GAMG = {
     "pc_gamg_threshold": 0.03,
     "pc_gamg_threshold_scale": 0.5,
     "pc_gamg_reuse_interpolation": True,
-    "pc_mg_distinct_smoothup": True,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "jacobi",
+    "mg_levels_ksp_richardson_scale": 0.8,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_factor_shift_type": "nonzero",
     "mg_coarse_sub_pc_type": "ilu",
     "mg_coarse_sub_pc_factor_levels": 2,
     "mg_coarse_sub_pc_factor_shift_type": "inblocks",
-    "mg_levels_up_ksp_type": "richardson",
-    "mg_levels_up_ksp_max_it": 1,
-    "mg_levels_up_ksp_richardson_scale": 0.8,
-    "mg_levels_up_pc_type": "bjacobi",
-    "mg_levels_up_sub_pc_factor_shift_type": "nonzero",
 }
-"""As in our own cycle, ILU(0) smooths once, after the coarse correction. It is damped, as each rank has its own.
-Before the correction there is a step of Jacobi, since PETSc computes a residual there in any case.
+"""ILU(0) smooths, as in our own cycle, and is damped because each rank has its own. It does so on both sides of the
+coarse correction: before PETSc 3.26, the transposed cycle is wrong unless the two smoothers are the same.
 
 The coarsest level has ILU(2), which is about exact on the usual few dozen rows. It is not LU, because that level is
 large if its connections are all weak.
@@ -148,7 +144,7 @@ def _set_up(recipe: Recipe, block: Any, pc: Any, P: Any, options: dict[str, Any]
                 pc.setFromOptions()
             pc.setUp()
             for level in range(pc.getMGLevels() if recipe.name == "amg" else 0):
-                (pc.getMGSmootherUp if level else pc.getMGSmoother)(level).setUpOnBlocks()
+                pc.getMGSmoother(level).setUpOnBlocks()
     except PETSc.Error as error:
         kind = MemoryError if error.ierr == _OUT_OF_MEMORY[0] else UnfitPreconditioner
         raise kind(f"{recipe.title} could not be set up: {petsc_cause(error)}") from error
@@ -201,12 +197,7 @@ def _multigrid(recipe: Recipe, block: Any, P: Any, source: tuple[int, int], size
     lengths = np.diff(own_block(P).indptr) + np.diff(remote_block(P)[0].indptr)
     is_irregular = ranks.anywhere(graphs.has_hubs(lengths)) or not size.is_mesh
     options = (
-        GAMG
-        | {
-            "pc_gamg_eigenvalues": f"{largest / 20},{largest}",
-            "mg_levels_ksp_richardson_scale": 1.4 / largest,
-        }
-        | (UNSMOOTHED if is_irregular else {})
+        GAMG | {"pc_gamg_eigenvalues": f"{largest / 20},{largest}"} | (UNSMOOTHED if is_irregular else {})
     )
     _set_up(recipe, block, pc, P, options)
     if origin and pc.getMGLevels() > 1:

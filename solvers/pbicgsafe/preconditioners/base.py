@@ -65,7 +65,7 @@ class Preconditioner(Operator):
     dtype: np.dtype
     nnz: int
     """The numbers that it stores."""
-    cost: float
+    cost: float = 0.0
     """Of building it, in the flops of an iteration that would take as long."""
     factoring = 0
     """The true flops of its factorisation, for a profiler."""

@@ -337,8 +337,9 @@ def spare_address_space(megabytes):
 def check_memory_runs_out():
     if sys.platform != "linux":  # others do not enforce the limit
         return
-    solver, large = used(p := Problem(), "ilut"), to_mat(convection(400, 0.3))
-    b, wide = to_vec(np.ones(400**2), large), pbicgsafe.Solver(large, method="idr", s=16, maxiter=1)
+    solver, large = used(p := Problem(), "ilut"), to_mat(convection(600, 0.3))
+    # These work vectors are more than the 64 MB that the C library may have reserved for another thread.
+    b, wide = to_vec(np.ones(600**2), large), pbicgsafe.Solver(large, method="idr", s=32, maxiter=1)
     for call in (partial(solver.update, large), partial(wide.solve, b)):
         with spare_address_space(20):
             refused(call, MemoryError, "")

@@ -106,6 +106,8 @@ def check_the_ksp_the_pc_and_the_frozen_forms():
             assert residual(A, B, solved(ksp, B)) <= 1e-8 and ksp.its <= 30
         frozen = {"amg": pbicgsafe.AMG, "lu": pbicgsafe.LU}[name](P := to_mat(A))
         P.zeroEntries()
+        x, y = np.random.default_rng(WORLD.rank).standard_normal((2, frozen.shape[0]))
+        assert WORLD.allreduce(y @ (frozen @ x)) == pytest.approx(WORLD.allreduce(x @ (frozen.T @ y)))
         assert frozen.nnz and assert_quick(A, Solver(mat, frozen), mat).preconditioner == name
 
 

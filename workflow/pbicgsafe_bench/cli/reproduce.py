@@ -54,9 +54,10 @@ def _is_config_file(word: str) -> bool:
 
 def run(options: argparse.Namespace) -> int:
     folder = options.folder
+    is_kept = (folder / OWN_METHOD).exists()
     lay_out(folder, options.copy)
     if options.copy:
-        print(f"The method to edit is in {folder / OWN_METHOD}")
+        print(f"The method to edit is in {folder / OWN_METHOD}" + ", which was there and is kept" * is_kept)
     print(f"The settings are in {folder / EDITABLE[0]}", flush=True)
     if options.init:
         return 0
